@@ -1,0 +1,88 @@
+"""Derivative rules that make forward-mode formulas differentiable in every mode.
+
+Forward mode passes through `while` loops and never leaks a NaN out of the unused branch of a
+`where`; reverse mode does neither. These wrappers take partial derivatives in forward mode and
+hand JAX a rule that is linear in the tangents, which it can transpose.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+Elementwise = Callable[..., Array]
+
+
+def perturbed(tangents: tuple[Any, ...]) -> tuple[int, ...]:
+    """Positions of the arguments that are really being differentiated."""
+    return tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+
+
+def elementwise(fn: Elementwise, *, heavy: bool = False, value: Elementwise | None = None) -> Any:
+    """Differentiate a broadcasting, elementwise `fn` in forward mode only, to any order.
+
+    `heavy` pushes all directions through one pass, so that loops run and compile once.
+    `value` replaces `fn` for the value alone.
+    """
+    smooth = _with_partials(fn, heavy)
+    if value is None:
+        return smooth
+    wrapped = jax.custom_jvp(lambda *args: value(*args))
+
+    def rule(args: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        return wrapped(*args), _push(fn, heavy, args, tangents)[1]
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _with_partials(fn: Callable[..., Any], heavy: bool) -> Any:
+    wrapped = jax.custom_jvp(lambda *args: fn(*args))
+    wrapped.defjvp(functools.partial(_push, fn, heavy), symbolic_zeros=True)
+    return wrapped
+
+
+def _push(fn: Callable[..., Any], heavy: bool, args: Any, tangents: Any) -> tuple[Any, Any]:
+    active = perturbed(tangents)
+    out, slopes = _with_partials(functools.partial(_partials, fn, heavy, active), heavy)(*args)
+
+    def combine(*parts: Array) -> Array:
+        terms = (part * jnp.broadcast_to(tangents[i], part.shape) for i, part in zip(active, parts))
+        return functools.reduce(jnp.add, terms)
+
+    return out, jax.tree.map(combine, *slopes)
+
+
+def _partials(
+    fn: Callable[..., Any], heavy: bool, active: tuple[int, ...], *args: Array
+) -> tuple[Any, list[Any]]:
+    def along(indices: tuple[int, ...], weights: Any) -> tuple[Any, Any]:
+        def restricted(*moved: Array) -> Any:
+            replaced = dict(zip(indices, moved))
+            return fn(*(replaced.get(i, arg) for i, arg in enumerate(args)))
+
+        directions = [jnp.full_like(args[i], weights[k]) for k, i in enumerate(indices)]
+        return jax.jvp(restricted, [args[i] for i in indices], directions)
+
+    if heavy and len(active) > 1:
+        basis = jnp.eye(len(active), dtype=args[active[0]].dtype)
+        out, stacked = jax.vmap(functools.partial(along, active), out_axes=(None, 0))(basis)
+        return out, [jax.tree.map(lambda s, k=k: s[k], stacked) for k in range(len(active))]
+    pairs = [along((i,), (1.0,)) for i in active]
+    return pairs[0][0], [slope for _, slope in pairs]
+
+
+def forward_only(fn: Callable[[Array], Any]) -> Any:
+    """Differentiate a function of one short vector in forward mode only, to any order."""
+    wrapped = jax.custom_jvp(lambda x: fn(x))
+
+    @wrapped.defjvp
+    def rule(args: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+        jacobian = forward_only(jax.jacfwd(fn))(*args)
+        return wrapped(*args), jax.tree.map(lambda j: jnp.dot(j, tangents[0]), jacobian)
+
+    return wrapped

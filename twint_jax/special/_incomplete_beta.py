@@ -1,0 +1,139 @@
+"""The incomplete beta function in log form."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from twint_jax.special._arrays import by_precision, promote
+from twint_jax.special._autodiff import elementwise
+from twint_jax.special._elementary import expm1_ratio, log
+from twint_jax.special._gamma import log_beta, log_beta_peak
+
+_MAX_DEPTH = 10_000  # enough for both shapes near 1e9
+
+
+def fraction_depth(a: Array, b: Array) -> Array:
+    """Steps that bring `beta_fraction` to rounding level at the switch, its slowest point.
+
+    An envelope of depths measured in extended precision. One large shape costs nothing more,
+    since the fraction then tends to Legendre's for the incomplete gamma function.
+    """
+    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+    one_small = jnp.minimum(9 + 4 * jnp.sqrt(high), 44 - 20 * jnp.minimum(low, 0.5))
+    depth = jnp.maximum(one_small, 8 + 8.5 * jnp.cbrt(low)) * by_precision(a, 1.0, 0.62)
+    return jnp.max(jnp.where(depth > 0, jnp.minimum(depth, _MAX_DEPTH), 0), initial=0)
+
+
+def beta_fraction(a: Array, b: Array, x: Array, y: Array, depth: Array | float) -> Array:
+    """I_x(a, b) B(a, b) / (x^a y^b), where y = 1 - x is given separately.
+
+    The even part of DLMF 8.17.22 in the form of DiDonato and Morris (1992). It needs x and y
+    only through a y - b x, so it keeps its accuracy when one shape is huge.
+    """
+    a, b, x, y = jnp.broadcast_arrays(a, b, x, y)
+    unit = lax.stop_gradient(1 / (a + 1))  # keeps products of three shapes in range
+    unrolled = 4 if x.size > 4096 else 1  # large arrays are bound by memory, small by compilation
+    blocks = jnp.ceil(lax.stop_gradient(depth) / unrolled).astype(jnp.int32)
+
+    def block(index: Array, rest: Array) -> Array:
+        for offset in range(unrolled):
+            n = ((blocks - index) * unrolled - offset).astype(x.dtype)
+            k, k2 = (a + (2 * n - 1)) * unit, (a + (2 * n + 1)) * unit
+            m = n * (b - n) * x * unit * k2
+            slope = (a + n) * unit * (a * y - b * x + 1 + n * (1 + y))
+            top = (a + (n - 1)) * unit * ((a + b + (n - 1)) * x) * m
+            rest = top / (k * (k * (k2 * (n + rest) + slope) + m))
+        return rest
+
+    rest = lax.fori_loop(jnp.int32(0), blocks, block, jnp.zeros_like(x))
+    return 1 / (a / (a + 1) * (a * y - b * x + 1) + rest)
+
+
+def smaller_side(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """Whether the fraction is taken for I_x(a, b), rather than for its complement, and its value.
+
+    The usual switch has margin 1. In float64 a margin of 2 spends a digit of the complement to
+    save a third of the depth.
+    """
+    margin = by_precision(x, 2, 1)
+    lower = x * (b + margin) < y * (a + margin)
+    pairs = ((a, b), (b, a), (x, y), (y, x))
+    a_, b_, x_, y_ = (jnp.where(lower, one, other) for one, other in pairs)
+    return lower, beta_fraction(a_, b_, x_, y_, fraction_depth(a, b))
+
+
+def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
+    """log(x^a (1 - x)^b / B(a, b)), the density of logit(x), measured from its peak."""
+    shift = logit - log(a / b)
+
+    def log_change(own: Array, other: Array, shift: Array) -> Array:
+        near = jnp.log1p(other / (own + other) * jnp.expm1(-shift))
+        far = jnp.logaddexp(-jnp.log1p(other / own), -jnp.log1p(own / other) - shift)
+        return -own * jnp.where(jnp.abs(shift) < 1, near, far)
+
+    return log_beta_peak(a, b) + log_change(a, b, shift) + log_change(b, a, -shift)
+
+
+def log_beta_tails(a: Array, b: Array, logit: Array) -> tuple[Array, Array]:
+    """log I_x(a, b) and log(1 - I_x(a, b)) from logit(x)."""
+    lower, fraction = smaller_side(a, b, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
+    direct = log_beta_kernel(a, b, logit) + log(fraction)
+    other = jnp.log1p(-jnp.exp(direct))
+    return jnp.where(lower, direct, other), jnp.where(lower, other, direct)
+
+
+def log_beta_integral(a: Array, b: Array, logit: Array) -> Array:
+    """log of the integral of s^(a-1) (1-s)^(b-1) from 0 to x, for -1 < b < 1, where B may diverge.
+
+    The fraction runs up to its switch, and a binomial series in 1 - s covers the rest.
+    """
+    switch = lax.stop_gradient(jnp.log((a + 2) / 2))
+    inner = jnp.minimum(logit, switch)
+    log_x, log_y = jax.nn.log_sigmoid(inner), jax.nn.log_sigmoid(-inner)
+    fraction = beta_fraction(a, b, jnp.exp(log_x), jnp.exp(log_y), 48.0)
+    head = a * log_x + b * log_y + log(fraction)
+    span = jax.nn.log_sigmoid(-logit) - log_y
+
+    def add_term(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, coefficient = carry
+        k = jnp.asarray(k, logit.dtype)
+        total -= coefficient * span * expm1_ratio((b + k) * span)
+        return total, coefficient * (k + 1 - a) / (k + 1) * jnp.exp(log_y)
+
+    first = jnp.broadcast_to(jnp.exp(b * log_y), head.shape)
+    tail, _ = lax.fori_loop(0, 56, add_term, (jnp.zeros_like(head), first))
+    return jnp.where(logit > switch, log(jnp.exp(head) + tail), head)
+
+
+def log_partial_beta(a: Array, b: Array, logit: Array) -> Array:
+    """log of the unregularised incomplete beta function, for any b > -1."""
+    divergent = b < 0.25
+    safe_b = jnp.where(divergent, 1, b)
+    regular = log_beta_tails(a, safe_b, logit)[0] + log_beta(a, safe_b)
+    return jnp.where(divergent, log_beta_integral(a, jnp.where(divergent, b, 0), logit), regular)
+
+
+def _log_tail(a: ArrayLike, b: ArrayLike, x: ArrayLike, upper: bool) -> Array:
+    a, b, x = promote(a, b, x)
+    valid = (a > 0) & (b > 0) & jnp.isfinite(a + b) & (x >= 0) & (x <= 1)
+    inside = valid & (x > 0) & (x < 1)
+
+    def interior(a: Array, b: Array, x: Array) -> Array:
+        return log_beta_tails(a, b, log(x) - jnp.log1p(-x))[upper]
+
+    value = elementwise(interior, heavy=True)(*(jnp.where(inside, v, 0.5) for v in (a, b, x)))
+    edge = jnp.where(x == int(upper), -jnp.inf, 0.0)
+    return jnp.where(inside, value, jnp.where(valid, edge, jnp.nan))
+
+
+@jax.jit
+def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
+    """log I_x(a, b), differentiable to any order in all three arguments."""
+    return _log_tail(a, b, x, upper=False)
+
+
+@jax.jit
+def log_betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
+    """log(1 - I_x(a, b)), differentiable to any order in all three arguments."""
+    return _log_tail(a, b, x, upper=True)

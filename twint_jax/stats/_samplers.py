@@ -1,0 +1,106 @@
+"""Random variates that the families share. None of these is differentiated."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twint_jax.special._elementary import horner, log
+
+_MAX_ROUNDS = 200  # every proposal here is accepted at least 30% of the time
+_CPU_BLOCK = 512
+
+Proposal = Callable[..., tuple[Array, Array]]
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform on (0, 1], with all the generator's bits spent near 0, where tails are made."""
+    width = jnp.finfo(dtype).bits
+    bits = jax.random.bits(key, shape, jnp.dtype(f"uint{width}"))
+    return (bits.astype(dtype) + 0.5) * 2.0**-width
+
+
+def cos_turn(u: Array) -> Array:
+    """cos(pi u) for u in [0, 1], as a polynomial, since CPUs call libm for each cosine."""
+    angle = math.pi * (0.5 - u)
+    return angle * horner(angle * angle, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
+
+
+def rejection(key: Array, shape: tuple[int, ...], propose: Proposal, *params: Array) -> Array:
+    """Repeat `propose(key, shape, *params) -> (draws, accepted)` until every element has a draw.
+
+    A vectorised loop runs until its unluckiest element is done, so a CPU works in short blocks.
+    """
+    dtype, size = params[0].dtype, math.prod(shape)
+
+    def fill(key: Array, shape: tuple[int, ...], *params: Array) -> Array:
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            draws, count = state
+            proposed, accepted = propose(jax.random.fold_in(key, count), shape, *params)
+            return jnp.where(jnp.isnan(draws) & accepted, proposed, draws), count + 1
+
+        def unfinished(state: tuple[Array, Array]) -> Array:
+            return jnp.any(jnp.isnan(state[0])) & (state[1] < _MAX_ROUNDS)
+
+        first = (jnp.full(shape, jnp.nan, dtype), jnp.int32(0))
+        return lax.while_loop(unfinished, attempt, first)[0]
+
+    if size <= 4 * _CPU_BLOCK or jax.default_backend() != "cpu":
+        return fill(key, shape, *params)
+    blocks = -(-size // _CPU_BLOCK)
+
+    def split(param: Array) -> Array:
+        if param.size == 1:
+            return jnp.broadcast_to(param.reshape(1, 1), (blocks, 1))
+        flat = jnp.broadcast_to(param, shape).ravel()
+        return jnp.pad(flat, (0, blocks * _CPU_BLOCK - size), mode="edge").reshape(blocks, -1)
+
+    work = (jax.random.split(key, blocks), *map(split, params))
+    draws = lax.map(lambda args: fill(args[0], (_CPU_BLOCK,), *args[1:]), work)
+    return draws.ravel()[:size].reshape(shape)
+
+
+def _propose_log_gamma(normal: Array, u: Array, a: Array) -> tuple[Array, Array]:
+    """One try of Marsaglia and Tsang (2000) for log(G / a), with G ~ Gamma(a)."""
+    # Drawing Gamma(a + 1) and scaling by U^(1/a) serves every a, and is rejected less often.
+    d = a + 2 / 3
+    e = normal * lax.rsqrt(9 * d)
+    small = jnp.abs(e) < 0.03
+    series = e**4 * horner(e, [(-1) ** (k + 1) / (k + 4) for k in range(8)])
+    cubic = e * horner(e, [1, -1 / 2, 1 / 3])
+    remainder = jnp.where(small, series, log(1 + e) - cubic)
+    # Given acceptance, u over its bound is a fresh uniform.
+    log_u = log(u) - 3 * d * remainder
+    return 3 * (cubic + remainder) + jnp.log1p(2 / (3 * a)) + log_u / a, (e > -1) & (log_u <= 0)
+
+
+def beta_logit(
+    key: Array,
+    shape: tuple[int, ...],
+    a: Array,
+    b: Array,
+    acceptance: Callable[[Array], Array] | None = None,
+) -> Array:
+    """logit(X) for X ~ Beta(a, b), optionally thinned by `acceptance(logit)`."""
+
+    def propose(key: Array, shape: tuple[int, ...], a: Array, b: Array) -> tuple[Array, Array]:
+        u = open_uniform(key, (4 + (acceptance is not None), *shape), a.dtype)
+        # Box and Muller: one radius and one angle give two normals.
+        radius, cosine = jnp.sqrt(-2 * log(u[0])), cos_turn(jnp.abs(2 * u[1] - 1))
+        sine = jnp.sign(u[1] - 0.5) * cos_turn(jnp.abs(jnp.abs(2 * u[1] - 1) - 0.5))
+        top, top_ok = _propose_log_gamma(radius * cosine, u[2], a)
+        bottom, bottom_ok = _propose_log_gamma(radius * sine, u[3], b)
+        logit = top - bottom + log(a / b)
+        kept = top_ok & bottom_ok
+        return logit, kept if acceptance is None else kept & (u[4] <= acceptance(logit))
+
+    return rejection(key, shape, propose, a, b)
+
+
+def student_t(u: Array, v: Array, df: Array) -> Array:
+    """Bailey's (1994) polar form: a Student t from two uniforms, with no loop. df is finite."""
+    k = -2 * log(u) / df
+    return cos_turn(v) * jnp.sqrt(-df * jnp.expm1(-k)) * jnp.exp(k / 2)

@@ -1,0 +1,83 @@
+"""The Student t, declared like our own families so that fits of both can be compared."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twint_jax.special._arrays import by_precision
+from twint_jax.special._elementary import LOG2, at_most, log, log1p_ratio
+from twint_jax.special._gamma import HALF_LOG_2PI, log_gamma_ratio
+from twint_jax.special._incomplete_beta import smaller_side
+from twint_jax.stats import twint
+from twint_jax.stats._family import DF, Univariate
+from twint_jax.stats._radial import finite_eps
+from twint_jax.stats._roots import invert_log_cdf
+from twint_jax.stats._samplers import open_uniform, student_t
+
+
+def log_constant(inverse_df: Array) -> Array:
+    """The log density of the t at 0."""
+    return log_gamma_ratio(2 * inverse_df, 0.5) - HALF_LOG_2PI
+
+
+def _log1p_square(x: Array, df: Array) -> Array:
+    s = x / df * x
+    return jnp.where(s > 1e18, 2 * log(jnp.abs(x)) - jnp.log(df), jnp.log1p(s))
+
+
+def _log_pdf(x: Array, df: Array) -> Array:
+    s = x / df * x
+    near = (1 + 1 / df) * x * x * log1p_ratio(s)
+    return log_constant(1 / df) - jnp.where(s < 1, near, (df + 1) * _log1p_square(x, df)) / 2
+
+
+def _log_cdf(x: Array, df: Array) -> Array:
+    a = 1 / finite_eps(2 / df)
+    s = at_most(x / (2 * a) * x, by_precision(x, 1e30, 1e10))
+    outer, fraction = smaller_side(a, jnp.full_like(a, 0.5), 1 / (1 + s), s / (1 + s))
+    log_rest = _log_pdf(x, df) + log(fraction / 2)
+    log_tail = log(jnp.abs(x)) + log_rest
+    beyond = jnp.where(x < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
+    return jnp.where(outer, beyond, jnp.log1p(2 * x * jnp.exp(log_rest)) - LOG2)
+
+
+def _quantile(p: Array, log_p: Array, df: Array) -> Array:
+    law = twint._law(1, df)
+    start = -law.distance(law.guess_log_w(log_p + LOG2, True))
+    return jnp.where(p == 0.5, 0, invert_log_cdf(_log_cdf, _log_pdf, log_p, start, df))
+
+
+def _moment(order: int, df: Array) -> Array:
+    factors = ((2 * k - 1) / (1 - 2 * k / df) for k in range(1, order // 2 + 1))
+    return math.prod(factors, start=jnp.full_like(df, 1 - order % 2))
+
+
+def _entropy(df: Array) -> Array:
+    constant, slope = jax.jvp(log_constant, (1 / df,), (1 / df,))
+    return (1 + 1 / df) * (0.5 - slope) - constant
+
+
+def _draw(key: Array, shape: tuple[int, ...], thin: bool, df: Array) -> Array:
+    u = open_uniform(key, (2, *shape), df.dtype)
+    return student_t(u[0], u[1], 1 / finite_eps(1 / df))
+
+
+student = Univariate(
+    name="t",
+    shapes=(DF,),
+    log_pdf=_log_pdf,
+    log_cdf=_log_cdf,
+    log_cdf_betainc=_log_cdf,
+    mirror=lambda df: (df,),
+    quantile=_quantile,
+    shortfall=lambda x, log_p, df: (
+        -jnp.exp(_log_pdf(x, df) + _log1p_square(x, df) - log_p) / (1 - 1 / df)
+    ),
+    tail_indices=lambda df: (df, df),
+    moment=_moment,
+    mode=jnp.zeros_like,
+    entropy=_entropy,
+    draw=_draw,
+)
