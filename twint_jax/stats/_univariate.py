@@ -43,7 +43,7 @@ def _divide_rule(args: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[
 
 def _standardise(x: Array, loc: Array, scale: Array) -> tuple[Array, Array]:
     """Where (x - loc) / scale is finite, and that value, or 0."""
-    finite = jnp.abs(x - loc) * 0.25 <= jnp.minimum(scale, 1) * (jnp.finfo(x.dtype).max * 0.25)
+    finite = jnp.abs(x - loc) <= jnp.minimum(scale, 1) * jnp.finfo(x.dtype).max
     return finite, _divide(jnp.where(finite, x - loc, 0), scale)
 
 

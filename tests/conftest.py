@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Reads a table that cannot be distributed with the project, or skips the test."""
+
+    def read(name, **options):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is not distributed; set TWINT_SHARED to the folder that holds it")
+        return pd.read_csv(SHARED / name, **options)
+
+    return read
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    # Thousands of live executables exhaust a process's memory maps.
+    yield
+    jax.clear_caches()

@@ -1,0 +1,64 @@
+"""The accuracy table, for every family in both precisions."""
+
+import jax
+import numpy as np
+import pytest
+
+from tests import accuracy
+from tests.cases import DTYPES, MULTIVARIATE, UNIVARIATE, each, module
+
+TABLE = accuracy.own_table()
+pytestmark = pytest.mark.parametrize("dtype", DTYPES)
+
+
+def assert_within(errors, dtype, kind):
+    assert max(errors.values()) < accuracy.LIMITS[dtype][kind], errors
+
+
+@each(UNIVARIATE)
+def test_values(family, dtype):
+    assert_within(accuracy.value_errors(TABLE, family, dtype), dtype, "value")
+
+
+@each(UNIVARIATE)
+def test_quantiles(family, dtype):
+    assert_within(accuracy.quantile_errors(TABLE, family, dtype), dtype, "quantile")
+
+
+@each(UNIVARIATE)
+def test_shape_derivatives(family, dtype):
+    assert_within(accuracy.derivative_errors(TABLE, family, dtype), dtype, "derivative")
+
+
+@each(UNIVARIATE)
+def test_betainc_route(family, dtype):
+    assert accuracy.betainc_error(TABLE, family, dtype) < accuracy.BETAINC_RANGE[dtype][1]
+
+
+@pytest.mark.slow
+@each(UNIVARIATE)
+def test_second_reference_table(family, dtype, shared):
+    table = shared("reference/univariate.csv")
+    for k in (1, 2):  # that table differentiates in the shapes, not their logs
+        factor = table[f"shape{k}"].where(~((table.family == "azzalini") & (k == 2)), 1)
+        for name in ("dlogpdf", "dlogtail"):
+            table[f"{name}_{k}"] = (table[f"{name}_{k}"] * factor).where(np.isfinite(factor), 0)
+    assert_within(accuracy.value_errors(table, family, dtype), dtype, "value")
+    assert_within(accuracy.derivative_errors(table, family, dtype), dtype, "derivative")
+
+
+@each(MULTIVARIATE)
+def test_multivariate(family, dtype):
+    functions, limits = module(family), accuracy.LIMITS[dtype]
+    dims = sorted(set(TABLE[TABLE.family == family].dim))
+    for dim in (dims[0], dims[-1]) if dtype == np.float32 else dims:
+        rows, r, shapes = accuracy.select(TABLE[TABLE.dim == dim], family, dtype)
+        for name, column in (("radial_cdf", "logcdf"), ("radial_sf", "logsf")):
+            normal = (rows[column] > np.log(np.finfo(dtype).tiny) + 1).to_numpy()
+            got = np.log(getattr(functions, name)(r, *shapes, dim)[normal])
+            assert accuracy.error(got, rows[column][normal]) < limits["value"], (dim, name)
+        sphere = np.log(2) + dim / 2 * np.log(np.pi) - jax.scipy.special.gammaln(dim / 2)
+        want = rows.logpdf - float(sphere) - (dim - 1) * np.log(rows.x)
+        x = r[:, None] * np.eye(dim, dtype=dtype)[0]
+        got = functions.logpdf(x, *shapes, np.zeros(dim, dtype), np.eye(dim, dtype=dtype))
+        assert accuracy.error(got, want) < limits["value"], dim
