@@ -102,7 +102,13 @@ def segment(f, cases, sign, ends):
     if slope > 1e15:  # Laplace's method is exact to 1 / slope, which is lost in a log this large
         return np.array([height(at, shapes) / slope for shapes in cases])
     total, width = np.array([mp.mpf(0)] * len(cases)), min(width, 8 / slope)
-    while at != stop and height(at) > total[0] * 1e-26:
+
+    def remains(v):
+        # At phi = +-1 the slope in phi has a heavier tail than the density has.
+        change, so_far = abs(height(v, cases[-1]) - height(v)), abs(total[-1] - total[0])
+        return height(v) > total[0] * 1e-26 or change > (so_far + STEP * total[0]) * 1e-18
+
+    while at != stop and remains(at):
         while True:
             end = stop if width >= abs(stop - at) else at + direction * width
             whole, middle = panel(at, end), (at + end) / 2
@@ -110,7 +116,7 @@ def segment(f, cases, sign, ends):
                 break
             width = abs(end - at) / 2
         total += np.array([whole, *(panel(at, end, shapes) for shapes in cases[1:])])
-        at, width = end, 3 * width
+        at, width = end, min(3 * width, 30)
     return total
 
 

@@ -14,11 +14,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from twint_jax.mle._problem import Model, Series
 from twint_jax.mle._solve import Solution, solve
 
-# XLA's CPU back end vectorises a sum of several terms at once only when asked to. Each JAX version
-# takes the first of these that it knows.
+# XLA's CPU back end vectorises a sum of several terms at once only when asked to: before JAX 0.12
+# by its older emitter, and since by leave to reorder sums, with NaN, inf and division kept exact.
+# Each version takes the first of these that it knows.
+_COMMON = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+}
+_HONOURED = ("nans", "infs", "division", "functions")
 _CPU_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
-    {"xla_cpu_prefer_vector_width": 512},
+    _COMMON | {"xla_cpu_use_fusion_emitters": False},
+    _COMMON
+    | {"xla_cpu_enable_fast_math": True}
+    | {f"xla_cpu_fast_math_honor_{name}": True for name in _HONOURED},
 )
 
 

@@ -16,7 +16,8 @@ from twint_jax import stats
 from twint_jax.mle import _kernels
 from twint_jax.mle._jet import Jet, expand, select
 from twint_jax.special._arrays import by_precision
-from twint_jax.special._gamma import HALF_LOG_2PI
+from twint_jax.special._elementary import LOG2
+from twint_jax.special._gamma import HALF_LOG_2PI, log_beta
 from twint_jax.stats import _student, azzalini, jones_faddy
 from twint_jax.stats._family import Family
 
@@ -76,15 +77,24 @@ class Chart:
         return 1.0
 
     def constants(self, k: Array) -> dict[str, Array]:
-        """What depends on shapes alone: `log_norm`, `log_width`, `shift` and the kernel's own."""
-        return {"log_norm": jnp.asarray(-HALF_LOG_2PI, self.dtype), "log_width": jnp.sum(k)}
+        """What depends on shapes alone: `log_width`, any `shift`, and what the kernel needs."""
+        return {"log_width": jnp.sum(k)}
+
+    def log_norm(self, k: Array, c: dict[str, Array]) -> Array:
+        """What the kernel lacks of the log density of z."""
+        return jnp.asarray(-HALF_LOG_2PI, self.dtype)
 
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         return z * z * -0.5
 
+    def pieces(self, c: dict[str, Jet]) -> list[Jet]:
+        """If the kernel is the twin-t's on the whole line, or on each half: the logs of their widths."""
+        return []
+
     def expand(self, k: Array) -> dict[str, Jet]:
         def constants(k: Array) -> dict[str, Array]:
             c = self.constants(k)
+            c["log_norm"] = self.log_norm(k, c)
             return c | {"narrowing": jnp.exp(-c["log_width"])} if self.anchored else c
 
         if k.size == 0:
@@ -117,7 +127,10 @@ class Student(Chart):
         return ~self.held[0] & (k[0] > 0.999 / LEAST_DF)
 
     def constants(self, k: Array) -> dict[str, Array]:
-        return {"log_norm": _student.log_constant(k[0]), "log_width": 0 * k[0], "inverse_df": k[0]}
+        return {"log_width": 0 * k[0], "inverse_df": k[0]}
+
+    def log_norm(self, k: Array, c: dict[str, Array]) -> Array:
+        return _student.log_constant(k[0])
 
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         return _kernels.student(z, raw, c["inverse_df"])
@@ -166,16 +179,19 @@ class Twin(Chart):
 
     def _radial(self, v: Array, v_squared: Array, beta: Any) -> dict[str, Array]:
         """Constants for W = r^beta / beta."""
-        c, log_beta = self.dim / beta, jnp.log(jnp.asarray(beta, self.dtype))
-        sphere = math.log(2) + self.dim / 2 * math.log(math.pi) - math.lgamma(self.dim / 2)
-        log_norm = (1 - c) * log_beta - sphere - _kernels.log_integral(v_squared, c)
-        return {"log_norm": log_norm, "log_width": jnp.log1p(-v) / beta, "u": v_squared / c**2}
+        return {"log_width": jnp.log1p(-v) / beta, "u": v_squared * (beta / self.dim) ** 2}
+
+    def log_norm(self, k: Array, c: dict[str, Array]) -> Array:
+        return _kernels.radial_log_norm(c["u"], 2.0, self.dim)
 
     def constants(self, k: Array) -> dict[str, Array]:
         return self._radial(*self._v(k[0]), 2.0)
 
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         return _kernels.twin(z, raw, c["u"])
+
+    def pieces(self, c: dict[str, Jet]) -> list[Jet]:
+        return [Jet(0.0)]
 
     def radial_kernel(self, log_square: Jet, c: dict[str, Jet]) -> Jet:
         return _kernels.radial(log_square + -math.log(2), c["u"])
@@ -220,6 +236,9 @@ class TwoPiece(Twin):
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         side = select(raw < 0, c["left"], c["right"])
         return _kernels.twin(z * side, raw * side.value, c["u"])
+
+    def pieces(self, c: dict[str, Jet]) -> list[Jet]:
+        return [c[side].log(jnp.log(c[side].value)) * -1.0 for side in ("left", "right")]
 
 
 class Generalized(Twin):
@@ -280,6 +299,12 @@ class Generalized(Twin):
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         return self.radial_kernel(_kernels.log_square(z, raw, smoothing), c)
 
+    def log_norm(self, k: Array, c: dict[str, Array]) -> Array:
+        return _kernels.radial_log_norm(c["u"], 2 * c["half_beta"], self.dim)
+
+    def pieces(self, c: dict[str, Jet]) -> list[Jet]:
+        return []
+
     def radial_kernel(self, log_square: Jet, c: dict[str, Jet]) -> Jet:
         return _kernels.radial(log_square * c["half_beta"] + c["log_beta"] * -1.0, c["u"])
 
@@ -331,15 +356,23 @@ class JonesFaddy(_InverseRoot):
 
     def constants(self, k: Array) -> dict[str, Array]:
         a, b = self.shapes(k)
-        df, zero = a + b, jnp.zeros_like(a)
+        df = a + b
         product = (a + 0.5) * (b + 0.5) / (df + 1) ** 2  # p (1 - p) at the mode
         growth = (4 * product) ** -0.25  # exp(t) there
         slope = 4 * growth * ((growth + 1 / growth) / 2) ** -1.5
         step = 2 / (slope * jnp.sqrt((df + 1) * product))  # the width in units of sqrt(df)
         log_width, origin = jnp.log(step * jnp.sqrt(df)), jones_faddy._mode(a, b) / jnp.sqrt(df)
-        log_norm = jones_faddy._log_pdf_at(zero, zero, a, b) + log_width
         own = {"origin": origin, "step": step, "lean": (a - b) / 8, "power": -(df + 1) / 2}
-        return own | {"log_norm": log_norm, "log_width": log_width, "shift": origin / step}
+        return own | {"log_width": log_width, "shift": origin / step}
+
+    def log_norm(self, k: Array, c: dict[str, Array]) -> Array:
+        a, b = self.shapes(k)
+        return (
+            jones_faddy._log_constant(a, b)
+            - (a + b) / 4 * LOG2
+            - log_beta(a / 4, b / 4)
+            + c["log_width"]
+        )
 
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         x = z * c["step"] + c["origin"]
@@ -371,6 +404,9 @@ class Azzalini(_InverseRoot):
         c = Twin(1, self.dtype, True, self.held).constants(v[None])
         shift = azzalini._mode(*self.shapes(k)) * jnp.exp(-c["log_width"])
         return c | {"shift": shift, "step": jnp.sqrt(v), "phi": k[1]}
+
+    def log_norm(self, k: Array, c: dict[str, Array]) -> Array:
+        return _kernels.radial_log_norm(c["u"], 2.0, 1)
 
     def kernel(self, z: Jet, raw: Array, c: dict[str, Jet], smoothing: Array) -> Jet:
         z, raw = z + c["shift"], raw + c["shift"].value

@@ -54,6 +54,11 @@ class Jet:
     def with_value(self, value: Any) -> "Jet":
         return Jet(value, self.first, self.second)
 
+    def renumbered(self, offset: int) -> "Jet":
+        """The same jet, with room for more variables before its own."""
+        second = {(i + offset, j + offset): term for (i, j), term in self.second.items()}
+        return Jet(self.value, {i + offset: term for i, term in self.first.items()}, second)
+
     def apply(self, value: Any, slope: Any, curvature: Any) -> "Jet":
         """f(self), given f and its two derivatives at this value."""
         return chain(value, (self,), (slope,), {(0, 0): curvature})

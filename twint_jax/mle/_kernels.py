@@ -7,7 +7,7 @@ ordinary bound. Jets arrive clipped, so that no power overflows; `raw` is the un
 
 from fractions import Fraction
 from math import comb
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,15 +15,15 @@ from jax import Array
 from twint_jax.mle._jet import Jet, chain
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import (
-    ASINH_SERIES,
     asinh_given_log,
     asinh_square,
     at_most,
     horner,
     log,
+    positive_log,
 )
 from twint_jax.special._gamma import log_gamma
-from twint_jax.stats._radial import log_normaliser
+from twint_jax.stats._radial import log_normaliser, log_sphere
 
 _BERNOULLI = [Fraction(1), Fraction(1, 2)] + [
     Fraction(value)
@@ -42,51 +42,87 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-def log_integral(v_squared: Array, c: Any) -> Array:
-    """log of the integral of W^(c-1) times the kernel, from v^2, where v = alpha c.
+def radial_log_norm(u: Array, beta: Any, dim: int) -> Array:
+    """The log density at the centre, for W = r^beta / beta.
 
-    Near 0 it is the asymptotic series of a ratio of gamma functions (DLMF 5.11.8), which has only
-    even powers of alpha and so has the right derivatives in v^2.
+    Near u = 0 it is the asymptotic series of a ratio of gamma functions (DLMF 5.11.8), which has
+    only even powers of alpha and so has the right derivatives in u.
     """
-    u = v_squared / c**2
+    c = dim / beta
     small = u * (c + 2) ** 2 < by_precision(u, 0.01, 0.09)
     series = [
         horner(c / 2, [float(comb(n, k) * _BERNOULLI[n - k]) for k in range(n + 1)])
         * (2**n / (n * (n - 1)))
         for n in range(3, 15, 2)
     ]
-    v = jnp.sqrt(jnp.where(small, 0.25, v_squared))
+    v = jnp.sqrt(jnp.where(small, 0.25, u * c**2))
     direct = log_normaliser(v / (c * (1 - v)), c) - c * jnp.log1p(-v)
-    return jnp.where(small, log_gamma(c) + u * horner(u, series), direct)
+    integral = jnp.where(small, log_gamma(c) + u * horner(u, series), direct)
+    return (1 - c) * jnp.log(jnp.asarray(beta, u.dtype)) - log_sphere(dim) - integral
 
 
-def _radial(w: Array, s: Array, t: Array, r: Array, alpha: Array) -> tuple[Array, Array, Array]:
-    """The kernel and two derivatives in u, given s = alpha w, t = asinh(s), r = 1 / cosh(t)."""
-    small = s < by_precision(s, 0.1, 0.3)
-    near, square = jnp.where(small, w, 0), jnp.where(small, s * s, 0)
-    slopes = [k * c for k, c in enumerate(ASINH_SERIES)][1:]
-    curvatures = [k * c for k, c in enumerate(slopes)][1:]
-    inverse, gap = 1 / jnp.where(alpha > 0, alpha, 1), t - s * r
-    bend = s * r * (s * r) ** 2 - 3 * gap
-    return (
-        jnp.where(small, -near * horner(square, ASINH_SERIES), t * -inverse),
-        jnp.where(small, -(near**3) * horner(square, slopes), gap * (inverse**3 / 2)),
-        jnp.where(small, -(near**5) * horner(square, curvatures), bend * (inverse**5 / 4)),
-    )
+def _remainder(m: Array, t: Array, alpha: Array) -> Array:
+    """(t - y - y^3 / 3) / alpha^5, where y = alpha m = tanh(t); near 0, the rest of atanh's series.
+
+    The kernel and its derivatives in u are sums of this, m and m^3 in which nothing cancels.
+    """
+    y = alpha * m
+    square, m2 = y * y, m * m
+    series = m * m2 * m2 * horner(square, [1 / 5, 1 / 7, 1 / 9, 1 / 11])
+    direct = (t - y - y * square * (1 / 3)) * jnp.where(alpha > 0, alpha, 1) ** -5
+    return jnp.where(y < by_precision(y, 0.05, 0.3), series, direct)
 
 
-def twin(z: Jet, raw: Array, u: Jet) -> Jet:
-    """The kernel at W = z^2 / 2, with one logarithm and one square root for each observation."""
-    alpha, w = safe_sqrt(u.value), z.value * z.value / 2
+def _in_u(m: Array, cube: Array, remainder: Array, u: Array) -> tuple[Array, Array, Array]:
+    """The kernel and its two derivatives in u."""
+    value = -(m + u * (cube / 3 + u * remainder))
+    return value, cube / 6 + u * remainder / 2, -0.75 * remainder
+
+
+class TwinTerms(NamedTuple):
+    """Six terms in which the twin-t kernel and all its derivatives are linear."""
+
+    m: Array  # W / cosh(t), with W = z^2 / 2
+    cube: Array  # m^3
+    remainder: Array
+    pull: Array  # z / cosh(t)
+    pull_m2: Array
+    bend: Array
+
+
+def twin_terms(z: Array, raw: Array, u: Array) -> TwinTerms:
+    """One logarithm and one square root for each observation."""
+    alpha, w = safe_sqrt(u), z * z / 2
     s = alpha * w
     cosh = jnp.sqrt(1 + s * s)
     r, far = 1 / cosh, jnp.abs(raw) >= clip_limit(raw)
-    t = log(jnp.where(far, jnp.abs(raw), s + cosh))
+    t = positive_log(jnp.where(far, jnp.abs(raw), s + cosh))
     t = jnp.where(far, 2 * t + jnp.log(jnp.where(alpha > 0, alpha, 1)), t)
-    value, by_u, by_uu = _radial(w, s, t, r, alpha)
-    slope = -z.value * r
-    curvatures = {(0, 0): r - 2 * r**3, (0, 1): slope * (w * r) ** 2 * -0.5, (1, 1): by_uu}
-    return chain(value, (z, u), (slope, by_u), curvatures)
+    m, pull = w * r, z * r
+    return TwinTerms(m, m * m * m, _remainder(m, t, alpha), pull, pull * (m * m), r - 2 * r**3)
+
+
+def twin(z: Jet, raw: Array, u: Jet) -> Jet:
+    """The kernel at W = z^2 / 2."""
+    terms = twin_terms(z.value, raw, u.value)
+    value, by_u, by_uu = _in_u(*terms[:3], u.value)
+    curvatures = {(0, 0): terms.bend, (0, 1): terms.pull_m2 / 2, (1, 1): by_uu}
+    return chain(value, (z, u), (-terms.pull, by_u), curvatures)
+
+
+def twin_total(sums: TwinTerms, loc: Jet, log_scale: Jet, u: Jet) -> Jet:
+    """The sum of the kernel over z = (y - loc) / scale, from the sums of its terms."""
+    value, by_u, by_uu = _in_u(*sums[:3], u.value)
+    inverse = jnp.exp(-log_scale.value)
+    curvatures = {
+        (0, 0): sums.bend * inverse * inverse,
+        (0, 1): 2 * (u.value * sums.pull_m2 - sums.pull) * inverse,
+        (0, 2): -sums.pull_m2 / 2 * inverse,
+        (1, 1): 4 * (u.value * sums.cube - sums.m),
+        (1, 2): -sums.cube,
+        (2, 2): by_uu,
+    }
+    return chain(value, (loc, log_scale, u), (sums.pull * inverse, 2 * sums.m, by_u), curvatures)
 
 
 def radial(log_w: Jet, u: Jet) -> Jet:
@@ -96,9 +132,11 @@ def radial(log_w: Jet, u: Jet) -> Jet:
     s = alpha * w
     r = 1 / jnp.sqrt(1 + s * s)
     t = asinh_given_log(s, log_w.value + jnp.log(jnp.where(alpha > 0, alpha, 1)))
-    value, by_u, by_uu = _radial(w, s, t, r, alpha)
-    curvatures = {(0, 0): -w * r * r * r, (0, 1): (w * r) ** 3 / 2, (1, 1): by_uu}
-    return chain(value, (log_w, u), (-w * r, by_u), curvatures)
+    m = w * r
+    value, by_u, by_uu = _in_u(m, m**3, _remainder(m, t, alpha), u.value)
+    return chain(
+        value, (log_w, u), (-m, by_u), {(0, 0): -m * r * r, (0, 1): m**3 / 2, (1, 1): by_uu}
+    )
 
 
 def log_square(z: Jet, raw: Array, smoothing: Array) -> Jet:

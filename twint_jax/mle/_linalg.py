@@ -37,12 +37,9 @@ def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
         return jnp.where(own, row[None], reduced), jnp.minimum(least, table[k, k])
 
     carry = (jnp.concatenate([matrix, right], axis=1), jnp.ones((), matrix.dtype))
-    if size > 4:
-        carry = lax.fori_loop(0, size, pivot_on, carry)
-    else:
-        for k in range(size):
-            carry = pivot_on(k, carry)
-    return carry[0][:, size:], carry[1]
+    # Unrolled, XLA would copy the whole elimination into everything that reads the result.
+    table, least = lax.fori_loop(0, size, pivot_on, carry)
+    return table[:, size:], least
 
 
 def _shifted_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.mle._charts import CHARTS
-from twint_jax.mle._jet import Jet
-from twint_jax.mle._kernels import clip_limit
 from twint_jax.mle._linalg import dot, fused_sums
 from twint_jax.mle._problem import (
     DEGENERATE,
     NON_FINITE,
     TOO_FEW,
+    Derivatives,
     Guess,
     Likelihood,
     Model,
@@ -23,6 +22,7 @@ from twint_jax.mle._problem import (
     first_defect,
 )
 from twint_jax.mle._standardise import Basis, Summary, orthonormalise, resistant_line, summarise
+from twint_jax.mle._sums import observation_terms, total, twin_sums
 from twint_jax.special._arrays import by_precision
 
 
@@ -49,12 +49,13 @@ def _ones_in(basis: Basis | None, like: Array) -> Array:
 
 
 def guess_df(summary: Summary) -> tuple[Array, Array]:
-    """A twin-t df and body scale that match the moments; the constants were fitted to t samples."""
-    excess = jnp.log(summary.deviation / summary.mean_deviation)
+    """A twin-t df and body scale that match the moments; a least-squares fit to t samples."""
+    excess = jnp.maximum(jnp.log(summary.deviation / summary.mean_deviation) - 0.227, 1e-3)
     ratio = summary.spread / summary.mean_deviation
-    v = jnp.clip(0.62 * jnp.sqrt(jnp.maximum(excess - 0.222, 1e-3)), 0, 0.26 + 0.6 * (1.15 - ratio))
-    v = jnp.where(summary.rounds > 1, 0.45, jnp.clip(v, 0.03, 0.45))
-    return 1 / v - 1, 1.04 - 0.5 * v
+    v = jnp.clip((0.867 - 0.48 * ratio) * jnp.sqrt(excess / (excess + 0.083)), 0.03, 0.4)
+    factor = jnp.maximum(1.26 - v * v * (5.5 - 1.6 * ratio), 0.5) / ratio
+    tame = (summary.rounds == 1) & (ratio > 0.8)
+    return jnp.where(tame, 1 / v - 1, 1.3), jnp.where(tame, factor, 0.85)
 
 
 class Linear(Likelihood):
@@ -176,56 +177,15 @@ class Linear(Likelihood):
         log_scale = _evaluate_on(self.spread_basis, theta[self.lines : self.body])
         return log_scale if self.spread_offset is None else log_scale + self.spread_offset
 
-    def evaluate(
-        self, theta: Array, smoothing: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
+    def evaluate(self, theta: Array, smoothing: Array, weights: Array) -> Derivatives:
         c, log_scale = self.chart.expand(theta[self.body :]), self._log_scale(theta)
-        inverse = jnp.exp(-log_scale)
-        raw = (self.y - _evaluate_on(self.line_basis, theta[: self.lines])) * inverse
-        limit, largest = clip_limit(raw), jnp.finfo(raw.dtype).max / 2**20
-        raw = jnp.where(raw > largest, largest, jnp.where(raw < -largest, -largest, raw))
-        z = jnp.where(raw > limit, limit, jnp.where(raw < -limit, -limit, raw))
-        jet, constant = Jet(z, {0: 1.0}), c["log_norm"]
-        if self.model.scale_anchored:
-            jet, raw = jet * c["narrowing"], raw * c["narrowing"].value
-            constant += c["log_width"] * -1.0
-        if self.model.loc_anchored:
-            jet, raw = jet + c["shift"] * -1.0, raw - c["shift"].value
-        log_density = self.chart.kernel(jet, raw, c, smoothing) + constant
-
-        # Chain from z to the line (0) and the log scale (1); shapes follow from 2.
-        d1, d2, shapes = log_density.first, log_density.second, range(1, theta.size - self.body + 1)
-        turn = z * d2[0, 0] + d1[0]
-        terms = {(): log_density.value - log_scale, (0,): -d1[0] * inverse, (1,): -z * d1[0] - 1}
-        terms |= {(0, 0): d2[0, 0] * inverse * inverse, (0, 1): turn * inverse, (1, 1): turn * z}
-        for i in shapes:
-            terms |= {(i + 1,): d1[i], (0, i + 1): -d2[0, i] * inverse, (1, i + 1): -d2[0, i] * z}
-            terms |= {(i + 1, j + 1): d2[i, j] for j in shapes if j >= i}
-        return self._total({key: term * -weights for key, term in terms.items()}, len(shapes) + 2)
-
-    def _total(self, terms: dict[Any, Array], count: int) -> tuple[Array, Array, Array]:
-        """Sum each term against the columns of the parameters that it belongs to."""
+        residual = self.y - _evaluate_on(self.line_basis, theta[: self.lines])
         bases = enumerate((self.line_basis, self.spread_basis))
         columns = {i: basis.columns for i, basis in bases if basis is not None}
-        plain = [key for key in terms if not any(i in columns for i in key)]
-        sums = dict(zip(plain, fused_sums([terms[key] for key in plain])))
-        grad_keys = [(i,) for i in range(count)]
-        if not columns:
-            rows = [[sums[min(i, j), max(i, j)] for j in range(count)] for i in range(count)]
-            return sums[()], jnp.array([sums[key] for key in grad_keys]), jnp.array(rows)
-        ones = jnp.ones_like(self.y)[:, None]
-
-        def block(i: int, j: int | None = None) -> Array:
-            key = (i,) if j is None else (i, j)
-            if key in sums:
-                return sums[key].reshape(1, 1)
-            return dot(columns.get(i, ones).T * terms[key][None], columns.get(j, ones))  # type: ignore[arg-type]
-
-        upper = {(i, j): block(i, j) for i in range(count) for j in range(i, count)}
-        blocks = [
-            [upper[i, j] if i <= j else upper[j, i].T for j in range(count)] for i in range(count)
-        ]
-        return sums[()], jnp.concatenate([block(i)[:, 0] for i in range(count)]), jnp.block(blocks)
+        if self.chart.pieces(c) and not columns:
+            return twin_sums(self.model, self.chart, c, residual, log_scale, weights)
+        terms = observation_terms(self.model, self.chart, c, residual, log_scale, smoothing)
+        return total({key: term * -weights for key, term in terms.items()}, columns)
 
     def _frame(self, k: Array) -> tuple[Any, Any]:
         """How the body's log scale exceeds the scale proper's, and its centre loc, in scales."""

@@ -14,6 +14,7 @@ from twint_jax.mle._problem import (
     DEGENERATE,
     NON_FINITE,
     TOO_FEW,
+    Derivatives,
     Guess,
     Likelihood,
     Model,
@@ -108,9 +109,7 @@ class Modal(Likelihood):
         mode, df = jnp.where(self.weights > 0, mode, 0), jnp.exp(theta[-1:])
         return (self.y - loc) * inverse, shapes_from_mode(self.model.family, mode, df)
 
-    def evaluate(
-        self, theta: Array, smoothing: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
+    def evaluate(self, theta: Array, smoothing: Array, weights: Array) -> Derivatives:
         def value(theta: Array) -> Array:
             x, shapes = self._shapes(theta)
             if self.model.family == "jones_faddy":

@@ -20,6 +20,8 @@ UNFINISHED = 7  # a hurried attempt ran out of steps; never shown to users
 
 MAX_DIMENSION = 50
 
+Derivatives = tuple[Array, Array, Array]  # the negative log-likelihood, its gradient and Hessian
+
 
 @dataclass(frozen=True)
 class Model:
@@ -129,9 +131,7 @@ class Likelihood:
     unit: Array
     hops = 0  # cusps to try on each side of the best one
 
-    def evaluate(
-        self, theta: Array, smoothing: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
+    def evaluate(self, theta: Array, smoothing: Array, weights: Array) -> Derivatives:
         """The negative log-likelihood, its gradient and its Hessian."""
         raise NotImplementedError
 

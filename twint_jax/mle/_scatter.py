@@ -20,6 +20,7 @@ from twint_jax.mle._problem import (
     DEGENERATE,
     NON_FINITE,
     TOO_FEW,
+    Derivatives,
     Guess,
     Likelihood,
     Model,
@@ -123,9 +124,7 @@ class Scatter(Likelihood):
     def _unpack(self, theta: Array) -> tuple[Array, Array]:
         return theta[: self.model.dim], self._matrix(theta[self.model.dim : self.body])
 
-    def evaluate(
-        self, theta: Array, smoothing: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
+    def evaluate(self, theta: Array, smoothing: Array, weights: Array) -> Derivatives:
         dim, (m, t), c = self.model.dim, self._unpack(theta), self.chart.expand(theta[self.body :])
         # Each coordinate is the coefficient of one column of [y, -1] in one element of z.
         row = np.concatenate([np.arange(dim), self.lower[0]])

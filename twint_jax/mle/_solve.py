@@ -25,7 +25,6 @@ from twint_jax.mle._problem import (
 from twint_jax.mle._scatter import Scatter
 from twint_jax.mle._search import search
 from twint_jax.special._arrays import by_precision
-from twint_jax.special._autodiff import forward_only
 
 
 class Solution(NamedTuple):
@@ -100,7 +99,7 @@ def _errors(problem: Likelihood, peak: Peak, given: Array, jacobian: Array) -> t
 
 def _report(problem: Likelihood, series: Series, result: Climb, peak: Peak, cusp: Any) -> Solution:
     status, given = _status(problem, lax.stop_gradient(result)), ~jnp.isnan(series.fixed)
-    jacobian, natural = _natural(problem, peak.theta)
+    jacobian, natural = jax.jacfwd(lambda t: (problem.natural(t),) * 2, has_aux=True)(peak.theta)
     finite = jnp.isfinite(natural)
     values = jnp.where(
         finite, problem.origin + problem.unit * jnp.where(finite, natural, 0), natural
@@ -113,14 +112,6 @@ def _report(problem: Likelihood, series: Series, result: Climb, peak: Peak, cusp
     numbers = (jnp.where(given, series.fixed, values), stderr, correlation, loglik)
     answered = (jnp.where(status <= BOUNDARY, number, jnp.nan) for number in numbers)
     return Solution(*answered, problem.nobs, status, result.steps)  # type: ignore[call-arg]
-
-
-def _natural(problem: Likelihood, theta: Array) -> tuple[Array, Array]:
-    def both(theta: Array) -> tuple[Array, Array]:
-        jacobian, value = jax.jacfwd(lambda t: (problem.natural(t),) * 2, has_aux=True)(theta)
-        return jacobian, value
-
-    return forward_only(both)(theta)
 
 
 def _exact(problem: Likelihood, peak: Peak) -> tuple[Peak, Any]:
@@ -166,7 +157,8 @@ def _root_rule(model: Model, args: Any, tangents: Any) -> tuple[Array, Array]:
     )
     interior = _interior(_likelihood(model, lax.stop_gradient(series)), lax.stop_gradient(theta))
     inverse = solve_definite(hessian, jnp.eye(theta.size, dtype=theta.dtype), interior)[0]
-    return theta, -dot(inverse, jnp.where(interior, drift, 0))
+    # The outer select stops the NaN that an infinite shape sends back in reverse mode.
+    return theta, jnp.where(interior, -dot(inverse, jnp.where(interior, drift, 0)), 0)
 
 
 def solve_differentiably(model: Model, series: Series) -> Solution:

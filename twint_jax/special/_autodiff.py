@@ -50,11 +50,13 @@ def _push(fn: Callable[..., Any], heavy: bool, args: Any, tangents: Any) -> tupl
     active = perturbed(tangents)
     out, slopes = _with_partials(functools.partial(_partials, fn, heavy, active), heavy)(*args)
 
-    def combine(*parts: Array) -> Array:
+    def combine(value: Array, *parts: Array) -> Array:
+        # An infinite value has no slope; its NaN would spoil a gradient that masks it out.
+        parts = tuple(jnp.where(jnp.isinf(value), 0, part) for part in parts)
         terms = (part * jnp.broadcast_to(tangents[i], part.shape) for i, part in zip(active, parts))
         return functools.reduce(jnp.add, terms)
 
-    return out, jax.tree.map(combine, *slopes)
+    return out, jax.tree.map(combine, out, *slopes)
 
 
 def _partials(
@@ -76,13 +78,9 @@ def _partials(
     return pairs[0][0], [slope for _, slope in pairs]
 
 
-def forward_only(fn: Callable[[Array], Any]) -> Any:
-    """Differentiate a function of one short vector in forward mode only, to any order."""
-    wrapped = jax.custom_jvp(lambda x: fn(x))
-
-    @wrapped.defjvp
-    def rule(args: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-        jacobian = forward_only(jax.jacfwd(fn))(*args)
-        return wrapped(*args), jax.tree.map(lambda j: jnp.dot(j, tangents[0]), jacobian)
-
-    return wrapped
+def with_derivatives(fn: Callable[[int, Array], Array], order: int = 0) -> Callable[[Array], Array]:
+    """`fn(order, x)` is a derivative in closed form: far less to compile than nested autodiff."""
+    wrapped = jax.custom_jvp(jax.jit(functools.partial(fn, order), inline=True))
+    following = functools.cache(lambda: with_derivatives(fn, order + 1))
+    wrapped.defjvp(lambda args, dots: (wrapped(*args), following()(*args) * dots[0]))
+    return jax.jit(wrapped)

@@ -1,13 +1,16 @@
 """Elementary functions in the forms that stay accurate and fast where the families need them."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._arrays import by_precision
+from twint_jax.special._autodiff import with_derivatives
 
 LOG2 = math.log(2.0)
 
@@ -22,36 +25,63 @@ def at_most(x: Array, limit: Array | float) -> Array:
     return jnp.where(x > limit, limit, x)
 
 
-def horner(x: Array, coefficients: Sequence[float | Array]) -> Array:
-    """A polynomial with the constant term first, unrolled so that it fuses."""
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
+def _unrolled(x: Array, coefficients: Sequence[float | Array]) -> Array:
+    total: Any = coefficients[-1] if len(coefficients) > 1 else jnp.full_like(x, sum(coefficients))
+    for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+@functools.cache
+def _polynomial(coefficients: tuple[float, ...]) -> Callable[[Array], Array]:
+    def derivative(order: int, x: Array) -> Array:
+        return _unrolled(x, [c * math.perm(k, order) for k, c in enumerate(coefficients)][order:])
+
+    return with_derivatives(derivative)
+
+
+def horner(x: Any, coefficients: Sequence[Any]) -> Any:
+    """A polynomial with the constant term first, unrolled so that it fuses."""
+    if isinstance(x, Array) and all(isinstance(c, int | float) for c in coefficients):
+        return _polynomial(tuple(coefficients))(x)
+    return _unrolled(x, coefficients)
 
 
 @jax.custom_jvp
 def _vector_log(x: Array) -> Array:
     # x = 2^e m with m in [sqrt(1/2), sqrt(2)), and log(m) = 2 atanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    biased = lax.shift_right_logical(
+        bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52)
+    )
+    mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    exponent = biased.astype(jnp.int32).astype(x.dtype) - 1023
     s = (mantissa - 1) / (mantissa + 1)
-    series = s * horner(s * s, [2 / (2 * k + 1) for k in range(10)])
-    value = exponent.astype(jnp.int32).astype(x.dtype) * LOG2 + series
-    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, edge)
+    square, series = s * s, [2 / (2 * k + 1) for k in range(10)]
+    even, odd = (horner(square * square, series[k::2]) for k in (0, 1))  # two short chains
+    return exponent * LOG2 + s * (even + square * odd)
 
 
 _vector_log.defjvp(lambda args, dx: (_vector_log(args[0]), dx[0] / args[0]))
 
 
-def log(x: Array) -> Array:
-    """`jnp.log`, except that float64 is vectorised on CPUs, where JAX before 0.12 calls libm."""
+def _is_scalar_log(x: Array) -> bool:
+    """Whether `jnp.log` would call libm for each of many elements, as JAX before 0.12 does."""
     scalar_libm = jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
-    if scalar_libm and jnp.result_type(x) == jnp.float64 and jnp.size(x) > 64:
-        return _vector_log(x)
-    return jnp.log(x)
+    return scalar_libm and jnp.result_type(x) == jnp.float64 and jnp.size(x) >= 64
+
+
+def positive_log(x: Array) -> Array:
+    """`jnp.log` for finite x > 0, vectorised on CPUs."""
+    return _vector_log(x) if _is_scalar_log(x) else jnp.log(x)
+
+
+def log(x: Array) -> Array:
+    """`jnp.log`, vectorised on CPUs."""
+    if not _is_scalar_log(x):
+        return jnp.log(x)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return _vector_log(x) + lax.stop_gradient(jnp.where((x > 0) & (x < jnp.inf), 0, edge))
 
 
 def log1mexp(x: Array) -> Array:

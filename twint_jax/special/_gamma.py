@@ -1,14 +1,15 @@
 """Log-gamma and log-beta built on Stirling's remainder, so that large shapes do not cancel."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import by_precision, promote
-from twint_jax.special._autodiff import elementwise
+from twint_jax.special._arrays import by_precision, leading_axis, promote
+from twint_jax.special._autodiff import elementwise, with_derivatives
 from twint_jax.special._elementary import horner, log, log1p_ratio
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -26,18 +27,56 @@ _STIRLING = (
 )
 
 
-def stirling_remainder(inverse: Array) -> Array:
-    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2 from 1 / x, which may be 0."""
-    # The series reaches rounding level from x = shift; smaller x get there by the recurrence.
-    shift, terms = by_precision(inverse, (8, 8), (4, 4))
+def _shift(like: Array) -> int:
+    """From this x, as many terms of Stirling's series reach rounding level."""
+    return by_precision(like, 8, 4)
+
+
+@with_derivatives
+def _climb(order: int, x: Array) -> Array:
+    """The remainder at x less that at x + shift; its derivatives are trapezoid-rule errors."""
+    shift = _shift(x)
+    if order == 0:
+        # (x + k)(x + shift - k) pairs the factors of the rising product.
+        pairs = (x * (x + shift) + k * (shift - k) for k in range(1, shift // 2))
+        rising = math.prod(pairs, start=x + shift // 2) / (x + shift) ** (shift - 1)
+        return (x + 0.5) * jnp.log1p(shift / x) - shift - log(rising)
+    nodes, weights = (
+        leading_axis(range(shift + 1), x),
+        leading_axis([0.5, *[1] * (shift - 1), 0.5], x),
+    )
+    rule = jnp.sum(weights / (x[None] + nodes) ** order, axis=0)
+    if order == 1:
+        return jnp.log1p(shift / x) - rule
+    integral = (x ** (1 - order) - (x + shift) ** (1 - order)) / (order - 1)
+    return (-1) ** order * math.factorial(order - 1) * (rule - integral)
+
+
+@with_derivatives
+def _half_climb(order: int, x: Array) -> Array:
+    """`log_gamma_ratio` for a step of 1/2 at x, less that at x + shift."""
+    shift = _shift(x)
+    if order == 0:
+        top, bottom = (math.prod(x + (k + half) for k in range(1, shift)) for half in (0, 0.5))
+        return log(jnp.sqrt(x * (x + shift)) * top / ((x + 0.5) * bottom))
+    nodes = leading_axis([k / 2 for k in range(2 * shift + 1)], x)
+    signs = leading_axis([0.5, *[-1, 1] * (shift - 1), -1, 0.5], x)
+    total = jnp.sum(signs / (x[None] + nodes) ** order, axis=0)
+    return (-1) ** (order - 1) * math.factorial(order - 1) * total
+
+
+def _asymptotic(inverse: Array, series: Sequence[float], climb: Callable[[Array], Array]) -> Array:
+    """An odd series in 1 / x, which small x reach by a recurrence."""
+    shift = _shift(inverse)
     small = inverse > 1 / shift
     x = 1 / jnp.where(small, inverse, 1)
     r = jnp.where(small, 1 / (x + shift), inverse)
-    # (x + k)(x + shift - k) pairs the factors of the rising product.
-    base = x * (x + shift)
-    rising = math.prod((base + k * (shift - k) for k in range(1, shift // 2)), start=x + shift // 2)
-    climb = (x + 0.5) * jnp.log1p(shift * inverse) - shift - log(rising * r ** (shift - 1))
-    return r * horner(r * r, _STIRLING[:terms]) + jnp.where(small, climb, 0)
+    return r * horner(r * r, series[:shift]) + jnp.where(small, climb(x), 0)
+
+
+def stirling_remainder(inverse: Array) -> Array:
+    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2 from 1 / x, which may be 0."""
+    return _asymptotic(inverse, _STIRLING, _climb)
 
 
 def log_gamma(x: Array | float) -> Array | float:
@@ -49,6 +88,9 @@ def log_gamma(x: Array | float) -> Array | float:
 
 def log_gamma_ratio(inverse: Array, step: Array | float) -> Array:
     """log(Gamma(x + step) / (Gamma(x) x^step)) from 1 / x; it tends to 0 as x grows."""
+    if isinstance(step, float) and step == 0.5:  # the twin-t's own case, at a third of the cost
+        series = [c * (2.0 ** -(2 * k + 1) - 2) for k, c in enumerate(_STIRLING)]
+        return _asymptotic(inverse, series, _half_climb)
     ratio = step * inverse
     leading = step * (log1p_ratio(ratio) - 1) + (step - 0.5) * jnp.log1p(ratio)
     ends = stirling_remainder(jnp.stack(jnp.broadcast_arrays(inverse / (1 + ratio), inverse)))

@@ -36,6 +36,11 @@ class Point(NamedTuple):
     t: Array
 
 
+def log_sphere(dim: int) -> float:
+    """log of the area of the unit sphere."""
+    return LOG2 + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+
+
 def log_normaliser(eps: Array, c: Any) -> Array:
     """log of the integral of W^(c-1) times the kernel."""
     weight = jnp.log1p(2 * c * eps) - jnp.log1p(c * eps)
@@ -110,9 +115,8 @@ class RadialLaw(NamedTuple):
 
     def log_volume(self) -> Any:
         """log of the volume element of space over that of W^c / c."""
-        sphere = LOG2 + self.dim / 2 * math.log(math.pi) - math.lgamma(self.dim / 2)
         log_power = LOG2 if self.beta is None else jnp.log(self.beta)
-        return sphere - log_power - self.c * self.log_factor
+        return log_sphere(self.dim) - log_power - self.c * self.log_factor
 
     def log_density(self, x: Array, factor: Any = 1.0) -> Array:
         """The log density in space, at squared distance factor x^2."""

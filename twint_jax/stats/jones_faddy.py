@@ -13,7 +13,7 @@ from jax import Array
 
 from twint_jax.special._arrays import leading_axis
 from twint_jax.special._elementary import LOG2, log
-from twint_jax.special._gamma import log_beta, log_beta_ratio
+from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
 from twint_jax.special._incomplete_beta import log_beta_kernel, log_beta_tails, log_partial_beta
 from twint_jax.stats import twint
 from twint_jax.stats._family import Formula, Shape, Univariate
@@ -27,20 +27,28 @@ from twint_jax.stats._skewing import from_logit, logit_and_t
 # p has the density of Beta(a/4, b/4) times (sqrt(p) + sqrt(1-p))^3: a mixture of four betas,
 # whose first shapes are a/4 plus these, and whose second are b/4 plus 3/2 less these.
 _STEPS = (1.5, 1.0, 0.5, 0.0)
-_BINOMIALS = (1.0, 3.0, 3.0, 1.0)
 
 
 def _components(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
     """Both shapes and the log weight of each beta on a leading axis, and the log normaliser."""
-    step, a4, b4 = leading_axis(_STEPS, a, b), a[None] / 4, b[None] / 4
-    log_w = jnp.log(leading_axis(_BINOMIALS, a, b)) + log_beta_ratio(a4, b4, step, 1.5 - step)
-    total = jnp.log(jnp.sum(jnp.exp(log_w), axis=0))
-    return a4 + step, b4 + 1.5 - step, log_w - total[None], total
+    a4, b4 = jnp.broadcast_arrays(a / 4, b / 4)
+    shapes = jnp.stack([a4, b4, a4 + b4])
+    rise = jnp.sqrt(shapes) * jnp.exp(log_gamma_ratio(1 / shapes, 0.5))  # Gamma(x + 1/2) / Gamma(x)
+    weights = [rise[0] * (a4 + 0.5), 3 * a4 * rise[1], 3 * b4 * rise[0], rise[1] * (b4 + 0.5)]
+    total, step = sum(weights[1:], start=weights[0]), leading_axis(_STEPS, a, b)
+    log_w, log_total = (
+        log(jnp.stack(weights) / total[None]),
+        log(total / (shapes[2] + 0.5) / rise[2]),
+    )
+    return a4[None] + step, b4[None] + 1.5 - step, log_w, log_total
+
+
+def _log_constant(a: Array, b: Array) -> Array:
+    return 3.5 * LOG2 - jnp.log(a + b) / 2 - _components(a, b)[3]
 
 
 def _log_pdf_at(logit: Array, t: Array, a: Array, b: Array) -> Array:
-    constant = 3.5 * LOG2 - jnp.log(a + b) / 2 - _components(a, b)[3]
-    return log_beta_kernel(a / 4, b / 4, logit) - t / 2 + constant
+    return log_beta_kernel(a / 4, b / 4, logit) - t / 2 + _log_constant(a, b)
 
 
 def _log_pdf(x: Array, a: Array, b: Array) -> Array:
