@@ -1,5 +1,7 @@
 """Parameters for the suites that run over every family."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -44,3 +46,12 @@ def module(family):
 def columns(family, dtype=np.float64):
     """Each shape of `SPREAD` as a vector."""
     return list(np.array(SPREAD[family], dtype).T)
+
+
+def assert_stays_on_the_device(module_text):
+    """A module lowered for CUDA calls nothing outside XLA but CUDA's own solvers."""
+    targets = set(re.findall(r"custom_call @([\w.]+)", module_text))
+    assert "stablehlo.while" in module_text
+    assert all(re.match(r"cu(solver|blas|_threefry)|m?hlo\.|Sharding", name) for name in targets), (
+        targets
+    )

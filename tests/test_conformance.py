@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from tests.cases import DTYPES, SPREAD, UNIVARIATE, columns, each, module
+from tests.cases import (
+    DTYPES,
+    SPREAD,
+    UNIVARIATE,
+    assert_stays_on_the_device,
+    columns,
+    each,
+    module,
+)
 from twint_jax.stats import azzalini, generalized, jones_faddy, twint, two_piece
 
 X = np.array([-1e9, -40, -2.2, -0.4, 0, 1e-9, 0.7, 3, 1e5])
@@ -209,7 +217,7 @@ def test_lowers_for_cuda_without_callbacks(family):
 
     arguments = (jax.random.key(0), np.float32(0.3), *columns(family, np.float32))
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*arguments).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert_stays_on_the_device(text)
 
 
 @pytest.mark.core

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module
+from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, assert_stays_on_the_device, module
 from twint_jax import fit
 from twint_jax.mle import STATUSES, estimate
 
@@ -95,4 +95,4 @@ def test_lowers_for_cuda_without_callbacks(family):
     text = jax.export.export(jax.jit(lambda y: estimate(y, family)[:4]), platforms=["cuda"])(
         data
     ).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    assert_stays_on_the_device(text)

@@ -169,7 +169,8 @@ def test_float32_is_within_a_fraction_of_a_standard_error(family):
     )
     double, single = (fit(data, family, dtype=dtype).to_frame() for dtype in ("float64", "float32"))
     assert single.converged.all()
-    interior = double.status == "converged"
+    # In float32 the skew families' tail shapes stop at 1e3, as the docs say.
+    interior = (double.status == "converged") & (double.filter(["a", "b"]) < 1e3).all(axis=1)
     for name in double.columns[: (len(double.columns) - 6) // 2]:
         assert ((single[name] - double[name]).abs() / double[f"{name}_stderr"])[
             interior

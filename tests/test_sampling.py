@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.cases import DTYPES, LOC, MULTIVARIATE, TRIL, UNIVARIATE, columns, each, module
+from tests.cases import (
+    DTYPES,
+    LOC,
+    MULTIVARIATE,
+    TRIL,
+    UNIVARIATE,
+    assert_stays_on_the_device,
+    columns,
+    each,
+    module,
+)
 from tests.test_conformance import central_differences, quadrature
 from twint_jax.stats import multivariate, multivariate_generalized, twint
 
@@ -172,4 +182,4 @@ def test_multivariate_derivatives(family):
     text = jax.export.export(
         jax.jit(lambda v: (density(v), expectation(v), estimate(v))), platforms=["cuda"]
     )(at).mlir_module()
-    assert "callback" not in text and "lapack" not in text
+    assert_stays_on_the_device(text)

@@ -1,15 +1,16 @@
 """The result of a fit."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from twint_jax.fitting import _intervals, _report, _storage
 from twint_jax.fitting._task import Task, element_labels
 from twint_jax.mle._parameters import unflatten
-from twint_jax.mle._problem import BOUNDARY, STATUSES
+from twint_jax.mle._problem import BOUNDARY, STATUSES, Series
 from twint_jax.mle._solve import Solution
 
 
@@ -39,6 +40,26 @@ class FitResult:
                 "large inputs; fit again, or fit a copy."
             )
         return self._task
+
+    def _member(self, series: Any) -> Self:
+        """The result of one series, by its label or position."""
+        task, names = self._data(), self._task.labels.series
+        try:
+            if series is None and task.count != 1:
+                raise ValueError
+            where = names.get_loc(series) if names is not None and series in names else series
+            lane = 0 if series is None else int(np.arange(task.count).reshape(task.batch)[where])
+        except (IndexError, TypeError, ValueError):
+            raise ValueError(
+                f"This result holds {task.count} series; pick one with series=, by its label or "
+                f"its position, which {series!r} is not."
+            ) from None
+        rows = Series(*(a if a is None else a[0] for a in task.take(np.array([lane]))))
+        labels = dataclasses.replace(task.labels, series=None)
+        member = object.__new__(type(self))
+        alone = dataclasses.replace(task, series=rows, batch=(), labels=labels)
+        FitResult.__init__(member, alone, Solution(*(a[lane : lane + 1] for a in self._solution)))
+        return member
 
     def _shaped(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(self._task.batch + flat.shape[1:])

@@ -85,7 +85,7 @@ class _Newton:
             hessian=hessian,
             box=self.box,
             limits=jnp.concatenate([problem.body_limits(theta), shapes]),
-            noise=noise(problem, theta, jnp.minimum(value, state.value)),
+            noise=noise(problem, theta, jnp.fmin(value, state.value)),
             tolerance=self.tolerance,
         )
         landing = state.value + state.slope * state.fraction * (1 - state.fraction / 2)

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twint_jax.mle._linalg import stored
+
 
 def _merge(*parts: dict[Any, Any]) -> dict[Any, Any]:
     total: dict[Any, Any] = {}
@@ -105,7 +107,7 @@ def expand(
         slopes, values = jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
         return slopes, (values, slopes)
 
-    curvatures, (values, slopes) = jax.jacfwd(with_slopes, has_aux=True)(at)
+    curvatures, (values, slopes) = stored(jax.jacfwd(with_slopes, has_aux=True)(at))
     jets = {}
     for name, value in values.items():
         used = uses.get(name, range(at.size))

@@ -15,7 +15,6 @@ from jax import Array
 from twint_jax.mle._jet import Jet, chain
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import (
-    asinh_given_log,
     asinh_square,
     at_most,
     horner,
@@ -128,10 +127,10 @@ def twin_total(sums: TwinTerms, loc: Jet, log_scale: Jet, u: Jet) -> Jet:
 def radial(log_w: Jet, u: Jet) -> Jet:
     """The kernel from log W."""
     alpha = safe_sqrt(u.value)
-    w = jnp.exp(at_most(log_w.value, by_precision(alpha, 120.0, 25.0)))
-    s = alpha * w
-    r = 1 / jnp.sqrt(1 + s * s)
-    t = asinh_given_log(s, log_w.value + jnp.log(jnp.where(alpha > 0, alpha, 1)))
+    kept = at_most(log_w.value, by_precision(alpha, 120.0, 25.0))
+    w = jnp.exp(kept)
+    cosh = jnp.sqrt(1 + (alpha * w) ** 2)
+    r, t = 1 / cosh, positive_log(alpha * w + cosh) + (log_w.value - kept)
     m = w * r
     value, by_u, by_uu = _in_u(m, m**3, _remainder(m, t, alpha), u.value)
     return chain(
@@ -143,7 +142,9 @@ def log_square(z: Jet, raw: Array, smoothing: Array) -> Jet:
     """log(z^2 + smoothing^2)."""
     square = z * z + smoothing * smoothing
     far = jnp.abs(raw) >= clip_limit(raw)
-    return square.log(log(jnp.where(far, jnp.abs(raw), square.value)) * jnp.where(far, 2, 1))
+    return square.log(
+        positive_log(jnp.where(far, jnp.abs(raw), square.value)) * jnp.where(far, 2, 1)
+    )
 
 
 def student(z: Jet, raw: Array, inverse_df: Jet) -> Jet:
@@ -153,7 +154,7 @@ def student(z: Jet, raw: Array, inverse_df: Jet) -> Jet:
     small, r = x < by_precision(x, 0.02, 0.2), 1 / (1 + x)
     near, x_near = jnp.where(small, square, 0), jnp.where(small, x, 0)
     far, df = jnp.abs(raw) >= clip_limit(raw), 1 / jnp.where(eta > 0, eta, 1)
-    t = log(jnp.where(far, jnp.abs(raw), 1 + x))
+    t = positive_log(jnp.where(far, jnp.abs(raw), 1 + x))
     t = jnp.where(far, 2 * t - jnp.log(df), t)
     direct = (t * df, (x * r - t) * df**2, (2 * t - x * r * (2 + x * r)) * df**3)
     series, parts = [(-1) ** k / (k + 1) for k in range(10)], []
@@ -181,7 +182,7 @@ class Skewing:
 
     def t_and_logit(self) -> tuple[Jet, Jet]:
         t, r = asinh_square(self.raw, jnp.ones((), self.raw.dtype)), self.r
-        logit = jnp.sign(self.raw) * (4 * t + 2 * log(1 + jnp.abs(self.tilt)))
+        logit = jnp.sign(self.raw) * (4 * t + 2 * positive_log(1 + jnp.abs(self.tilt)))
         t_jet = self.x.apply(t, 2 * self.x.value * r, 2 * r * (2 * r * r - 1))
         return t_jet, self.x.apply(logit, self.slope, self.curvature)
 

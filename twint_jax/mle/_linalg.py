@@ -1,13 +1,17 @@
 """Sums over observations and small linear solves, shaped to run well under `vmap`."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 
 from twint_jax.special._arrays import by_precision
+
+T = TypeVar("T")
 
 
 @jax.custom_jvp
@@ -18,6 +22,14 @@ def fused_sums(terms: Sequence[Array]) -> list[Array]:
 
 
 fused_sums.defjvp(lambda args, dots: (fused_sums(*args), [jnp.sum(dot) for dot in dots[0]]))
+
+
+def stored(tree: T) -> T:
+    """Small values, computed once. XLA would otherwise copy their formulas into every loop that
+    reads them, even one over observations; it does not do that across a sum.
+    """
+    flat, rebuild = ravel_pytree(tree)
+    return rebuild(jnp.sum(jnp.stack([flat, jnp.zeros_like(flat)]), axis=0))
 
 
 def dot(first: Array, second: Array) -> Array:

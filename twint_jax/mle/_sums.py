@@ -12,7 +12,7 @@ from jax import Array
 from twint_jax.mle._charts import Chart
 from twint_jax.mle._jet import Jet
 from twint_jax.mle._kernels import TwinTerms, clip_limit, twin_terms, twin_total
-from twint_jax.mle._linalg import dot, fused_sums
+from twint_jax.mle._linalg import dot, fused_sums, stored
 from twint_jax.mle._problem import Derivatives, Model
 
 Terms = dict[tuple[int, ...], Any]
@@ -102,4 +102,4 @@ def twin_sums(
     for k, width in enumerate(widths):
         jet += twin_total(TwinTerms(*sums[6 * k : 6 * k + 6]), Jet(0.0, {0: 1.0}), width, c["u"])
     jet *= -1.0
-    return _gather({(): jet.value, **{(i,): d for i, d in jet.first.items()}, **jet.second})
+    return _gather(stored({(): jet.value, **{(i,): d for i, d in jet.first.items()}, **jet.second}))

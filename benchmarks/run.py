@@ -1,0 +1,54 @@
+"""Time each piece of work beside its peer, on JAX's default device, and print the tables.
+
+python benchmarks/run.py [GROUP ...]
+"""
+
+import argparse
+import os
+import platform
+
+import fits
+import functions
+import jax
+import scale
+import scipy
+import timing
+
+GROUPS = {
+    "fit": fits.symmetric,
+    "first": fits.first_call,
+    "families": fits.families,
+    "regression": fits.regression,
+    "functions": functions.evaluation,
+    "sampling": functions.sampling,
+    "nuts": functions.nuts,
+    "scale": scale.rows,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all by default")
+    chosen = parser.parse_args().groups or list(GROUPS)
+    if set(chosen) - set(GROUPS):
+        parser.error(f"the groups are {', '.join(GROUPS)}")
+    # Some groups start processes, which need room on the same accelerator.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores; "
+        f"SciPy {scipy.__version__}; Python {platform.python_version()}; float64."
+    )
+    print(
+        "SciPy, statsmodels, NumPyro and jax.random run their own Student t: they have no twin-t."
+    )
+    print(f"\n{timing.HEADER}")
+    for name in (name for name in GROUPS if name in chosen):
+        if name == "scale":
+            print(f"\n{scale.HEADER}")
+        for row in GROUPS[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
