@@ -13,6 +13,8 @@ from twint_jax.special._arrays import by_precision
 
 T = TypeVar("T")
 
+FEW_COLUMNS = 3  # up to here, unrolled sums beat a batch of tiny matrix products
+
 
 @jax.custom_jvp
 def fused_sums(terms: Sequence[Array]) -> list[Array]:
@@ -35,6 +37,14 @@ def stored(tree: T) -> T:
 def dot(first: Array, second: Array) -> Array:
     """A matrix product at full precision, which GPUs do not give float32 by default."""
     return jnp.matmul(first, second, precision="highest")
+
+
+def combine(columns: Array, coefficients: Array) -> Array:
+    """`columns @ coefficients`."""
+    if len(coefficients) > FEW_COLUMNS:
+        return dot(columns, coefficients)
+    parts = [column * coefficient for column, coefficient in zip(columns.T, coefficients)]
+    return sum(parts[1:], start=parts[0])
 
 
 def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.mle._charts import CHARTS
-from twint_jax.mle._linalg import dot, fused_sums
+from twint_jax.mle._linalg import combine, dot, fused_sums
 from twint_jax.mle._problem import (
     DEGENERATE,
     NON_FINITE,
@@ -40,7 +40,7 @@ def usable_rows(series: Series, *tables: Array | None) -> tuple[Array, Array, Ar
 
 
 def _evaluate_on(basis: Basis | None, coefficients: Array) -> Array:
-    return coefficients[0] if basis is None else dot(basis.columns, coefficients)
+    return coefficients[0] if basis is None else combine(basis.columns, coefficients)
 
 
 def _ones_in(basis: Basis | None, like: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from twint_jax.mle._charts import Chart
 from twint_jax.mle._jet import Jet
 from twint_jax.mle._kernels import TwinTerms, clip_limit, twin_terms, twin_total
-from twint_jax.mle._linalg import dot, fused_sums, stored
+from twint_jax.mle._linalg import FEW_COLUMNS, dot, fused_sums, stored
 from twint_jax.mle._problem import Derivatives, Model
 
 Terms = dict[tuple[int, ...], Any]
@@ -64,12 +64,23 @@ def _gather(sums: Terms) -> Derivatives:
     return sums[()], jnp.array([sums[(i,)] for i in variables]), jnp.array(rows)
 
 
+def _fused_total(terms: Terms, columns: dict[int, Array]) -> Derivatives:
+    """One pass, with a term for each pair of coefficients."""
+    variables = range(sum(len(key) == 1 for key in terms))
+    owners = [(i, column) for i in variables for column in (columns[i].T if i in columns else [1.0])]
+    spread = {(): terms[()]}
+    for m, (i, left) in enumerate(owners):
+        spread[(m,)] = terms[(i,)] * left
+        spread |= {(m, n): terms[i, j] * left * right for n, (j, right) in enumerate(owners) if n >= m}
+    return _gather(dict(zip(spread, fused_sums(list(spread.values())))))
+
+
 def total(terms: Terms, columns: dict[int, Array]) -> Derivatives:
     """Sum each term against the `columns` of the variables that have any."""
+    if sum(matrix.shape[1] for matrix in columns.values()) <= FEW_COLUMNS:
+        return _fused_total(terms, columns)
     plain = [key for key in terms if not any(i in columns for i in key)]
     sums = dict(zip(plain, fused_sums([terms[key] for key in plain])))
-    if not columns:
-        return _gather(sums)
     ones, variables = jnp.ones_like(terms[()])[:, None], range(sum(len(key) == 1 for key in terms))
 
     def block(*key: int) -> Array:

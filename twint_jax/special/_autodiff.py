@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from twint_jax.special._arrays import in_blocks
+
 Elementwise = Callable[..., Array]
 
 
@@ -28,9 +30,8 @@ def elementwise(fn: Elementwise, *, heavy: bool = False, value: Elementwise | No
     `heavy` pushes all directions through one pass, so that loops run and compile once.
     `value` replaces `fn` for the value alone.
     """
-    smooth = _with_partials(fn, heavy)
     if value is None:
-        return smooth
+        return _with_partials(fn, heavy, blocked=heavy)
     wrapped = jax.custom_jvp(lambda *args: value(*args))
 
     def rule(args: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -40,8 +41,8 @@ def elementwise(fn: Elementwise, *, heavy: bool = False, value: Elementwise | No
     return wrapped
 
 
-def _with_partials(fn: Callable[..., Any], heavy: bool) -> Any:
-    wrapped = jax.custom_jvp(lambda *args: fn(*args))
+def _with_partials(fn: Callable[..., Any], heavy: bool, blocked: bool = True) -> Any:
+    wrapped = jax.custom_jvp(lambda *args: in_blocks(fn, *args) if blocked else fn(*args))
     wrapped.defjvp(functools.partial(_push, fn, heavy), symbolic_zeros=True)
     return wrapped
 
@@ -50,13 +51,11 @@ def _push(fn: Callable[..., Any], heavy: bool, args: Any, tangents: Any) -> tupl
     active = perturbed(tangents)
     out, slopes = _with_partials(functools.partial(_partials, fn, heavy, active), heavy)(*args)
 
-    def combine(value: Array, *parts: Array) -> Array:
-        # An infinite value has no slope; its NaN would spoil a gradient that masks it out.
-        parts = tuple(jnp.where(jnp.isinf(value), 0, part) for part in parts)
+    def combine(*parts: Array) -> Array:
         terms = (part * jnp.broadcast_to(tangents[i], part.shape) for i, part in zip(active, parts))
         return functools.reduce(jnp.add, terms)
 
-    return out, jax.tree.map(combine, out, *slopes)
+    return out, jax.tree.map(combine, *slopes)
 
 
 def _partials(
@@ -68,7 +67,10 @@ def _partials(
             return fn(*(replaced.get(i, arg) for i, arg in enumerate(args)))
 
         directions = [jnp.full_like(args[i], weights[k]) for k, i in enumerate(indices)]
-        return jax.jvp(restricted, [args[i] for i in indices], directions)
+        out, slope = jax.jvp(restricted, [args[i] for i in indices], directions)
+        if heavy:  # an infinite value has no slope; a NaN would spoil a gradient that masks it out
+            slope = jax.tree.map(lambda v, s: jnp.where(jnp.isinf(v), 0, s), out, slope)
+        return out, slope
 
     if heavy and len(active) > 1:
         basis = jnp.eye(len(active), dtype=args[active[0]].dtype)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._arrays import by_precision
-from twint_jax.special._autodiff import with_derivatives
+from twint_jax.special._autodiff import perturbed, with_derivatives
 
 LOG2 = math.log(2.0)
 
@@ -48,27 +48,33 @@ def horner(x: Any, coefficients: Sequence[Any]) -> Any:
 
 
 @jax.custom_jvp
-def _vector_log(x: Array) -> Array:
+def _vector_log(x: Array, less_one: Array | None = None) -> Array:
+    """log(x) for finite x > 0, given x - 1 too if that is known more exactly."""
     # x = 2^e m with m in [sqrt(1/2), sqrt(2)), and log(m) = 2 atanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    biased = lax.shift_right_logical(
-        bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52)
-    )
+    biased = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52))
     mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
     exponent = biased.astype(jnp.int32).astype(x.dtype) - 1023
-    s = (mantissa - 1) / (mantissa + 1)
+    top = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)
+    s = top / (mantissa + 1)
     square, series = s * s, [2 / (2 * k + 1) for k in range(10)]
-    even, odd = (horner(square * square, series[k::2]) for k in (0, 1))  # two short chains
+    even, odd = (_unrolled(square * square, series[k::2]) for k in (0, 1))  # two short chains
     return exponent * LOG2 + s * (even + square * odd)
 
 
-_vector_log.defjvp(lambda args, dx: (_vector_log(args[0]), dx[0] / args[0]))
+_vector_log.defjvp(lambda args, dots: (_vector_log(*args), dots[0] / args[0]))
 
 
 def _is_scalar_log(x: Array) -> bool:
     """Whether `jnp.log` would call libm for each of many elements, as JAX before 0.12 does."""
     scalar_libm = jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
     return scalar_libm and jnp.result_type(x) == jnp.float64 and jnp.size(x) >= 64
+
+
+def _edges(x: Array) -> Array:
+    """log(x) where that is not finite, and elsewhere 0."""
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), 0, edge)
 
 
 def positive_log(x: Array) -> Array:
@@ -78,21 +84,23 @@ def positive_log(x: Array) -> Array:
 
 def log(x: Array) -> Array:
     """`jnp.log`, vectorised on CPUs."""
-    if not _is_scalar_log(x):
-        return jnp.log(x)
-    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return _vector_log(x) + lax.stop_gradient(jnp.where((x > 0) & (x < jnp.inf), 0, edge))
+    return _vector_log(x) + _edges(x) if _is_scalar_log(x) else jnp.log(x)
+
+
+def log1p(x: Array) -> Array:
+    """`jnp.log1p`, vectorised on CPUs."""
+    return _vector_log(1 + x, x) + _edges(1 + x) if _is_scalar_log(x) else jnp.log1p(x)
 
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
-    return jnp.where(x > -LOG2, log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+    return jnp.where(x > -LOG2, log(-jnp.expm1(x)), log1p(-jnp.exp(x)))
 
 
 def log1p_ratio(x: Array) -> Array:
     """log1p(x) / x, with accurate derivatives at and near 0."""
     series = horner(x, [(-1) ** k / (k + 1) for k in range(by_precision(x, 12, 7))])
-    return jnp.where(jnp.abs(x) < 0.05, series, jnp.log1p(x) / x)
+    return jnp.where(jnp.abs(x) < 0.05, series, log1p(x) / x)
 
 
 def expm1_ratio(x: Array) -> Array:
@@ -111,12 +119,32 @@ def asinh_log_limit(like: Array) -> float:
     return by_precision(like, 1e9, 1e4)
 
 
+def _far_and_cosh(x: Array, factor: Array) -> tuple[Array, Array, Array]:
+    s = factor * x * x
+    return s > asinh_log_limit(s), s, jnp.sqrt(1 + s * s)
+
+
+@jax.custom_jvp
 def asinh_square(x: Array, factor: Array) -> Array:
     """asinh(factor x^2) for any finite x, with one logarithm; small values to absolute accuracy."""
-    s = factor * x * x
-    far = s > asinh_log_limit(s)
-    t = log(jnp.where(far, jnp.abs(x), s + jnp.sqrt(1 + s * s)))
-    return jnp.where(far, 2 * t + jnp.log(2 * factor), t)
+    far, s, cosh = _far_and_cosh(x, factor)
+    t = positive_log(jnp.where(far, jnp.abs(x), s + cosh))
+    return jnp.where(far, 2 * t + log(2 * factor), t)
+
+
+def asinh_square_slopes(x: Array, factor: Array) -> tuple[Array, Array]:
+    """x and x^2, each over cosh(asinh(factor x^2)), with one division and no overflow."""
+    far, _, cosh = _far_and_cosh(x, factor)
+    inverse, limit = 1 / jnp.where(far, x, cosh), 1 / factor
+    return inverse * jnp.where(far, limit, x), jnp.where(far, limit, x * x * inverse)
+
+
+@functools.partial(asinh_square.defjvp, symbolic_zeros=True)
+def _asinh_square_rule(args: tuple[Array, Array], dots: tuple[Any, Any]) -> tuple[Array, Array]:
+    (x, factor), (damped, by_factor) = args, asinh_square_slopes(*args)
+    slopes = 2 * factor * damped, by_factor
+    terms = [slopes[i] * dots[i] for i in perturbed(dots)]
+    return asinh_square(x, factor), sum(terms[1:], start=terms[0])
 
 
 def asinh_given_log(s: Array, log_s: Array) -> Array:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from twint_jax.special._arrays import by_precision, leading_axis, promote
 from twint_jax.special._autodiff import elementwise, with_derivatives
-from twint_jax.special._elementary import horner, log, log1p_ratio
+from twint_jax.special._elementary import horner, log, log1p, log1p_ratio
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -40,14 +40,14 @@ def _climb(order: int, x: Array) -> Array:
         # (x + k)(x + shift - k) pairs the factors of the rising product.
         pairs = (x * (x + shift) + k * (shift - k) for k in range(1, shift // 2))
         rising = math.prod(pairs, start=x + shift // 2) / (x + shift) ** (shift - 1)
-        return (x + 0.5) * jnp.log1p(shift / x) - shift - log(rising)
+        return (x + 0.5) * log1p(shift / x) - shift - log(rising)
     nodes, weights = (
         leading_axis(range(shift + 1), x),
         leading_axis([0.5, *[1] * (shift - 1), 0.5], x),
     )
     rule = jnp.sum(weights / (x[None] + nodes) ** order, axis=0)
     if order == 1:
-        return jnp.log1p(shift / x) - rule
+        return log1p(shift / x) - rule
     integral = (x ** (1 - order) - (x + shift) ** (1 - order)) / (order - 1)
     return (-1) ** order * math.factorial(order - 1) * (rule - integral)
 
@@ -92,7 +92,7 @@ def log_gamma_ratio(inverse: Array, step: Array | float) -> Array:
         series = [c * (2.0 ** -(2 * k + 1) - 2) for k, c in enumerate(_STIRLING)]
         return _asymptotic(inverse, series, _half_climb)
     ratio = step * inverse
-    leading = step * (log1p_ratio(ratio) - 1) + (step - 0.5) * jnp.log1p(ratio)
+    leading = step * (log1p_ratio(ratio) - 1) + (step - 0.5) * log1p(ratio)
     ends = stirling_remainder(jnp.stack(jnp.broadcast_arrays(inverse / (1 + ratio), inverse)))
     return leading + ends[0] - ends[1]
 
@@ -108,11 +108,11 @@ def log_beta_ratio(a: Array, b: Array, step_a: Array, step_b: Array) -> Array:
     a, b, step_a, step_b = jnp.broadcast_arrays(a, b, step_a, step_b)
     steps = jnp.stack([step_a, step_b, step_a + step_b])
     parts = log_gamma_ratio(1 / jnp.stack([a, b, a + b]), steps)
-    return parts[0] + parts[1] - parts[2] - step_a * jnp.log1p(b / a) - step_b * jnp.log1p(a / b)
+    return parts[0] + parts[1] - parts[2] - step_a * log1p(b / a) - step_b * log1p(a / b)
 
 
 def log_beta(a: Array, b: Array) -> Array:
-    return -a * jnp.log1p(b / a) - b * jnp.log1p(a / b) - log_beta_peak(a, b)
+    return -a * log1p(b / a) - b * log1p(a / b) - log_beta_peak(a, b)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from twint_jax.special._arrays import by_precision, promote
 from twint_jax.special._autodiff import elementwise
-from twint_jax.special._elementary import expm1_ratio, log
+from twint_jax.special._elementary import expm1_ratio, log, log1p
 from twint_jax.special._gamma import log_beta, log_beta_peak
 
 _MAX_DEPTH = 10_000  # enough for both shapes near 1e9
@@ -68,8 +68,8 @@ def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
     shift = logit - log(a / b)
 
     def log_change(own: Array, other: Array, shift: Array) -> Array:
-        near = jnp.log1p(other / (own + other) * jnp.expm1(-shift))
-        far = jnp.logaddexp(-jnp.log1p(other / own), -jnp.log1p(own / other) - shift)
+        near = log1p(other / (own + other) * jnp.expm1(-shift))
+        far = jnp.logaddexp(-log1p(other / own), -log1p(own / other) - shift)
         return -own * jnp.where(jnp.abs(shift) < 1, near, far)
 
     return log_beta_peak(a, b) + log_change(a, b, shift) + log_change(b, a, -shift)
@@ -79,7 +79,7 @@ def log_beta_tails(a: Array, b: Array, logit: Array) -> tuple[Array, Array]:
     """log I_x(a, b) and log(1 - I_x(a, b)) from logit(x)."""
     lower, fraction = smaller_side(a, b, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
     direct = log_beta_kernel(a, b, logit) + log(fraction)
-    other = jnp.log1p(-jnp.exp(direct))
+    other = log1p(-jnp.exp(direct))
     return jnp.where(lower, direct, other), jnp.where(lower, other, direct)
 
 
@@ -120,7 +120,7 @@ def _log_tail(a: ArrayLike, b: ArrayLike, x: ArrayLike, upper: bool) -> Array:
     inside = valid & (x > 0) & (x < 1)
 
     def interior(a: Array, b: Array, x: Array) -> Array:
-        return log_beta_tails(a, b, log(x) - jnp.log1p(-x))[upper]
+        return log_beta_tails(a, b, log(x) - log1p(-x))[upper]
 
     value = elementwise(interior, heavy=True)(*(jnp.where(inside, v, 0.5) for v in (a, b, x)))
     edge = jnp.where(x == int(upper), -jnp.inf, 0.0)

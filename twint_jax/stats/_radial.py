@@ -5,6 +5,7 @@ W^(c-1) exp(-(gamma + c) t), with t = asinh(W / gamma) and c = dim / beta. Formu
 eps = 1 / gamma, so that eps = 0, where W is a gamma variate, is an ordinary point.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,14 +15,18 @@ import jax.scipy.special as jsp
 from jax import Array
 
 from twint_jax.special._arrays import by_precision
+from twint_jax.special._autodiff import perturbed
 from twint_jax.special._elementary import (
     ASINH_SERIES_LIMIT,
     LOG2,
     asinh_given_log,
     asinh_ratio,
     asinh_square,
+    asinh_square_slopes,
     at_most,
+    horner,
     log,
+    log1p,
 )
 from twint_jax.special._gamma import log_beta, log_gamma, log_gamma_ratio
 from twint_jax.special._incomplete_beta import smaller_side
@@ -43,14 +48,39 @@ def log_sphere(dim: int) -> float:
 
 def log_normaliser(eps: Array, c: Any) -> Array:
     """log of the integral of W^(c-1) times the kernel."""
-    weight = jnp.log1p(2 * c * eps) - jnp.log1p(c * eps)
+    weight = log1p(2 * c * eps) - log1p(c * eps)
     return log_gamma(c) - log_gamma_ratio(2 * eps, c) - weight
 
 
 def log_kernel(point: Point, eps: Array, c: Any) -> Array:
     s = eps * at_most(point.w, float(jnp.finfo(eps.dtype).max))
-    near = point.w * (1 + c * eps) * asinh_ratio(s * s)
+    near = jnp.where(point.w < jnp.inf, point.w * (1 + c * eps) * asinh_ratio(s * s), jnp.inf)
     return -jnp.where(s < ASINH_SERIES_LIMIT, near, point.t * (1 / eps + c))
+
+
+def _twin_point(x: Array, factor: Any, eps: Array) -> Point:
+    return Point(0.5 * factor * x * x, asinh_square(x, 0.5 * factor * eps))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _twin_log_kernel(c: float, x: Array, factor: Array, eps: Array) -> Array:
+    return log_kernel(_twin_point(x, factor, eps), eps, c)
+
+
+@functools.partial(_twin_log_kernel.defjvp, symbolic_zeros=True)
+def _twin_log_kernel_rule(c: float, args: Any, dots: Any) -> tuple[Array, Array]:
+    """Closed-form slopes: samplers and optimisers spend their time here, and autodiff takes twice as long."""
+    x, factor, eps = args
+    point, gain = _twin_point(x, factor, eps), 1 + c * eps
+    damped, by_square = asinh_square_slopes(x, 0.5 * factor * eps)
+    m = 0.5 * factor * by_square  # W / cosh(t)
+    m = jnp.where(m < jnp.inf, m, 0)  # a density that has underflowed has no slope
+    y = eps * m  # tanh(t)
+    series = y * m * m * horner(y * y, [1 / (2 * k + 3) for k in range(7)])
+    gap = jnp.where(y < by_precision(y, 0.1, 0.3), series, (point.t - y) * (1 / eps) ** 2)
+    slopes = (-gain * factor * damped, -gain / factor * m, gap - c * m)
+    terms = [slopes[i] * dots[i] for i in perturbed(dots)]
+    return log_kernel(point, eps, c), sum(terms[1:], start=terms[0])
 
 
 def finite_eps(eps: Array) -> Array:
@@ -99,7 +129,7 @@ class RadialLaw(NamedTuple):
     def locate(self, x: Array, factor: Any = 1.0) -> Point:
         """The point at squared distance factor x^2, which need not be representable."""
         if self.beta is None:
-            return Point(0.5 * factor * x * x, asinh_square(x, 0.5 * factor * self.eps))
+            return _twin_point(x, factor, self.eps)
         point = self.locate_log(self.beta * (log(jnp.abs(x)) + 0.5 * jnp.log(factor)))
         # At the centre, derivatives that are infinite or one-sided (beta < 2) count as zero.
         centre = jnp.where(self.beta == 2, factor * x * x, 0)
@@ -121,13 +151,15 @@ class RadialLaw(NamedTuple):
     def log_density(self, x: Array, factor: Any = 1.0) -> Array:
         """The log density in space, at squared distance factor x^2."""
         constant = log_normaliser(self.eps, self.c) + self.log_volume()
+        if self.beta is None:
+            return _twin_log_kernel(self.c, x, jnp.asarray(factor, x.dtype), self.eps) - constant
         return log_kernel(self.locate(x, factor), self.eps, self.c) - constant
 
     def log_tails(self, point: Point, log_w: Array) -> tuple[Array, Array]:
         """log P(W <= w) and log P(W > w)."""
         outer, ratio = tail_ratio(point.w, self.eps, self.c)
         direct = self.c * log_w + self.log_height(point) + log(ratio)
-        other = jnp.log1p(-jnp.exp(direct))
+        other = log1p(-jnp.exp(direct))
         return jnp.where(outer, other, direct), jnp.where(outer, direct, other)
 
     def tails_betainc(self, point: Point) -> tuple[Array, Array]:
@@ -150,7 +182,7 @@ class RadialLaw(NamedTuple):
         shrink = 1 - m * self.eps
         law = RadialLaw(self.eps / shrink, self.beta, self.dim + order)
         log_ratio = log_normaliser(law.eps, law.c) - log_normaliser(self.eps, self.c)
-        return law, shrink, log_ratio - law.c * jnp.log1p(-m * self.eps) - m * self.log_factor
+        return law, shrink, log_ratio - law.c * log1p(-m * self.eps) - m * self.log_factor
 
     def moment(self, order: int) -> Array:
         return jnp.exp(self.tilted(order)[2])
@@ -181,8 +213,9 @@ class RadialLaw(NamedTuple):
             log_w = sign * v
             point = self.locate_log(log_w)
             inner_tail, outer_tail = self.log_tails(point, log_w)
-            pull = (1 + self.c * self.eps) * jnp.minimum(point.w, by_precision(v, 1e100, 1e15))
-            pull *= jax.lax.rsqrt(1 + (pull * self.eps / (1 + self.c * self.eps)) ** 2)
+            decay = jnp.exp(-point.t)
+            damped = jnp.where(point.t < 20, 2 * point.w * decay / (1 + decay**2), 1 / self.eps)
+            pull = (1 + self.c * self.eps) * damped
             log_density = self.c * log_w + self.log_height(point)
             return jnp.where(outer, outer_tail, inner_tail), log_density, sign * (self.c - pull)
 

@@ -37,7 +37,7 @@ def solve_log_tail(
     """
     # Halley's error is cubic, so the step from a residual this small lands within rounding.
     eps = float(jnp.finfo(start.dtype).eps)
-    tolerance = jnp.maximum(by_precision(start, 3e-6, 2e-3), 64 * eps * jnp.abs(target))
+    tolerance = jnp.maximum(by_precision(start, 4e-5, 2e-3), 64 * eps * jnp.abs(target))
 
     def advance(s: _Search) -> _Search:
         at = jnp.where(s.done, s.at, jnp.clip(s.at + s.step, -limit, limit))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from twint_jax.special._elementary import horner, log
 
 _MAX_ROUNDS = 200  # every proposal here is accepted at least 30% of the time
-_CPU_BLOCK = 512
+_CPU_BLOCK = 2048
 
 Proposal = Callable[..., tuple[Array, Array]]
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.special._elementary import LOG2, log
+from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.stats._family import Formula, Shape, Univariate
 from twint_jax.stats._radial import Point, RadialLaw, tail_ratio
 
@@ -19,13 +19,13 @@ def log_cdf(law: RadialLaw, x: Array, stretch: Any = 1.0) -> Array:
     log_height = law.log_height(point) + law.c * law.log_factor
     log_tail = log(jnp.abs(x)) + log_height + log(stretch * ratio / 2)
     mass = jnp.exp(jnp.where(outer, log_tail, log_height))
-    change = jnp.log1p(jnp.where(outer, -mass, x * stretch * ratio * mass))
+    change = log1p(jnp.where(outer, -mass, x * stretch * ratio * mass))
     return jnp.where(outer, jnp.where(x < 0, log_tail, change), change - LOG2)
 
 
 def log_cdf_betainc(law: RadialLaw, x: Array, stretch: Any = 1.0) -> Array:
     tail = law.tails_betainc(law.locate(x, stretch * stretch))[1] / 2
-    return jnp.where(x < 0, log(tail), jnp.log1p(-tail))
+    return jnp.where(x < 0, log(tail), log1p(-tail))
 
 
 def quantile(law: RadialLaw, p: Array, log_p: Array) -> Array:
@@ -42,7 +42,7 @@ def log_tail_mean(law: RadialLaw, x: Array) -> Array:
     point = Point(w * shrink, t)
     outer, ratio = tail_ratio(point.w, tilted.eps, tilted.c)
     log_rest = tilted.log_height(point) + tilted.c * (log(shrink) + law.log_factor) + log(ratio)
-    inner = jnp.log1p(-x * x * jnp.exp(log_rest))
+    inner = log1p(-x * x * jnp.exp(log_rest))
     return log_mean - LOG2 + jnp.where(outer, 2 * log(jnp.abs(x)) + log_rest, inner)
 
 

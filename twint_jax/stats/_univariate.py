@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twint_jax.special._arrays import promote, with_rank
+from twint_jax.special._arrays import in_blocks, promote, wants_blocks, with_rank
 from twint_jax.special._autodiff import elementwise, perturbed
 from twint_jax.special._elementary import LOG2, log
 from twint_jax.stats import _moments
@@ -47,13 +47,18 @@ def _standardise(x: Array, loc: Array, scale: Array) -> tuple[Array, Array]:
     return finite, _divide(jnp.where(finite, x - loc, 0), scale)
 
 
-def logpdf(family: Univariate, x: Any, *params: Any) -> Array:
-    """The log density at x."""
-    x, *arrays = promote(x, *params)
+def _logpdf(family: Univariate, x: Array, *arrays: Array) -> Array:
     valid, shapes, loc, scale = _screen(family, *arrays)
     finite, z = _standardise(x, loc, scale)
     value = elementwise(family.log_pdf)(z, *shapes) - log(scale)
     return jnp.where(valid & finite, value, jnp.where(valid & ~jnp.isnan(x), -jnp.inf, jnp.nan))
+
+
+def logpdf(family: Univariate, x: Any, *params: Any) -> Array:
+    """The log density at x."""
+    arrays, formula = promote(x, *params), functools.partial(_logpdf, family)
+    # Large arrays are bound by memory, so their slopes in loc and scale come from the same blocks.
+    return (elementwise(formula) if wants_blocks(*arrays) else formula)(*arrays)
 
 
 def pdf(family: Univariate, x: Any, *params: Any) -> Array:
@@ -109,7 +114,7 @@ def _tail_quantile(
     """The standard quantile of an upper or lower tail of at most 1/2, differentiable in log p."""
     pairs = zip(shapes, family.mirror(*shapes))
     sided = [own if own is other else jnp.where(upper, other, own) for own, other in pairs]
-    x = family.quantile(*lax.stop_gradient((p, log_p, *sided)))
+    x = in_blocks(family.quantile, *lax.stop_gradient((p, log_p, *sided)))
     x = implicit_quantile(family.log_cdf, family.log_pdf)(x, log_p, *sided)
     return jnp.where(upper, -x, x)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._arrays import by_precision, leading_axis
-from twint_jax.special._elementary import LOG2, log
+from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._gamma import log_beta
 from twint_jax.special._incomplete_beta import beta_fraction, log_beta_tails
 from twint_jax.stats import _symmetric, jones_faddy, twint
@@ -73,9 +73,9 @@ def _log_cdf(x: Array, df: Array, phi: Array) -> Array:
 
     light = lax.fori_loop(0, series.size, horner_step, jnp.zeros_like(q))
     far = (q < y) & (law.eps > 0)
-    log_light = jnp.where(far, log_unit - 4 * t + log(light), jnp.log1p(-share))
+    log_light = jnp.where(far, log_unit - 4 * t + log(light), log1p(-share))
     tail = log_t + _log_blend(jnp.where(left, phi, -phi), log_light)
-    return jnp.where(left, tail, jnp.log1p(-jnp.exp(tail)))
+    return jnp.where(left, tail, log1p(-jnp.exp(tail)))
 
 
 def _components(x: Array, df: Array, phi: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -95,7 +95,7 @@ def _log_cdf_betainc(x: Array, df: Array, phi: Array) -> Array:
     weight, _, z, a, b = _components(x, jnp.where(jnp.isinf(df), 1, df), phi)
     cdf = jnp.sum(weight * jnp.exp(jones_faddy._log_cdf_betainc(z, a, b)), axis=0)
     sf = -jnp.sum(weight * jnp.expm1(jones_faddy._log_cdf_betainc(z, a, b)), axis=0)
-    return jnp.where(jnp.isinf(df), jnp.nan, jnp.where(cdf < sf, log(cdf), jnp.log1p(-sf)))
+    return jnp.where(jnp.isinf(df), jnp.nan, jnp.where(cdf < sf, log(cdf), log1p(-sf)))
 
 
 def _quantile(p: Array, log_p: Array, df: Array, phi: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.scipy.special as jsp
 from jax import Array
 
 from twint_jax.special._arrays import leading_axis
-from twint_jax.special._elementary import LOG2, log
+from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
 from twint_jax.special._incomplete_beta import log_beta_kernel, log_beta_tails, log_partial_beta
 from twint_jax.stats import twint
@@ -59,7 +59,7 @@ def _log_cdf(x: Array, a: Array, b: Array) -> Array:
     first, second, log_w, _ = _components(a, b)
     tails = log_beta_tails(first, second, logit_and_t(x, a + b)[0][None])
     lower, upper = (jsp.logsumexp(log_w + tail, axis=0) for tail in tails)
-    return jnp.where(lower < upper, lower, jnp.log1p(-jnp.exp(upper)))
+    return jnp.where(lower < upper, lower, log1p(-jnp.exp(upper)))
 
 
 def _log_cdf_betainc(x: Array, a: Array, b: Array) -> Array:
@@ -69,7 +69,7 @@ def _log_cdf_betainc(x: Array, a: Array, b: Array) -> Array:
     p = jax.nn.sigmoid(jnp.where(left, logit, -logit))[None]
     first, second = jnp.where(left[None], first, second), jnp.where(left[None], second, first)
     tail = jnp.sum(jnp.exp(log_w) * jsp.betainc(first, second, p), axis=0)
-    return jnp.where(p[0] > 0, jnp.where(left, log(tail), jnp.log1p(-tail)), jnp.nan)
+    return jnp.where(p[0] > 0, jnp.where(left, log(tail), log1p(-tail)), jnp.nan)
 
 
 def _centre_and_width(a: Array, b: Array) -> tuple[Array, Array]:
@@ -114,7 +114,7 @@ def _nodes(a: Array, b: Array) -> tuple[Array, Array, Array]:
     logit, weight = line_rule(*_centre_and_width(a, b))
     t = (jnp.logaddexp(logit / 2, -logit / 2) - LOG2) / 2
     log_density = log_beta_kernel(a[None] / 4, b[None] / 4, logit)
-    mass = weight * jnp.exp(log_density + 1.5 * jnp.log1p(jnp.exp(-2 * t)))
+    mass = weight * jnp.exp(log_density + 1.5 * log1p(jnp.exp(-2 * t)))
     return logit, t, mass / jnp.sum(mass, axis=0, keepdims=True)
 
 
@@ -130,7 +130,7 @@ def _moment(order: int, a: Array, b: Array, central: bool = False) -> Array:
 
 
 def _mode(a: Array, b: Array) -> Array:
-    return from_logit(jnp.log1p((a - b) / (b + 0.5)), a + b)
+    return from_logit(log1p((a - b) / (b + 0.5)), a + b)
 
 
 def _entropy(a: Array, b: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.special._elementary import log, refine_asinh
+from twint_jax.special._elementary import log, log1p, refine_asinh
 from twint_jax.stats import _symmetric
 from twint_jax.stats._family import DF
 from twint_jax.stats._functions import publish
@@ -20,7 +20,7 @@ def _propose_from_t(key: Array, shape: tuple[int, ...], df: Array) -> tuple[Arra
     u = open_uniform(key, (3, *shape), df.dtype)
     x = student_t(u[0], u[1], df)
     s = jnp.minimum(x * x / df, 1e18)
-    log_ratio = jnp.log1p(s) - refine_asinh(s, log(s + jnp.sqrt(1 + s * s)))
+    log_ratio = log1p(s) - refine_asinh(s, log(s + jnp.sqrt(1 + s * s)))
     return x, log(u[2]) <= (df + 1) / 2 * log_ratio
 
 
@@ -29,9 +29,11 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> 
     if by_rejection:
         return rejection(key, shape, _propose_from_t, 4 * a)
     # Each beta in q's mixture has second shape 1/2, and so a polar form like the t's.
-    u = open_uniform(key, (3, *shape), df.dtype)
-    k = -log(u[0]) / jnp.where(u[2] * (2 * a + 0.5) < a, a + 1, a)
-    cosine, rest = cos_turn(u[1]), -jnp.expm1(-k)
+    u, share = open_uniform(key, (2, *shape), df.dtype), a / (2 * a + 0.5)
+    second = u[1] < share  # where u lies within its part is a fresh uniform
+    turn = jnp.where(second, u[1] * (1 / share), (1 - u[1]) * (1 / (1 - share)))
+    k = -log(u[0]) * jnp.where(second, 1 / (a + 1), 1 / a)
+    cosine, rest = cos_turn(turn), -jnp.expm1(-k)
     size = jnp.sqrt(2 * a * rest / jnp.sqrt(jnp.exp(-k) + rest * cosine**2))
     return jnp.where(cosine == 0, 0, cosine * size * jnp.exp(k / 4))
 

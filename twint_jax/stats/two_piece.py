@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.special._elementary import LOG2
+from twint_jax.special._elementary import LOG2, log1p
 from twint_jax.stats import _symmetric, twint
 from twint_jax.stats._family import DF, Shape, Univariate
 from twint_jax.stats._functions import publish
@@ -36,7 +36,7 @@ def _log_width(gamma: Array) -> Array:
 def _from_halves(half_log_cdf: Callable[..., Array]) -> Callable[..., Array]:
     def log_cdf(x: Array, df: Array, gamma: Array) -> Array:
         tail = half_log_cdf(twint._law(1, df), jnp.where(x < 0, x, -x), _stretch(x, gamma))
-        right = jnp.log1p(-2 * _left_mass(1 / gamma) * jnp.exp(tail))
+        right = log1p(-2 * _left_mass(1 / gamma) * jnp.exp(tail))
         return jnp.where(x < 0, tail + jnp.log(2 * _left_mass(gamma)), right)
 
     return log_cdf
