@@ -36,7 +36,7 @@ HEADER = "| Work | Peer | Ours, ms | Peer, ms | Ratio | Target |\n" + "|---" * 6
 def race(
     calls: dict[str, Callable[[], Any]], rounds: int = 7
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    """Median seconds of calls that take turns, and their answers. An untimed round compiles them."""
+    """Median seconds of calls that take turns, and their answers. An untimed round compiles."""
     answers = {name: jax.block_until_ready(call()) for name, call in calls.items()}
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):

@@ -126,9 +126,8 @@ def simulation_study(out):
             difference_figure(out, "simulation_normal", "Normal errors, n = 100", curves)
             curves = {"twin-t from t": from_t[0], "least squares from t": from_ols["t"][0]}
             difference_figure(out, "simulation_t3", "t errors with 3 df, n = 100", curves)
-    print(
-        f"Simulation study: 12 scenarios x 1,000 data sets x 3 models, {time.perf_counter() - start:.0f} s"
-    )
+    seconds = time.perf_counter() - start
+    print(f"Simulation study: 12 scenarios x 1,000 data sets x 3 models, {seconds:.0f} s")
     print("\nNormal errors: share of fits that replicate least squares")
     print(pd.DataFrame(normal_rows).T.rename_axis(["n", "family"]).round(3).to_string(na_rep=""))
     print("\nt errors: mean distance of the slope from the t regression's")
@@ -170,7 +169,8 @@ def marietta(frame, out):
 def curve_fits(name, y, papers, out):
     fits = {family: twint_jax.fit(y, family) for family in papers}
     for family, paper in papers.items():
-        report(f"{name}, {family}", paper, f"{fits[family].loglik:.3f}")
+        printed = f"{paper:.{3 if name == 'glass' else 2}f}"
+        report(f"{name}, {family}", printed, f"{fits[family].loglik:.3f}")
     if name == "glass":
         report("glass, two_piece gamma", 0.67, f"{fits['two_piece'].params['gamma']:.3f}")
         report("glass, azzalini phi", -0.878, f"{fits['azzalini'].params['phi']:.3f}")
@@ -180,7 +180,7 @@ def curve_fits(name, y, papers, out):
         ).set_xlabel(y.name)
         return save(out, name.lower())
     _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    shown = [twint_jax.fit(y, "normal"), fits["t"], fits["twint"]]
+    shown = [fits["t"], fits["twint"], twint_jax.fit(y, "normal")]
     plot.density(shown, left, log=True).set_xlabel("daily FTSE 100 return, %")
     for family, paper in (("t", "3.54 to 4.24"), ("twint", "2.65 to 3.07")):
         low, high = fits[family].confint(method="profile", parameters="df")["df"]

@@ -74,7 +74,7 @@ def derivative_errors(table, family, dtype):
         errors = []
         for k, slope in enumerate(got):
             want = rows[f"{name}_{k + 1}"].to_numpy()
-            # Where phi = +-1 thins a tail, the slope in phi grows as x^8 and leaves the float range.
+            # Where phi = +-1 thins a tail, the slope in phi grows as x^8, out of the float range.
             inside = kept & ~(np.abs(want) > float(np.finfo(dtype).max) ** 0.75)
             errors.append(error(slope[inside], want[inside]))
         worst[name] = max(errors)

@@ -26,17 +26,19 @@ SPREAD = {
     "generalized": [(2.0, 0.25), (0.5, 30.0), (8.0, 0.7), (1.0, 1e6), (3.0, np.inf)],
 }
 
+SLOW_TO_COMPILE = ("jones_faddy", "azzalini", "multivariate_generalized")
 DTYPES = [np.float64, np.float32]
 LOC = np.array([1.0, -2.0, 0.5])
 TRIL = np.array([[1.5, 0.0, 0.0], [0.6, 0.8, 0.0], [-0.3, 0.4, 2.0]])
 
 
-def each(names):
-    """Parametrise over families; the twin-t's cases are part of the core."""
-    marks = {"twint": pytest.mark.core, "multivariate": pytest.mark.core}
-    return pytest.mark.parametrize(
-        "family", [pytest.param(name, marks=marks.get(name, ())) for name in names]
-    )
+def each(names, slow=()):
+    """Parametrise over families. The twin-t's cases are core, and never among the `slow` ones."""
+
+    def marks(name):
+        return pytest.mark.core if name == "twint" else pytest.mark.slow if name in slow else ()
+
+    return pytest.mark.parametrize("family", [pytest.param(n, marks=marks(n)) for n in names])
 
 
 def module(family):

@@ -11,6 +11,11 @@ jax.config.update("jax_enable_x64", True)
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
 
+# Most of the time goes in compiling, so workers and later runs share what has been compiled.
+if not jax.config.jax_compilation_cache_dir:
+    jax.config.update("jax_compilation_cache_dir", str(ROOT / ".pytest_cache" / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests import accuracy
-from tests.cases import DTYPES, MULTIVARIATE, UNIVARIATE, each, module
+from tests.cases import DTYPES, MULTIVARIATE, SLOW_TO_COMPILE, UNIVARIATE, each, module
 
 TABLE = accuracy.own_table()
 pytestmark = pytest.mark.parametrize("dtype", DTYPES)
@@ -20,17 +20,17 @@ def test_values(family, dtype):
     assert_within(accuracy.value_errors(TABLE, family, dtype), dtype, "value")
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
 def test_quantiles(family, dtype):
     assert_within(accuracy.quantile_errors(TABLE, family, dtype), dtype, "quantile")
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, slow=UNIVARIATE)
 def test_shape_derivatives(family, dtype):
     assert_within(accuracy.derivative_errors(TABLE, family, dtype), dtype, "derivative")
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
 def test_betainc_route(family, dtype):
     assert accuracy.betainc_error(TABLE, family, dtype) < accuracy.BETAINC_RANGE[dtype][1]
 
@@ -47,7 +47,7 @@ def test_second_reference_table(family, dtype, shared):
     assert_within(accuracy.derivative_errors(table, family, dtype), dtype, "derivative")
 
 
-@each(MULTIVARIATE)
+@each(MULTIVARIATE, slow=SLOW_TO_COMPILE)
 def test_multivariate(family, dtype):
     functions, limits = module(family), accuracy.LIMITS[dtype]
     dims = sorted(set(TABLE[TABLE.family == family].dim))

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from tests.cases import (
     DTYPES,
+    SLOW_TO_COMPILE,
     SPREAD,
     UNIVARIATE,
     assert_stays_on_the_device,
@@ -59,7 +60,7 @@ def test_every_function_keeps_its_type_and_isolates_bad_lanes(family, dtype, str
     np.testing.assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan, np.nan])
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
 def test_mass_moments_and_entropy_against_quadrature(family):
     f, members = module(family), np.array([UNIVARIATE[family], *SPREAD[family]])
     shapes = list(members.T)
@@ -155,7 +156,7 @@ DELICATE = {
 
 
 @pytest.mark.parametrize("name", ["logpdf", pytest.param("logcdf", marks=pytest.mark.slow)])
-@each(UNIVARIATE)
+@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
 def test_hessians(family, name):
     def function(v):
         return getattr(module(family), name)(v[0], *v[3:], v[1], v[2])
@@ -193,7 +194,7 @@ def test_the_betainc_route_has_shape_derivatives(family):
     np.testing.assert_allclose(jax.grad(function)(at), central_differences(function, at), rtol=1e-6)
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
 def test_a_masked_nan_leaves_gradients_finite(family):
     x = np.array([np.nan, np.inf, 0.0, 1e300, -2.0])[:, None]
 
@@ -218,6 +219,19 @@ def test_lowers_for_cuda_without_callbacks(family):
     arguments = (jax.random.key(0), np.float32(0.3), *columns(family, np.float32))
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*arguments).mlir_module()
     assert_stays_on_the_device(text)
+
+
+@pytest.mark.core
+def test_large_arrays_give_what_small_ones_do():
+    x = np.random.default_rng(0).standard_t(2, (3, 100_001))
+    df, some = 1 + np.abs(x[::-1]), (slice(None), slice(None, None, 2000))
+
+    def everything(x, df):
+        slopes = jax.grad(lambda *args: twint.logpdf(*args, 0.5, 2.0).sum(), (0, 1))(x, df)
+        return *slopes, twint.logcdf(x, df), twint.ppf(1 / df, 3.0)
+
+    for large, small in zip(everything(x, df), everything(x[some], df[some])):
+        np.testing.assert_allclose(large[some], small, rtol=1e-11, atol=1e-13)
 
 
 @pytest.mark.core

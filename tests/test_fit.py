@@ -122,6 +122,15 @@ def test_equivariant_in_units_and_origin(power, sign, origin, row):
     assert moved.loglik + 200 * np.log(unit) == pytest.approx(plain.loglik, abs=1e-6)
 
 
+@pytest.mark.parametrize("power", [-1020, -1050])
+def test_units_so_small_that_differences_are_subnormal(power):
+    y = np.round(Y * 64)  # exact at both powers
+    plain, tiny = fit(y), fit(np.ldexp(y, power))
+    assert tiny.params["df"] == pytest.approx(plain.params["df"], rel=1e-9)
+    assert np.ldexp(tiny.params["scale"], -power) == pytest.approx(plain.params["scale"], rel=1e-8)
+    assert tiny.loglik + 200 * power * np.log(2) == pytest.approx(plain.loglik, abs=1e-6)
+
+
 def test_a_large_origin_costs_only_its_rounding():
     shifted = Y + 1e13
     far, near = fit(shifted), fit(shifted - 1e13)

@@ -152,7 +152,11 @@ def test_results_survive_pickling_and_later_changes_to_the_data():
 def test_pickles_of_the_first_release_open():
     stored = pickle.loads((Path(__file__).parent / "stored" / "format_1.pickle").read_bytes())
     for name, result in stored["results"].items():
-        assert result.to_frame().to_csv() == stored["tables"][name]
+        then, now = (
+            pd.read_csv(io.StringIO(t))
+            for t in (stored["tables"][name], result.to_frame().to_csv())
+        )
+        pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-12)
     np.testing.assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
 
 

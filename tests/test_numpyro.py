@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import integrate, stats
 
-from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, each, module
+from tests.cases import LOC, MULTIVARIATE, SLOW_TO_COMPILE, TRIL, UNIVARIATE, each, module
 from twint_jax.distributions import (
     Censored,
     HalfTwinT,
@@ -60,7 +60,7 @@ def test_methods_are_the_familys_functions(family):
         np.testing.assert_allclose(got, want, atol=1e-10)
 
 
-@each(EVERY)
+@each(EVERY, slow=SLOW_TO_COMPILE)
 def test_wrappers_and_pytrees(family):
     kind, params = BY_FAMILY[family], parameters(family)
     d = kind(*params)
@@ -93,7 +93,7 @@ def test_batch_and_event_shapes():
         assert d.log_prob(d.sample(KEY, (7,))).shape == (7, *df.shape)
 
 
-@each(EVERY)
+@each(EVERY, slow=SLOW_TO_COMPILE)
 def test_decentring_in_a_plate_keeps_the_distribution(family):
     d = BY_FAMILY[family](*parameters(family))
 
@@ -110,9 +110,7 @@ def test_decentring_in_a_plate_keeps_the_distribution(family):
     np.testing.assert_allclose(moved, plain, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "family", [f if f == "twint" else pytest.param(f, marks=pytest.mark.slow) for f in EVERY]
-)
+@each(EVERY, slow=EVERY)
 def test_nuts_recovers_the_parameters(family):
     kind, names = BY_FAMILY[family], module(family)._family.shape_names
     truth = dict(
@@ -149,9 +147,7 @@ def test_nuts_recovers_df_from_censored_data():
     assert_recovered(posterior(model, 300), {"df": 2.5, "scale": 1.0})
 
 
-@pytest.mark.parametrize(
-    "family", [f if f == "twint" else pytest.param(f, marks=pytest.mark.slow) for f in EVERY]
-)
+@each(EVERY, slow=EVERY)
 def test_a_guide_learns_its_shapes(family):
     kind, (first, *rest) = BY_FAMILY[family], parameters(family)
 
@@ -194,6 +190,11 @@ def test_a_truncated_normal_far_out_and_its_gradient():
     peer = [stats.truncnorm(50 - loc, 51 - loc, loc).logpdf(50.01) for loc in (0, 1e-4, -1e-4)]
     assert log_prob(0.0) == pytest.approx(peer[0], abs=1e-9)
     assert jax.grad(log_prob)(0.0) == pytest.approx((peer[1] - peer[2]) / 2e-4, rel=1e-4)
+
+
+def test_a_traced_bound_may_be_infinite():
+    log_prob = jax.jit(lambda high: Truncated(TwinT(3.0), 0.0, high).log_prob(1.0))
+    assert log_prob(np.inf) == pytest.approx(float(HalfTwinT(3.0).log_prob(1.0)))
 
 
 def test_censoring_does_not_saturate_in_float32():

@@ -13,7 +13,7 @@ from scipy import special as scipy_special
 from scipy import stats
 
 import twint_jax
-from tests.cases import UNIVARIATE, module
+from tests.cases import UNIVARIATE, each, module
 from twint_jax import special
 
 pytestmark = pytest.mark.core
@@ -80,9 +80,7 @@ def test_generalized_exp_and_log(x, alpha):
     assert special.generalized_log(float(want), alpha) == pytest.approx(x, rel=1e-13, abs=1e-14)
 
 
-@pytest.mark.parametrize(
-    "family", [f if f == "twint" else pytest.param(f, marks=pytest.mark.slow) for f in UNIVARIATE]
-)
+@each(UNIVARIATE, slow=UNIVARIATE)
 def test_to_scipy(family):
     f, shapes = module(family), UNIVARIATE[family]
     placed, x = (*shapes, 1.0, 2.0), np.array([-1e4, 0.2, 3.0])

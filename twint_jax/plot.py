@@ -1,4 +1,4 @@
-"""Figures from results. Each function draws on the Axes it is given, or on new ones, and returns them.
+"""Figures from results. Each function draws on the Axes given, or new ones, and returns them.
 
 For a batch, `series` picks one series by its label or position.
 """
@@ -180,7 +180,7 @@ def profile(
 
 
 def diagnostics(result: RegressionResult, axes: Any = None, *, series: Any = None) -> np.ndarray:
-    """On three Axes: residuals against the line, their QQ plot, and each row's robustness weight."""
+    """On three Axes: residuals against the line, their QQ plot, and the robustness weights."""
     if not isinstance(result, RegressionResult):
         raise TypeError("diagnostics takes the result of regress; for a fit use density and qq.")
     result = _one(result, series)

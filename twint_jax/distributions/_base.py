@@ -88,7 +88,7 @@ class Declared(Distribution):
 class UnivariateBase(Declared):
     support = constraints.real
     _placing: ClassVar[dict[str, Any]] = {"loc": constraints.real, "scale": constraints.positive}
-    _functions = _univariate
+    _functions: ClassVar[Any] = _univariate
 
     @property
     def variance(self) -> Array:
@@ -124,7 +124,7 @@ class EllipticalBase(Declared):
         "loc": constraints.real_vector,
         "scale_tril": constraints.lower_cholesky,
     }
-    _functions = _elliptical
+    _functions: ClassVar[Any] = _elliptical
     loc: Array
     scale_tril: Array
 

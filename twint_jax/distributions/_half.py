@@ -1,5 +1,7 @@
 """The twin-t folded at zero."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -19,7 +21,7 @@ class HalfTwinT(Declared):
     arg_constraints = {"df": constraints.positive, "scale": constraints.positive}  # noqa: RUF012
     reparametrized_params = ["df", "scale"]  # noqa: RUF012
     _family = twint._family
-    _functions = _univariate
+    _functions: ClassVar[Any] = _univariate
     df: Array
     scale: Array
 

@@ -85,9 +85,9 @@ class Truncated(_Wrapper):
         # An infinite bound is an open end; as a constraint it would give NUTS a NaN transform.
         low = None if known(low) and np.all(np.asarray(low) == -np.inf) else low
         high = None if known(high) and np.all(np.asarray(high) == np.inf) else high
-        if known(low) and known(high) and validate_args is not False:
-            if not np.all(np.asarray(low) < np.asarray(high)):
-                raise ValueError("Truncated needs low < high in every element; swap or widen them.")
+        checked = known(low) and known(high) and validate_args is not False
+        if checked and not np.all(np.asarray(low) < np.asarray(high)):
+            raise ValueError("Truncated needs low < high in every element; swap or widen them.")
         self._bind(base, validate_args, low=low, high=high)
 
     def _limits(self) -> tuple[Any, Any]:
@@ -139,10 +139,14 @@ class Truncated(_Wrapper):
         value = value if self.low is None else jnp.where(value < self.low, self.low, value)
         return value if self.high is None else jnp.where(value > self.high, self.high, value)
 
-    @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
+        # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
+        return self._log_prob(jnp.asarray(as_array("value", value)))
+
+    @validate_sample
+    def _log_prob(self, value: Array) -> Array:
         inside = self._clip(value)
-        outside = jnp.abs(inside - as_array("value", value)) > 0
+        outside = jnp.abs(inside - value) > 0
         return jnp.where(outside, -jnp.inf, self.base_dist.log_prob(inside) - self._log_total())
 
     def log_cdf(self, value: ArrayLike) -> Array:

@@ -60,7 +60,7 @@ def check_devices(devices: Any) -> tuple[Any, ...] | None:
 
 
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -71,6 +71,9 @@ def _options(platform: str) -> dict[str, Any]:
             jax.jit(lambda: ()).lower().compile(options)
             return options
     return {}
+
+
+STATUS = -2  # its place in a packed solution
 
 
 def _pack(solution: Solution) -> Array:

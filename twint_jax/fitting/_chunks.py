@@ -13,12 +13,13 @@ import numpy as np
 
 from twint_jax.fitting import _backend
 from twint_jax.fitting._task import Task
-from twint_jax.mle._problem import UNFINISHED, Model, Series
+from twint_jax.mle._problem import DEGENERATE, UNFINISHED, Model, Series
 from twint_jax.mle._solve import Solution
 
 # Numbers in a chunk, and the most series: a CPU's fits its cache, an accelerator's fills its lanes.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**16, 256), (2**23, 2**13)
 _FEW = 4  # this many series are fitted one at a time, sooner than pad a whole chunk
+_TINY, _GAIN = 1e-280, 2.0**300
 _ROW_FIELDS = ("y", "weights", "design", "dispersion")
 
 
@@ -87,11 +88,9 @@ def _chunk_shapes(task: Task, rows: int, length: int) -> Series:
     return Series(**shapes)
 
 
-def run(task: Task) -> Solution:
-    """Solve every series; the results have one flat batch axis.
-
-    A chunk lasts as long as its slowest series, so a first round gives up on any that needs unusual
-    effort, and a second takes those together.
+def _in_chunks(task: Task) -> Solution:
+    """A chunk lasts as long as its slowest series, so a first round gives up on any that needs
+    unusual effort, and a second takes those together.
     """
     packed = np.empty((task.count, _backend.packed_size(task.model)))
     if not task.count:
@@ -113,7 +112,7 @@ def run(task: Task) -> Solution:
                     chunk = lanes[start : start + rows]
                     _load(buffers, task.take(chunk), len(chunk))
                     packed[chunk] = answers = solve(buffers, hurried)[: len(chunk)]
-                    advance(np.count_nonzero(answers[:, -2] != UNFINISHED))
+                    advance(int(np.sum(answers[:, _backend.STATUS] != UNFINISHED)))
 
         # Sharded calls must come in the same order on every host, and so from one thread.
         threads = 1 if len(devices) > 1 else _cores() if devices[0].platform == "cpu" else 2
@@ -131,7 +130,36 @@ def run(task: Task) -> Solution:
 
     with _progress(task.count) as advance:
         sweep(np.arange(task.count), task.count > rows > 1, advance)
-        unfinished = np.flatnonzero(packed[:, -2] == UNFINISHED)
+        unfinished = np.flatnonzero(packed[:, _backend.STATUS] == UNFINISHED)
         if unfinished.size:
             sweep(unfinished, False, advance)
     return _backend.unpack(task.model, packed)
+
+
+def run(task: Task) -> Solution:
+    """Solve every series; the results have one flat batch axis."""
+    model, solution = task.model, _in_chunks(task)
+    if task.dtype != np.float64 or model.dispersions:
+        return solution
+    # XLA flushes subnormal numbers to zero, so data that small are fitted again in a larger unit.
+    owners = np.repeat(list(model.blocks), list(model.blocks.values()))
+    in_data_units = ~np.isin(owners, model.shape_names)
+    small = np.all(np.abs(solution.values[:, in_data_units]) < _TINY, axis=1)
+    suspects = np.flatnonzero(small | (solution.status == DEGENERATE))
+    sizes = [
+        np.fmax.reduce(np.abs(task.take(k[None]).y, dtype=float), axis=None, initial=0)
+        for k in suspects
+    ]
+    lanes = suspects[[0 < size < _TINY for size in sizes]]
+    if lanes.size:
+        y, *values = task.take(lanes)[:3]
+        gain = np.where(in_data_units, _GAIN, 1)
+        fixed, start = (None if v is None else v * gain for v in values)
+        again = _in_chunks(task.subset(lanes, y=y * _GAIN, fixed=fixed, start=start))
+        loglik = again.loglik + again.nobs * model.dim * np.log(_GAIN)
+        again = again._replace(
+            values=again.values / gain, stderr=again.stderr / gain, loglik=loglik
+        )
+        for whole, part in zip(solution, again):
+            whole[lanes] = part
+    return solution

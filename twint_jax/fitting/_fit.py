@@ -44,7 +44,7 @@ def build_task(
         batch = np.broadcast_shapes(*batches.values())
     except ValueError:
         raise ValueError(
-            f"The batch shapes {batches} do not broadcast; give one design, or one for each response."
+            f"The batch shapes {batches} do not broadcast; give one design, or one a response."
         ) from None
     arrays = {name: a[(None,) * (len(batch) - len(batches[name]))] for name, a in arrays.items()}
     fixed, start = (

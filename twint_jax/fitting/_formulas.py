@@ -1,4 +1,4 @@
-"""Designs from formulas, through formulaic. Every table keeps the data's rows, NaN where incomplete."""
+"""Designs from formulas. Every table keeps all the data's rows, with NaN in incomplete ones."""
 
 import re
 import warnings
@@ -17,7 +17,8 @@ def as_frame(what: str, data: Any) -> pd.DataFrame:
     frame = as_pandas(data)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
-            f"A formula needs {what} to be a DataFrame or a dict of columns, not {type(data).__name__}."
+            f"A formula needs {what} to be a DataFrame or a dict of columns, "
+            f"not {type(data).__name__}."
         )
     return frame
 

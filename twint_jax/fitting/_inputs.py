@@ -27,7 +27,7 @@ def is_instance(value: Any, module: str, name: str) -> bool:
 
 
 def as_pandas(data: Any) -> Any:
-    """A Polars frame or series, or a dict of columns, as its pandas twin; anything else as it is."""
+    """A Polars frame or series, or a dict of columns, in pandas; anything else as it is."""
     if is_instance(data, "polars", "LazyFrame"):
         data = data.collect()
     polars = is_instance(data, "polars", "DataFrame") or is_instance(data, "polars", "Series")
@@ -98,22 +98,17 @@ def column_values(what: str, column: Any) -> np.ndarray:
     return _real(what, column.astype(object).where(column.notna(), None).to_numpy())
 
 
+def _scalar(item: Any) -> Any:
+    boxed = isinstance(item, np.ndarray | jax.Array) and not item.ndim and item.dtype.kind in "biuf"
+    return item.item() if boxed and not np.ma.is_masked(item) else item
+
+
 def _nested(what: str, items: list[Any] | tuple[Any, ...], ragged: bool) -> np.ndarray:
     """A list of numbers, or of series; shorter series are padded with NaN."""
-    if (
-        not items
-        or not hasattr(items[0], "__len__")
-        or isinstance(items[0], str | bytes)
-        or not np.ndim(items[0][:1] if isinstance(items[0], list | tuple) else items[0])
-    ):
-        plain = all(type(item) in (float, int) for item in items)
-        scalars = (
-            i.item()
-            if getattr(i, "shape", None) == () and i is not np.ma.masked and i.dtype.kind in "biuf"
-            else i
-            for i in items
-        )
-        return np.array(items, float) if plain else _real(what, np.fromiter(scalars, object))
+    if all(type(item) in (float, int) for item in items):
+        return np.array(items, float)
+    if not (isinstance(items[0], list | tuple) or np.ndim(items[0])):
+        return _real(what, np.fromiter(map(_scalar, items), object))
     parts = [read(f"{what}[{k}]", item, ragged).values for k, item in enumerate(items)]
     shapes = {part.shape[1:] if ragged and part.ndim else part.shape for part in parts}
     if len(shapes) > 1 or not all(part.ndim for part in parts):

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from twint_jax.fitting._backend import own_settings
+from twint_jax.fitting._designs import read_design
 from twint_jax.fitting._functions import evaluate
-from twint_jax.fitting._inputs import Table, is_instance, read
+from twint_jax.fitting._inputs import Table, is_instance
 from twint_jax.fitting._intervals import critical_value
 from twint_jax.fitting._result import FitResult
 from twint_jax.fitting._task import Task
@@ -19,19 +20,8 @@ from twint_jax.stats import _univariate
 from twint_jax.stats._family import Univariate
 
 
-def read_design(what: str, design: Any) -> Table:
-    """A design with its columns on the last axis; a vector is one column."""
-    table = read(what, design)
-    if table.values.ndim == 0:
-        raise ValueError(f"{what} is one number; give an array of shape (n, k).")
-    if table.values.ndim > 1:
-        return table
-    named = is_instance(design, "pandas", "Series") and design.name is not None
-    return Table(table.values[:, None], table.index, design.to_frame().columns if named else None)
-
-
 def _robustness(family: Univariate, x: Array, *params: Array) -> Array:
-    """The pull of x on the line, over the pull it would have if the body's shape went on for ever."""
+    """The pull of x on the line, over what it would be if the body's shape went on for ever."""
     *shapes, loc, scale = params
     z = (x - loc) / scale
     if family.name == "generalized":
@@ -160,7 +150,7 @@ class RegressionResult(FitResult):
     ) -> tuple[Any, Any]:
         """The central interval of the fitted distribution at each row, as (low, high).
 
-        It takes the estimates as known. If the fit's dispersion was an array, pass its new rows too.
+        It takes the estimates as known. If `dispersion` was an array, pass its new rows too.
         """
         critical_value(level)
         designs, index = [], self._task.labels.rows

@@ -44,7 +44,7 @@ def element_names(task: Task) -> list[str]:
         elif name == "coef" and given is not None:
             taken = (*model.blocks, "loglik", "aic", "bic", "nobs", "status", "converged")
             plain = all(isinstance(n, str) and n not in taken for n in own)
-            names += [n if plain else f"coef[{n}]" for n in own]
+            names += [str(n) if plain else f"coef[{n}]" for n in own]
         else:
             names += [f"{name}[{n}]" for n in own] if event_shape(model, name) else [name]
     return names
@@ -79,9 +79,7 @@ def _tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
-def _coefficient_table(
-    task: Task, s: Solution, level: float, ends: Sequence[np.ndarray]
-) -> list[str]:
+def _coefficient_table(task: Task, s: Solution, level: float, ends: np.ndarray) -> list[str]:
     model, rows = task.model, []
     owners = [name for name, length in model.blocks.items() for _ in range(length)]
     held = ~np.isnan(task.series.fixed.ravel())
@@ -114,7 +112,7 @@ def summary(
     s: Solution,
     criteria: Sequence[np.ndarray],
     level: float,
-    ends: Sequence[np.ndarray],
+    ends: np.ndarray,
 ) -> Text:
     title = f"{task.model.family} {'regression' if task.model.coefficients else 'fit'}"
     if task.count != 1:

@@ -150,7 +150,7 @@ class FitResult:
 
     @property
     def distribution(self) -> Any:
-        """The fitted NumPyro distribution, batched over the series, in the precision JAX is set to."""
+        """The fitted NumPyro distribution, batched over the series, in JAX's own precision."""
         from numpyro.distributions import Normal
 
         from twint_jax.distributions._families import BY_FAMILY

@@ -40,7 +40,7 @@ _METHODS: dict[str, Callable[..., Array]] = {
 def _call(
     generic: Callable[..., Array], family: Univariate, first: Any, shapes: Any, **options: Any
 ) -> np.ndarray:
-    """SciPy passes arrays of every size, so they are padded to a few, and it writes to the result."""
+    """Pads SciPy's arrays to a few sizes, and returns one that SciPy may write to."""
     arrays = np.broadcast_arrays(*first, *(shapes[name] for name in family.shape_names))
     size = arrays[0].size
     padded = (

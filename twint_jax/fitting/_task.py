@@ -159,11 +159,9 @@ def parameter_values(
         if not np.all(good):
             raise ValueError(f"{what} must be {rule}, but holds {array[~good].flat[0]}.")
     consistent = model.declaration.consistent
-    if argument == "fixed" and consistent is not None and not model.via_skewness:
-        if not np.all(consistent(*(named.get(name, 1.0) for name in model.shape_names))):
-            raise ValueError(
-                "fixed may set a and b to inf only together; use a large value for one."
-            )
+    shapes = [named.get(name, 1.0) for name in model.declaration.shape_names]
+    if argument == "fixed" and consistent is not None and not np.all(consistent(*shapes)):
+        raise ValueError("fixed may set a and b to inf only together; use a large value for one.")
     return named
 
 

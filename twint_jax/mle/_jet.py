@@ -41,7 +41,7 @@ class Jet:
     first: dict[int, Any] = field(default_factory=dict)
     second: dict[tuple[int, int], Any] = field(default_factory=dict)
 
-    def __add__(self, other: "Jet | float") -> "Jet":
+    def __add__(self, other: "Jet | Array | float") -> "Jet":
         if not isinstance(other, Jet):
             return self.with_value(self.value + other)
         second = _merge(self.second, other.second)

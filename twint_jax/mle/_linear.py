@@ -120,7 +120,7 @@ class Linear(Likelihood):
     def _set_spread(self, dispersion: Array | None, usable: Array) -> Any:
         """Split log scale into a part that the coordinates span and a fixed offset."""
         free, one = jnp.isnan(self.fixed_spread), jnp.ones_like(self.held_shapes)
-        self.spread_basis, self.spread_offset, collinear = None, None, False
+        self.spread_basis, self.spread_offset, collinear = None, None, jnp.asarray(False)
         held_line = jnp.where(jnp.isnan(self.fixed_line), jnp.nan, 0)
         line_unit = self.spread[None]
         if self.line_basis is None:

@@ -33,9 +33,9 @@ def for_data(model: Model, shape: tuple[int, ...]) -> Model:
         return model
     if not 1 <= shape[-1] <= MAX_DIMENSION:
         raise ValueError(
-            f"data has {shape[-1]} coordinates, and the limit is 1 to {MAX_DIMENSION}. Multivariate "
-            "data is (..., n, d): transpose it if observations run along the last axis, or keep "
-            "fewer columns."
+            f"data has {shape[-1]} coordinates, and the limit is 1 to {MAX_DIMENSION}. "
+            "Multivariate data is (..., n, d): transpose it if observations run along the last "
+            "axis, or keep fewer columns."
         )
     return dataclasses.replace(model, dim=shape[-1])
 
@@ -58,7 +58,7 @@ def event_shape(model: Model, name: str) -> tuple[int, ...]:
     return (model.blocks[name],) if vector else ()
 
 
-def check_names(argument: str, values: Any, known: Collection[str]) -> Mapping[str, Any]:
+def check_names(argument: str, values: Any, known: Collection[Any]) -> Mapping[str, Any]:
     if values is None:
         return {}
     if not isinstance(values, Mapping):

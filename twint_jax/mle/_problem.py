@@ -143,7 +143,7 @@ class Likelihood:
         """The inverse of `natural` for the location and scale; NaN where a part is not given."""
         raise NotImplementedError
 
-    def moved(self, body: Array, move: float, factor: float) -> Array:
+    def moved(self, body: Array, move: Array, factor: Array) -> Array:
         """Shift the location by `move` scales, and multiply the scale."""
         raise NotImplementedError
 

@@ -35,7 +35,7 @@ def _points(problem: Likelihood, bodies: list[Array], starts: list[Start]) -> Ar
 
 
 def _symmetric_plan(problem: Likelihood) -> tuple[Plan, Any]:
-    """One start from the moments. If its end is at all odd, light, heavy and off-centre ones too."""
+    """One start from the moments. If its end is odd, light, heavy and off-centre ones too."""
     guess, like = problem.guess, problem.chart.with_df
     resistant = [(guess.df, 0.0, 1.0), (0.8, 0.0, 0.4), (1.0, 0.7, 0.3), (1.0, -0.7, 0.3)]
     resistant += [(2.5, 0.0, 0.8), (0.4, 0.0, 0.08)]

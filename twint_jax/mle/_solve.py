@@ -28,7 +28,7 @@ from twint_jax.special._arrays import by_precision
 
 
 class Solution(NamedTuple):
-    """Flat vectors in the order of `Model.blocks`. Correlations cannot overflow as covariances can."""
+    """Flat vectors in the order of `Model.blocks`. Correlations, unlike `cov`, cannot overflow."""
 
     values: Any
     stderr: Any
@@ -58,7 +58,7 @@ def _status(problem: Likelihood, result: Climb) -> Array:
     theta, none = result.best.theta, ~(result.best.value < jnp.inf)
     k, chart = theta[problem.body :], problem.chart
     edge = jnp.any(~_interior(problem, theta) & jnp.isnan(problem.held())) | problem.on_edge(theta)
-    normal = False
+    normal: Any = False
     if k.size and not chart.has_cusp and not problem.model.via_skewness:
         normal = (k[0] == 0) & ~chart.held[0]
         edge &= k[0] != 0

@@ -3,7 +3,7 @@
 Weights enter only through sums, so an integer weight acts exactly as repeated rows do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,7 +51,7 @@ def summarise(y: Array, weights: Array) -> Summary:
     )
     deviation = width * jnp.sqrt(jnp.maximum(second - (shift / width) ** 2, 0))
 
-    def trim(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trim(state: Any) -> tuple[Array, Array, Array, Array]:
         centre, spread, rounds, _ = state
         distance = jnp.abs(scaled - centre)
         kept = jnp.where(distance < 1.5 * spread, share, 0)
@@ -64,7 +64,8 @@ def summarise(y: Array, weights: Array) -> Summary:
     start = (guess + shift, first, jnp.int32(0), ~(high > low))
     centre, spread, rounds, _ = lax.while_loop(lambda s: ~s[3] & (s[2] < 200), trim, start)
     spread = jnp.where(high > low, 1.8 * spread, 0)
-    return Summary(*(v / gain for v in (centre, spread, guess + shift, first, deviation)), rounds)
+    moments = (v / gain for v in (centre, spread, guess + shift, first, deviation))
+    return Summary._make([*moments, rounds])
 
 
 class Basis(NamedTuple):

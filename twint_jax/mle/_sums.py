@@ -67,11 +67,15 @@ def _gather(sums: Terms) -> Derivatives:
 def _fused_total(terms: Terms, columns: dict[int, Array]) -> Derivatives:
     """One pass, with a term for each pair of coefficients."""
     variables = range(sum(len(key) == 1 for key in terms))
-    owners = [(i, column) for i in variables for column in (columns[i].T if i in columns else [1.0])]
-    spread = {(): terms[()]}
+    owners = [
+        (i, column) for i in variables for column in (columns[i].T if i in columns else [1.0])
+    ]
+    spread: Terms = {(): terms[()]}
     for m, (i, left) in enumerate(owners):
         spread[(m,)] = terms[(i,)] * left
-        spread |= {(m, n): terms[i, j] * left * right for n, (j, right) in enumerate(owners) if n >= m}
+        spread |= {
+            (m, n): terms[i, j] * left * right for n, (j, right) in enumerate(owners) if n >= m
+        }
     return _gather(dict(zip(spread, fused_sums(list(spread.values())))))
 
 
@@ -113,4 +117,6 @@ def twin_sums(
     for k, width in enumerate(widths):
         jet += twin_total(TwinTerms(*sums[6 * k : 6 * k + 6]), Jet(0.0, {0: 1.0}), width, c["u"])
     jet *= -1.0
-    return _gather(stored({(): jet.value, **{(i,): d for i, d in jet.first.items()}, **jet.second}))
+    slopes = [((i,), slope) for i, slope in jet.first.items()]
+    totals: Terms = dict([((), jet.value), *slopes, *jet.second.items()])
+    return _gather(stored(totals))

@@ -70,13 +70,17 @@ def in_blocks(fn: Callable[..., Any], *args: Array) -> Any:
 
     @functools.partial(jax.jit, inline=True)
     def block(start: Any) -> Any:
-        return fn(*(a if a.size == 1 else lax.dynamic_slice(a, (start,), (_CPU_BLOCK,)) for a in flat))
+        return fn(
+            *(a if a.size == 1 else lax.dynamic_slice(a, (start,), (_CPU_BLOCK,)) for a in flat)
+        )
 
     def fill(index: Array, results: Any) -> Any:
         start = jnp.minimum(index * _CPU_BLOCK, size - _CPU_BLOCK)  # the last block overlaps
         parts = jax.tree.map(lambda part: jnp.broadcast_to(part, (_CPU_BLOCK,)), block(start))
         return jax.tree.map(lambda r, p: lax.dynamic_update_slice(r, p, (start,)), results, parts)
 
-    empty = jax.tree.map(lambda like: jnp.empty(size, like.dtype), jax.eval_shape(block, jnp.asarray(0)))
+    empty = jax.tree.map(
+        lambda like: jnp.empty(size, like.dtype), jax.eval_shape(block, jnp.asarray(0))
+    )
     results = lax.fori_loop(0, -(-size // _CPU_BLOCK), fill, empty)
     return jax.tree.map(lambda result: result.reshape(shape), results)

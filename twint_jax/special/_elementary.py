@@ -52,7 +52,9 @@ def _vector_log(x: Array, less_one: Array | None = None) -> Array:
     """log(x) for finite x > 0, given x - 1 too if that is known more exactly."""
     # x = 2^e m with m in [sqrt(1/2), sqrt(2)), and log(m) = 2 atanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    biased = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52))
+    biased = lax.shift_right_logical(
+        bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52)
+    )
     mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
     exponent = biased.astype(jnp.int32).astype(x.dtype) - 1023
     top = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -52,7 +53,7 @@ class Family:
         checks = [spec.contains(value) for spec, value in zip(self.shapes, shapes)]
         if self.consistent is not None:
             checks.append(self.consistent(*shapes))
-        valid = functools.reduce(jnp.logical_and, checks, True)
+        valid = functools.reduce(operator.and_, checks)
         return valid, [jnp.where(valid, value, 1) for value in shapes]
 
 

@@ -15,6 +15,9 @@ from jax import Array
 from twint_jax.stats import _elliptical, _univariate
 from twint_jax.stats._family import Family, Univariate
 
+# Annotating a module's `__getattr__` with this tells type checkers of what `publish` defines.
+Published = Callable[[str], Callable[..., Array]]
+
 UNIVARIATE = (
     *("logpdf", "pdf", "logcdf", "cdf", "logsf", "sf", "ppf", "isf", "expected_shortfall"),
     *("mean", "var", "std", "skewness", "kurtosis", "mode", "median", "entropy", "moment"),
@@ -62,7 +65,7 @@ def as_array(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, 1.0)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value.dtype, 1.0)), np.nan)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")

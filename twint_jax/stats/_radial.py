@@ -69,7 +69,7 @@ def _twin_log_kernel(c: float, x: Array, factor: Array, eps: Array) -> Array:
 
 @functools.partial(_twin_log_kernel.defjvp, symbolic_zeros=True)
 def _twin_log_kernel_rule(c: float, args: Any, dots: Any) -> tuple[Array, Array]:
-    """Closed-form slopes: samplers and optimisers spend their time here, and autodiff takes twice as long."""
+    """Closed-form slopes, since NUTS and optimisers spend their time here."""
     x, factor, eps = args
     point, gain = _twin_point(x, factor, eps), 1 + c * eps
     damped, by_square = asinh_square_slopes(x, 0.5 * factor * eps)

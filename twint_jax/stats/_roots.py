@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     low: Array
     high: Array
     done: Array
-    count: Array
+    rounds: Array
 
 
 def solve_log_tail(
@@ -48,7 +48,7 @@ def solve_log_tail(
         halley = newton / jnp.clip(1 + newton * (density_slope - slope) / 2, 0.5, 2)
         low, high = jnp.where(residual < 0, at, s.low), jnp.where(residual < 0, s.high, at)
         # Until the root is bracketed, steps may grow only geometrically.
-        reach = jnp.exp2(jnp.minimum(s.count, 30).astype(at.dtype)) * (1 + jnp.abs(start) / 8)
+        reach = jnp.exp2(jnp.minimum(s.rounds, 30).astype(at.dtype)) * (1 + jnp.abs(start) / 8)
         bounded = jnp.where(jnp.abs(halley) < reach, halley, -jnp.sign(residual) * reach)
         inside = (at + bounded > low) & (at + bounded < high)
         close = (jnp.abs(residual) < tolerance) | (jnp.abs(halley) < 2 * eps * jnp.abs(at))
@@ -56,11 +56,11 @@ def solve_log_tail(
         beyond = (jnp.abs(at) >= limit) & (residual * at < 0)
         step = jnp.where(beyond, at * jnp.inf, step)
         done = s.done | close | beyond | (at + step == at) | jnp.isnan(step)
-        return _Search(at, step, low, high, done, s.count + 1)
+        return _Search(at, step, low, high, done, s.rounds + 1)
 
     zero = jnp.zeros(jnp.broadcast_shapes(start.shape, target.shape), start.dtype)
     first = _Search(start + zero, zero, zero - jnp.inf, zero + jnp.inf, zero > 0, jnp.int32(0))
-    last = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.count < _MAX_STEPS), advance, first)
+    last = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.rounds < _MAX_STEPS), advance, first)
     return last.at, last.step
 
 
@@ -73,7 +73,8 @@ def invert_log_cdf(
         return log_pdf(jnp.sinh(v), *shapes) + jnp.logaddexp(v, -v) - math.log(2)
 
     def evaluate(v: Array) -> tuple[Array, Array, Array]:
-        return log_cdf(jnp.sinh(v), *shapes), *jax.jvp(log_density, (v,), (jnp.ones_like(v),))
+        height, slope = jax.jvp(log_density, (v,), (jnp.ones_like(v),))
+        return log_cdf(jnp.sinh(v), *shapes), height, slope
 
     limit = math.log(jnp.finfo(log_p.dtype).max) + 0.69
     v, step = solve_log_tail(evaluate, log_p, jnp.clip(jnp.arcsinh(start), -limit, limit), limit)

@@ -16,7 +16,7 @@ from twint_jax.special._gamma import log_beta
 from twint_jax.special._incomplete_beta import beta_fraction, log_beta_tails
 from twint_jax.stats import _symmetric, jones_faddy, twint
 from twint_jax.stats._family import DF, Shape, Univariate
-from twint_jax.stats._functions import publish
+from twint_jax.stats._functions import Published, publish
 from twint_jax.stats._quadrature import line_rule
 from twint_jax.stats._radial import beta_point, finite_eps
 from twint_jax.stats._roots import invert_log_cdf
@@ -194,3 +194,4 @@ _family = Univariate(
 )
 
 __all__ = publish(_family, globals())
+__getattr__: Published

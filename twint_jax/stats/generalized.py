@@ -9,7 +9,7 @@ from jax import Array
 
 from twint_jax.stats import _symmetric
 from twint_jax.stats._family import Shape
-from twint_jax.stats._functions import publish
+from twint_jax.stats._functions import Published, publish
 from twint_jax.stats._radial import RadialLaw
 
 
@@ -20,3 +20,4 @@ def _law(dim: int, beta: Array, gamma: Array) -> RadialLaw:
 _family = _symmetric.declare("generalized", (Shape("beta"), Shape("gamma", allows_inf=True)), _law)
 
 __all__ = publish(_family, globals())
+__getattr__: Published

@@ -17,7 +17,7 @@ from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
 from twint_jax.special._incomplete_beta import log_beta_kernel, log_beta_tails, log_partial_beta
 from twint_jax.stats import twint
 from twint_jax.stats._family import Formula, Shape, Univariate
-from twint_jax.stats._functions import publish
+from twint_jax.stats._functions import Published, publish
 from twint_jax.stats._moments import central_from_raw
 from twint_jax.stats._quadrature import line_rule
 from twint_jax.stats._roots import invert_log_cdf
@@ -180,3 +180,4 @@ _family = Univariate(
 )
 
 __all__ = publish(_family, globals())
+__getattr__: Published

@@ -6,7 +6,7 @@ from jax import Array
 from twint_jax.special._elementary import log, log1p, refine_asinh
 from twint_jax.stats import _symmetric
 from twint_jax.stats._family import DF
-from twint_jax.stats._functions import publish
+from twint_jax.stats._functions import Published, publish
 from twint_jax.stats._radial import RadialLaw, finite_eps
 from twint_jax.stats._samplers import cos_turn, open_uniform, rejection, student_t
 
@@ -41,3 +41,4 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> 
 _family = _symmetric.declare("twint", (DF,), _law, _draw)
 
 __all__ = publish(_family, globals())
+__getattr__: Published

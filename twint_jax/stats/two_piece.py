@@ -13,7 +13,7 @@ from jax import Array
 from twint_jax.special._elementary import LOG2, log1p
 from twint_jax.stats import _symmetric, twint
 from twint_jax.stats._family import DF, Shape, Univariate
-from twint_jax.stats._functions import publish
+from twint_jax.stats._functions import Published, publish
 from twint_jax.stats._samplers import open_uniform
 
 
@@ -86,3 +86,4 @@ _family = Univariate(
 )
 
 __all__ = publish(_family, globals())
+__getattr__: Published

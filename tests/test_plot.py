@@ -1,0 +1,59 @@
+"""What the figures draw."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+from twint_jax import fit, plot, regress
+
+RNG = np.random.default_rng(0)
+Y = RNG.standard_t(3, 250)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_density_draws_the_chosen_series_on_the_given_axes():
+    panel, (_, ax) = fit(pd.DataFrame({"a": Y, "b": 5 + Y})), plt.subplots()
+    assert plot.density(panel, ax, log=True, series="b") is ax and ax.get_yscale() == "log"
+    x, height = ax.lines[0].get_data()
+    np.testing.assert_allclose(np.log(height), fit(Y).distribution.log_prob(x - 5), rtol=1e-6)
+    bars = ax.patches[0].get_data()
+    assert bars.values @ np.diff(bars.edges) == pytest.approx(1)
+    for series in (None, "c", 2):
+        with pytest.raises(ValueError, match="series="):
+            plot.density(panel, series=series)
+
+
+def test_qq_points_lie_in_the_band():
+    ax = plot.qq(fit(Y))
+    points = np.column_stack(ax.lines[1].get_data())
+    np.testing.assert_array_equal(points[:, 1], np.sort(Y))
+    assert ax.collections[0].get_paths()[0].contains_points(points).mean() > 0.9
+
+
+def test_the_profile_crosses_its_cut_at_the_interval():
+    result = fit(Y)
+    ends = result.confint(method="profile", parameters="df")["df"]
+    np.testing.assert_allclose(
+        np.interp(ends, *plot.profile(result).lines[0].get_data()), -1.9207, atol=0.01
+    )
+    assert np.all(np.diff(plot.profile(fit(np.linspace(0, 1, 250))).lines[0].get_ydata()) > -1e-9)
+    with pytest.raises(ValueError, match="not a free shape"):
+        plot.profile(result, parameter="gamma")
+
+
+def test_diagnostics_leave_out_dropped_rows():
+    x = np.column_stack([np.ones(60), np.arange(60.0)])
+    result = regress(np.append(np.nan, Y[:59] + x[1:, 1]), x)
+    left, _, right = plot.diagnostics(result)
+    np.testing.assert_allclose(left.collections[0].get_offsets()[:, 1], result.residuals[1:])
+    np.testing.assert_allclose(
+        right.collections[0].get_offsets()[:, 1], result.robustness_weights[1:]
+    )
+    with pytest.raises(TypeError, match="result of regress"):
+        plot.diagnostics(fit(Y))

@@ -1,0 +1,93 @@
+"""Compilations, chunks, memory, devices and hosts."""
+
+import os
+import socket
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.conftest import ROOT
+from twint_jax import fit
+from twint_jax.fitting import _backend, _chunks
+from twint_jax.mle._problem import Model
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.core
+def test_lengths_and_batch_sizes_share_a_few_traces(monkeypatch):
+    traces, solve = [], _backend.solve
+    monkeypatch.setattr(_backend, "solve", lambda *args: traces.append(1) or solve(*args))
+    _backend.executable.cache_clear()
+    for length in range(260, 513, 21):
+        for count in (1, 3, 5, 77, 700):
+            assert fit(RNG.standard_t(4, (count, length)), fixed={"df": count}).converged.all()
+    assert len(traces) == 2
+
+
+def test_chunks_follow_the_device():
+    model = Model("twint")
+    cpu, gpu = (_chunks.chunk_rows(model, 1024, 10**6, platform) for platform in ("cpu", "gpu"))
+    assert cpu * 1024 * 8 <= 2**20 and gpu >= 64 * cpu
+    assert len({_chunks.chunk_rows(model, 1024, count, "gpu") for count in range(1, 10**5, 7)}) <= 5
+    assert all(n <= _chunks.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
+
+
+def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path):
+    data = np.lib.format.open_memmap(tmp_path / "data.npy", "w+", np.float32, (500, 20_000))
+    data[:] = RNG.standard_t(4, data.shape)
+    first = fit(data[:, :9], axis=0)
+    tracemalloc.start()
+    result = fit(data, axis=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < data.nbytes / 2
+    np.testing.assert_allclose(result.loglik[:9], first.loglik)
+    data *= 2
+    with pytest.raises(ValueError, match="changed in place"):
+        result.confint(method="profile")
+
+
+_SHARDED = """
+import jax, numpy as np, twint_jax
+assert jax.device_count() == 3
+rng = np.random.default_rng(0)
+y, x = rng.standard_t(3, (1001, 64)), rng.normal(size=(64, 2))
+for call in (lambda **k: twint_jax.fit(y, **k), lambda **k: twint_jax.regress(y[:2], x, **k)):
+    np.testing.assert_allclose(call(devices=jax.devices()).cov, call().cov, rtol=1e-6)
+assert twint_jax.fit(y[0], devices=jax.devices()[2:]).converged
+"""
+
+
+@pytest.mark.core
+def test_sharding_over_devices_changes_nothing():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", _SHARDED], env=environment, check=True, timeout=600)
+
+
+@pytest.mark.slow
+def test_two_processes_give_one_processs_answers(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    command = [sys.executable, ROOT / "examples" / "multi_host.py", address, "2"]
+    hosts = [
+        subprocess.Popen(
+            [*command, rank, "--save", tmp_path / rank], env=environment | {"JAX_PLATFORMS": "cpu"}
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [host.wait(timeout=400) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    alone = fit(np.random.default_rng(0).standard_t(4, (301, 500))).to_frame()
+    for rank in "01":
+        shared = pd.read_csv(tmp_path / rank, index_col=0)
+        pd.testing.assert_frame_equal(shared, alone, rtol=1e-8, check_index_type=False)
