@@ -147,7 +147,7 @@ def run(task: Task) -> Solution:
     small = np.all(np.abs(solution.values[:, in_data_units]) < _TINY, axis=1)
     suspects = np.flatnonzero(small | (solution.status == DEGENERATE))
     sizes = [
-        np.fmax.reduce(np.abs(task.take(k[None]).y, dtype=float), axis=None, initial=0)
+        np.fmax.reduce(np.abs(task.take(np.array([k])).y, dtype=float), axis=None, initial=0)
         for k in suspects
     ]
     lanes = suspects[[0 < size < _TINY for size in sizes]]
