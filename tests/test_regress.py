@@ -91,6 +91,12 @@ def test_maximum_and_errors_with_dispersion():
     )
 
 
+def test_integer_designs():
+    whole = np.round(X).astype(int)
+    exact = regress(Y, whole.astype(float), dispersion=whole.astype(float))
+    assert regress(Y, whole, dispersion=whole).loglik == exact.loglik
+
+
 def test_a_batch_equals_its_members():
     responses = X @ [1.0, 2.0] + RNG.standard_t(3, (6, N))
     responses[2, :9] = np.nan

@@ -14,6 +14,7 @@ import numpy as np
 from twint_jax.fitting import _backend
 from twint_jax.fitting._task import Task
 from twint_jax.mle._problem import DEGENERATE, UNFINISHED, Model, Series
+from twint_jax.mle._search import worth_hurrying
 from twint_jax.mle._solve import Solution
 
 # Numbers in a chunk, and the most series: a CPU's fits its cache, an accelerator's fills its lanes.
@@ -129,7 +130,8 @@ def _in_chunks(task: Task) -> Solution:
                 helper.result()
 
     with _progress(task.count) as advance:
-        sweep(np.arange(task.count), task.count > rows > 1, advance)
+        hurry = task.count > rows > 1 and worth_hurrying(task.model, task.length)
+        sweep(np.arange(task.count), hurry, advance)
         unfinished = np.flatnonzero(packed[:, _backend.STATUS] == UNFINISHED)
         if unfinished.size:
             sweep(unfinished, False, advance)

@@ -152,7 +152,7 @@ def read(what: str, data: Any, ragged: bool = False) -> Table:
 
 
 def aligned(what: str, values: np.ndarray, own: Any, wanted: Any, axis: int = 0) -> np.ndarray:
-    """Reorder an axis labelled `own` to match `wanted`. Default labels count by position."""
+    """Reorder an axis labelled `own` to be `wanted`; failing that, default labels go by place."""
     if own is None or wanted is None or own.equals(wanted):
         return values
     if own.is_unique and wanted.isin(own).all():

@@ -22,7 +22,7 @@ class Text(str):
 def labelled(task: Task, values: np.ndarray, elements: Any = None, name: str | None = None) -> Any:
     """`values`, whose batch axes come first, with whichever names the data had."""
     if values.ndim == 0:
-        return values.item() if values.dtype.kind == "U" else values[()]
+        return values.item() if values.dtype.kind in "Ub" else values[()]
     series = [task.labels.series] if len(task.batch) == 1 else [None] * len(task.batch)
     axes = series + [elements] * (values.ndim - len(task.batch))
     if values.ndim > 2 or axes[0] is None:

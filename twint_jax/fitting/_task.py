@@ -72,7 +72,8 @@ def anchored_for(model: Model, series: Series, held: Collection[str]) -> Model:
     if series.dispersion is not None:
         # The usual coordinates move a factor into the scale, which takes a free constant column.
         low, high = (
-            f.reduce(series.dispersion, axis=-2, initial=np.nan) for f in (np.fmin, np.fmax)
+            f.reduce(series.dispersion, axis=-2, dtype=float, initial=np.nan)
+            for f in (np.fmin, np.fmax)
         )
         free = np.isnan(series.fixed[..., model.slices["dispersion_coef"]])
         if not np.all(np.any(free & ~(low < high) & (low != 0), axis=-1)):

@@ -9,16 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._charts import Start, Twin
+from twint_jax.mle._charts import CHARTS, Start, Twin
 from twint_jax.mle._driver import Climb, Peak, Plan, climb, noise
 from twint_jax.mle._modal import Modal
-from twint_jax.mle._problem import Likelihood
+from twint_jax.mle._problem import Likelihood, Model
 
 # Below this many observations, a second maximum is common enough to try every start always.
 SMALL_SAMPLE = 200
 SMALL_SKEW_SAMPLE = 400
 
 _UNLIMITED = 2**30
+
+
+def worth_hurrying(model: Model, length: int) -> bool:
+    """Whether most series of this length are done within the steps of a hurried search."""
+    return length >= (SMALL_SKEW_SAMPLE if CHARTS[model.family].nests_twin else SMALL_SAMPLE)
 
 
 def _points(problem: Likelihood, bodies: list[Array], starts: list[Start]) -> Array:
