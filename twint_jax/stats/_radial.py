@@ -225,7 +225,7 @@ class RadialLaw(NamedTuple):
     def draw(self, key: Array, shape: tuple[int, ...], by_rejection: bool) -> Array:
         """Distances, from q's exact mixture of two betas or by thinning the first of them."""
         eps = finite_eps(self.eps)
-        a, c = jnp.broadcast_arrays(0.5 / eps, self.c)
+        a, c = jnp.broadcast_arrays(0.5 / eps, jnp.asarray(self.c, eps.dtype))
         if by_rejection:
             logit = beta_logit(key, shape, c, a, lambda logit: (1 + jax.nn.sigmoid(-logit)) / 2)
         else:

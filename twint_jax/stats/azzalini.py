@@ -18,7 +18,7 @@ from twint_jax.stats import _symmetric, jones_faddy, twint
 from twint_jax.stats._family import DF, Shape, Univariate
 from twint_jax.stats._functions import Published, publish
 from twint_jax.stats._quadrature import line_rule
-from twint_jax.stats._radial import beta_point, finite_eps
+from twint_jax.stats._radial import beta_point, finite_eps, tail_ratio
 from twint_jax.stats._roots import invert_log_cdf
 from twint_jax.stats._samplers import open_uniform
 from twint_jax.stats._skewing import from_logit, logit_and_t
@@ -61,7 +61,12 @@ def _log_cdf(x: Array, df: Array, phi: Array) -> Array:
     a, (q, y) = 0.5 / eps, beta_point(point.w, eps)
     # log of q^a / (2 B(a, 1/2)) times the first beta's weight, over T; the kernel is q^(a + 1/4).
     t = jnp.where(law.eps > 0, point.t, 0)
-    log_unit = law.log_height(point) + t / 2 + jnp.log(a) / 2 - 2 * LOG2 - log_t
+    # In the tail T has the kernel as a factor, which is cancelled by hand: its log may be 1e10.
+    outer, ratio = tail_ratio(point.w, law.eps, law.c)
+    over_t = jnp.where(
+        outer, 1.5 * LOG2 - log(jnp.abs(x)) - log(ratio), law.log_height(point) - log_t
+    )
+    log_unit = over_t + t / 2 + jnp.log(a) / 2 - 2 * LOG2
     heavy = (1 + q) ** 2.5 * beta_fraction(a, jnp.full_like(a, 2.5), -q, 1 + q, 14.0)
     share = jnp.where(law.eps > 0, jnp.exp(log_unit) * heavy, 0)
     # T - H cancels once q is small, where its own series in q converges fast.
