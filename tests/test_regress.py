@@ -191,13 +191,14 @@ def test_the_line_is_the_mode(family, shapes):
 @pytest.mark.parametrize("family", ["jones_faddy", "azzalini"])
 def test_the_papers_modal_form_recovers_the_truth(family):
     design, df = np.column_stack([np.ones(2000), np.linspace(-1, 1, 2000)]), 3.0
-    line, functions = design @ [1.05, 0.3 if family == "azzalini" else 1.2], module(family)
+    line, functions = design @ [1.05, 0.3 if family == "azzalini" else 0.4], module(family)
 
     def shapes(skew):
         return (df, skew) if family == "azzalini" else (df * (1 + skew) / 2, df * (1 - skew) / 2)
 
     grid = np.linspace(-0.999, 0.999, 20001)
     skew = np.interp(line, functions.mode(*shapes(grid), 1.0, 0.8), grid)
+    assert np.max(np.abs(skew)) < 0.999  # every mode on the line is within reach
     y = functions.sample(jax.random.key(1), *shapes(skew), 1.0, 0.8)
     result = regress(y, design, family=family, mode_via="skewness")
     got, stderr = (np.hstack(list(part.values())) for part in (result.params, result.stderr))

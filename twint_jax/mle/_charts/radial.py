@@ -145,7 +145,7 @@ class Generalized(Twin):
 
     def starts(self, df: Array) -> list[Start]:
         index = jnp.minimum(df, 4)
-        return [
+        starts: list[Start] = [
             ((2.0, df / 2), 0.0, 1.0),
             ((1.2, 2 * df), 0.0, 0.8),
             ((5.0, index / 5), 0.0, 1.2),
@@ -153,6 +153,8 @@ class Generalized(Twin):
             ((8.0, 0.2), 0.0, 0.7),
             ((4.0, math.inf), 0.0, 1.8),
         ]
+        # In many dimensions a run from a box-like density takes hundreds of costly steps.
+        return starts if self.dim <= 5 else starts[:2]
 
     def step_limits(self, k: Array) -> list[Any]:
         return [0.6, *super().step_limits(k)]
