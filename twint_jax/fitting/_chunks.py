@@ -144,8 +144,7 @@ def run(task: Task) -> Solution:
     if task.dtype != np.float64 or model.dispersions:
         return solution
     # XLA flushes subnormal numbers to zero, so data that small are fitted again in a larger unit.
-    owners = np.repeat(list(model.blocks), list(model.blocks.values()))
-    in_data_units = ~np.isin(owners, model.shape_names)
+    in_data_units = ~np.isin(model.owners, model.shape_names)
     small = np.all(np.abs(solution.values[:, in_data_units]) < _TINY, axis=1)
     suspects = np.flatnonzero(small | (solution.status == DEGENERATE))
     sizes = [

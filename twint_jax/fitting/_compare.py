@@ -1,5 +1,6 @@
 """Several families fitted to the same data, side by side: the paper's sensitivity analysis."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -176,9 +177,10 @@ def compare(
             "families mixes univariate and multivariate ones; compare one kind at a time."
         )
     _intervals.critical_value(level)
+    first, seen = read_series(models[0], data, axis, weights)
     fits = {}
-    for model in models:
-        model, seen = read_series(model, data, axis, weights)
+    for family in families:
+        model = dataclasses.replace(first, family=family)
         fits[model.family] = fit_observations(
             model, seen, fixed=None, start=None, dtype=dtype, devices=devices
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from twint_jax.fitting import _backend, _chunks
+from twint_jax.fitting import _backend, _chunks, _report
 from twint_jax.fitting._inputs import read
 from twint_jax.fitting._result import FitResult
 from twint_jax.fitting._task import (
@@ -23,7 +23,7 @@ from twint_jax.fitting._task import (
     precision,
 )
 from twint_jax.mle import _parameters
-from twint_jax.mle._problem import BOUNDARY, STATUSES, Model, Series
+from twint_jax.mle._problem import BOUNDARY, Model, Series
 
 
 def build_task(
@@ -68,8 +68,7 @@ def failures(result: FitResult) -> str:
     failed = np.flatnonzero(status > BOUNDARY)
     if not failed.size:
         return ""
-    codes, counts = np.unique(status[failed], return_counts=True)
-    tally = ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
+    tally = _report.tally(status[failed])
     which = "" if names is None else f": {', '.join(map(str, names[failed[:5]]))}"
     which += ", ..." if which and failed.size > 5 else ""
     return (
@@ -81,10 +80,9 @@ def failures(result: FitResult) -> str:
 def transposition_hint(task: Task, axis: Any) -> str:
     if axis != -1 or task.labels.series is not None or not task.batch:
         return ""
-    if (
-        not (task.length <= 12 and task.batch[-1] >= 5 * task.length)
-        and not task.length <= 3 < task.batch[-1]
-    ):
+    many_short = task.length <= 12 and task.batch[-1] >= 5 * task.length
+    too_short = task.length <= 3 < task.batch[-1]
+    if not (many_short or too_short):
         return ""
     return (
         f"The data were read as {task.count} series of {task.length} points. If each column is a "

@@ -18,7 +18,7 @@ _BLOCK = 2**23  # observations gathered for one batch of refits
 def profile(task: Task, lanes: np.ndarray, element: int, values: np.ndarray) -> np.ndarray:
     """The highest log-likelihood of each of these series with one element held at its value."""
     model, loglik = task.model, np.empty(len(lanes))
-    name = next(name for name, place in model.slices.items() if element < place.stop)
+    name = model.owners[element]
     step = max(1, _BLOCK // (max(task.length, 1) * model.size))
     for first in range(0, len(lanes), step):
         part = slice(first, first + step)

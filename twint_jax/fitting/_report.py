@@ -74,14 +74,14 @@ def grid(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     ]
 
 
-def _tally(status: np.ndarray) -> str:
+def tally(status: np.ndarray) -> str:
     codes, counts = np.unique(status, return_counts=True)
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
 def _coefficient_table(task: Task, s: Solution, level: float, ends: np.ndarray) -> list[str]:
     model, rows = task.model, []
-    owners = [name for name, length in model.blocks.items() for _ in range(length)]
+    owners = model.owners
     held = ~np.isnan(task.series.fixed.ravel())
     for k, name in enumerate(element_names(task)):
         value, stderr = s.values[0, k], s.stderr[0, k]
@@ -118,7 +118,7 @@ def summary(
     if task.count != 1:
         return Text(
             "\n".join(
-                [f"{title} of {task.count} series: {_tally(s.status)}", *_spread_table(task, s)]
+                [f"{title} of {task.count} series: {tally(s.status)}", *_spread_table(task, s)]
             )
         )
     dropped = 0 if task.series.weights is not None else task.length - int(s.nobs[0])
@@ -133,9 +133,7 @@ def summary(
 
 def brief(task: Task, s: Solution) -> str:
     if task.batch:
-        return ", ".join(
-            filter(None, [task.model.family, f"{task.count} series", _tally(s.status)])
-        )
+        return ", ".join(filter(None, [task.model.family, f"{task.count} series", tally(s.status)]))
     shown = [f"{name}={value:.4g}" for name, value in zip(element_names(task), s.values[0])]
     shown = shown if len(shown) <= 6 else [*shown[:5], "..."]
     return ", ".join([task.model.family, *shown, STATUSES[s.status[0]]])

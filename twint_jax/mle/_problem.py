@@ -73,6 +73,11 @@ class Model:
         return slices
 
     @property
+    def owners(self) -> list[str]:
+        """The parameter that each element of the flat vector belongs to."""
+        return [name for name, length in self.blocks.items() for _ in range(length)]
+
+    @property
     def size(self) -> int:
         return sum(self.blocks.values())
 

@@ -6,6 +6,7 @@ hand JAX a rule that is linear in the tangents, which it can transpose.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,11 @@ Elementwise = Callable[..., Array]
 def perturbed(tangents: tuple[Any, ...]) -> tuple[int, ...]:
     """Positions of the arguments that are really being differentiated."""
     return tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+
+
+def tangent(slopes: tuple[Array, ...], dots: tuple[Any, ...]) -> Array:
+    """The chain rule, over the arguments that are really being differentiated."""
+    return functools.reduce(operator.add, (slopes[i] * dots[i] for i in perturbed(dots)))
 
 
 def elementwise(fn: Elementwise, *, heavy: bool = False, value: Elementwise | None = None) -> Any:

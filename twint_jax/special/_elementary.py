@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._arrays import by_precision
-from twint_jax.special._autodiff import perturbed, with_derivatives
+from twint_jax.special._autodiff import tangent, with_derivatives
 
 LOG2 = math.log(2.0)
 
@@ -145,8 +145,7 @@ def asinh_square_slopes(x: Array, factor: Array) -> tuple[Array, Array]:
 def _asinh_square_rule(args: tuple[Array, Array], dots: tuple[Any, Any]) -> tuple[Array, Array]:
     (x, factor), (damped, by_factor) = args, asinh_square_slopes(*args)
     slopes = 2 * factor * damped, by_factor
-    terms = [slopes[i] * dots[i] for i in perturbed(dots)]
-    return asinh_square(x, factor), sum(terms[1:], start=terms[0])
+    return asinh_square(x, factor), tangent(slopes, dots)
 
 
 def asinh_given_log(s: Array, log_s: Array) -> Array:

@@ -15,7 +15,7 @@ import jax.scipy.special as jsp
 from jax import Array
 
 from twint_jax.special._arrays import by_precision
-from twint_jax.special._autodiff import perturbed
+from twint_jax.special._autodiff import tangent
 from twint_jax.special._elementary import (
     ASINH_SERIES_LIMIT,
     LOG2,
@@ -79,8 +79,7 @@ def _twin_log_kernel_rule(c: float, args: Any, dots: Any) -> tuple[Array, Array]
     series = y * m * m * horner(y * y, [1 / (2 * k + 3) for k in range(7)])
     gap = jnp.where(y < by_precision(y, 0.1, 0.3), series, (point.t - y) * (1 / eps) ** 2)
     slopes = (-gain * factor * damped, -gain / factor * m, gap - c * m)
-    terms = [slopes[i] * dots[i] for i in perturbed(dots)]
-    return log_kernel(point, eps, c), sum(terms[1:], start=terms[0])
+    return log_kernel(point, eps, c), tangent(slopes, dots)
 
 
 def finite_eps(eps: Array) -> Array:
