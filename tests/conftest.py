@@ -7,6 +7,7 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the first
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
@@ -33,6 +34,14 @@ def shared():
 def strict():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For modules that run very many small programs, to test how they fit together."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -57,3 +57,14 @@ def test_diagnostics_leave_out_dropped_rows():
     )
     with pytest.raises(TypeError, match="result of regress"):
         plot.diagnostics(fit(Y))
+
+
+def test_a_family_keeps_its_colour():
+    fits = {family: fit(Y, family) for family in ("normal", "t", "twint")}
+    colours = {line.get_label(): line.get_color() for line in plot.density([*fits.values()]).lines}
+    assert len(set(colours.values())) == 3
+    for family in ("twint", "t"):
+        assert plot.profile(fits[family]).lines[0].get_color() == colours[family]
+        assert plot.density(fits[family]).lines[0].get_color() == colours[family]
+    first, second = plot.density([fits["t"], fits["t"]]).lines
+    assert first.get_linestyle() != second.get_linestyle()

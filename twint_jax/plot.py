@@ -19,9 +19,12 @@ except ImportError as error:
 from twint_jax.fitting import Comparison, FitResult, RegressionResult, _profile
 from twint_jax.fitting._functions import evaluate
 from twint_jax.fitting._intervals import critical_value
+from twint_jax.mle._charts import CHARTS
 from twint_jax.stats import _univariate
 
 __all__ = ["density", "diagnostics", "profile", "qq"]
+
+_DASHES = ("-", "--", ":", "-.")
 
 
 def _one(result: FitResult, series: Any, univariate: bool = True) -> Any:
@@ -29,7 +32,13 @@ def _one(result: FitResult, series: Any, univariate: bool = True) -> Any:
         raise TypeError(f"Pass the result of fit or regress, not a {type(result).__name__}.")
     if univariate and result._task.model.multivariate:
         raise ValueError("This plot is for univariate fits; fit one column at a time.")
-    member = result._member(series)
+    try:
+        member = result._at(0) if series is None and result._task.count == 1 else result[series]
+    except LookupError:
+        raise ValueError(
+            f"This result holds {result._task.count} series; pick one with series=, by its label "
+            f"or its position, which {series!r} is not."
+        ) from None
     if not member.converged:
         raise ValueError(f"There is no estimate to plot, since the status is {member.status!r}.")
     return member
@@ -51,6 +60,17 @@ def _sample(result: FitResult) -> _Sample:
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _colour(family: str) -> str:
+    """A family keeps its place in matplotlib's cycle of colours, in every figure."""
+    return f"C{list(CHARTS).index(family)}"
+
+
+def _style(family: str, ax: Axes) -> dict[str, str]:
+    """The family's colour, with other dashes if these Axes already have a curve of that family."""
+    earlier = sum(line.get_color() == _colour(family) for line in ax.lines)
+    return {"color": _colour(family), "linestyle": _DASHES[earlier % len(_DASHES)]}
 
 
 def density(
@@ -83,7 +103,7 @@ def density(
     grid = np.linspace(low - (high - low) / 12, high + (high - low) / 12, 801)
     for result in fits:
         curve = evaluate(_univariate.pdf, result.family, result._law(), grid)
-        ax.plot(grid, curve, label=result.family, linewidth=1.6)
+        ax.plot(grid, curve, label=result.family, linewidth=1.6, **_style(result.family, ax))
     if log:
         top = ax.get_ylim()[1]
         ax.set(yscale="log", ylim=(heights[heights > 0].min() / 30, 2 * top))
@@ -123,7 +143,7 @@ def qq(
     low, middle, high = evaluate(_univariate.ppf, family, law, places)
     ax = _axes(ax)
     ax.plot(middle, middle, color="0.4", linewidth=1)
-    ax.plot(middle, y[order], ".", markersize=5)
+    ax.plot(middle, y[order], ".", markersize=5, color=_colour(result.family))
     limits = ax.get_ylim()  # the band is far wider than the data in a heavy tail
     ax.fill_between(middle, low, high, color="0.88", zorder=0, label=f"{level:.0%} pointwise band")
     ax.set(xlabel=names[0], ylabel=names[1], ylim=limits)
@@ -157,8 +177,9 @@ def profile(
     lanes, element = np.zeros(len(grid), int), task.model.slices[parameter].start
     fall = _profile.profile(task, lanes, element, grid) - result.loglik
     cut, ax = -(critical_value(level) ** 2) / 2, _axes(ax)
+    style = _style(result.family, ax)
     (line,) = ax.plot(
-        grid, fall, label=f"{result.family}: {estimate:.3g} ({low:.3g} to {high:.3g})"
+        grid, fall, label=f"{result.family}: {estimate:.3g} ({low:.3g} to {high:.3g})", **style
     )
     ax.fill_between(
         grid,

@@ -2,6 +2,7 @@
 
 from twint_jax.distributions._families import (
     AzzaliniTwinT,
+    FittedStudentT,
     GeneralizedTwinT,
     JonesFaddyTwinT,
     MultivariateGeneralizedTwinT,
@@ -24,3 +25,7 @@ __all__ = [
     "TwinT",
     "TwoPieceTwinT",
 ]
+
+# Pickles name a class by its module, so that name is the public one.
+for _stored in (*(globals()[name] for name in __all__), FittedStudentT):
+    _stored.__module__ = __name__

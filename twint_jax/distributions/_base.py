@@ -1,29 +1,26 @@
 """What the NumPyro classes share: shapes, pytree behaviour, and methods over `stats`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from twint_jax.stats import _elliptical, _univariate
+from twint_jax.distributions._protocol import ShapedByParameters, at_rank
+from twint_jax.special._arrays import as_array
+from twint_jax.special._modes import numpy_promotion
+from twint_jax.stats import _elliptical, _truncated, _univariate
 from twint_jax.stats._family import Family
-from twint_jax.stats._functions import as_array, check_route, compiled
+from twint_jax.stats._functions import check_route, compiled
+
+Result = TypeVar("Result")
 
 
-def at_rank(value: Any, rank: int) -> Any:
-    """Prepend unit axes, so that leaves stay aligned when `vmap` adds an axis to each."""
-    if np.ndim(value) >= rank:
-        return value
-    shape = (1,) * (rank - np.ndim(value)) + np.shape(value)
-    return value.reshape(shape) if hasattr(value, "reshape") else jnp.reshape(value, shape)
-
-
-class Declared(Distribution):
+class Declared(ShapedByParameters):
     """A distribution whose parameters and formulas come from a family's declaration."""
 
     _family: ClassVar[Family]
@@ -43,6 +40,7 @@ class Declared(Distribution):
             } | cls._placing
             cls.reparametrized_params = list(cls.arg_constraints)
 
+    @numpy_promotion()
     def _bind(
         self, *values: Any, sampler: str, validate_args: bool | None, event: tuple[int, ...] = ()
     ) -> None:
@@ -56,7 +54,6 @@ class Declared(Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        # Read from the parameters: the stored shape is stale once `vmap` has returned us.
         shapes = (
             (np.shape(getattr(self, n)), c.event_dim) for n, c in self.arg_constraints.items()
         )
@@ -65,7 +62,7 @@ class Declared(Distribution):
     def _parameters(self) -> list[Any]:
         return [getattr(self, name) for name in self.arg_constraints]
 
-    def _call(self, generic: Callable[..., Array], *first: Any, **options: Any) -> Array:
+    def _call(self, generic: Callable[..., Result], *first: Any, **options: Any) -> Result:
         arrays = (as_array("value", value) for value in first)
         return compiled(generic, self._family)(*arrays, *self._parameters(), **options)
 
@@ -73,8 +70,12 @@ class Declared(Distribution):
         shape = tuple(sample_shape) + self.batch_shape
         return self._call(self._functions.sample, key, shape=shape, method=self.sampler)
 
-    @validate_sample
+    @numpy_promotion()
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        return self._log_prob(as_array("value", value))
+
+    @validate_sample
+    def _log_prob(self, value: Array) -> Array:
         return self._call(self._functions.logpdf, value)
 
     @property
@@ -117,6 +118,9 @@ class UnivariateBase(Declared):
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:
         return self._call(_univariate.invert_log_tails, log_lower, log_upper)
 
+    def _moments_between(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
+        return self._call(_truncated.mean_and_variance, low, high)
+
 
 class EllipticalBase(Declared):
     support = constraints.real_vector
@@ -128,6 +132,7 @@ class EllipticalBase(Declared):
     loc: Array
     scale_tril: Array
 
+    @numpy_promotion()
     def _bind_placed(
         self, *shapes: Any, loc: Any, scale_tril: Any, scale: Any, **rest: Any
     ) -> None:

@@ -9,9 +9,10 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from twint_jax.distributions._base import Declared
+from twint_jax.special._arrays import as_array
 from twint_jax.special._elementary import LOG2, log1mexp
-from twint_jax.stats import _univariate, multivariate, twint
-from twint_jax.stats._functions import as_array, compiled
+from twint_jax.special._modes import numpy_promotion
+from twint_jax.stats import _truncated, _univariate, multivariate, twint
 
 
 class HalfTwinT(Declared):
@@ -42,28 +43,39 @@ class HalfTwinT(Declared):
         return jnp.abs(super().sample(key, sample_shape))
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
-        value = as_array("value", value)
+    def _log_prob(self, value: Array) -> Array:
         return jnp.where(value < 0, -jnp.inf, self._call(_univariate.logpdf, value) + LOG2)
 
-    def cdf(self, value: ArrayLike) -> Array:
-        return multivariate.radial_cdf(as_array("value", value) / self.scale, self.df, 1)
+    def _unit(self) -> Array:
+        """The scale, or NaN where it is not valid."""
+        return jnp.where((self.scale > 0) & (self.scale < jnp.inf), self.scale, jnp.nan)
 
+    @numpy_promotion()
+    def cdf(self, value: ArrayLike) -> Array:
+        distance = jnp.asarray(as_array("value", value)) / self._unit()
+        return multivariate.radial_cdf(distance, self.df, 1)
+
+    @numpy_promotion()
     def log_cdf(self, value: ArrayLike) -> Array:
         cdf = self.cdf(value)
         near = jnp.where(cdf == 0, -jnp.inf, jnp.log(jnp.where(cdf == 0, 1, cdf)))
         return jnp.where(cdf < 0.5, near, log1mexp(jnp.where(cdf < 0.5, -1, self.log_sf(value))))
 
+    @numpy_promotion()
     def log_sf(self, value: ArrayLike) -> Array:
         value = as_array("value", value)
         return jnp.where(value <= 0, 0, self._call(_univariate.logsf, value) + LOG2)
 
+    @numpy_promotion()
     def icdf(self, q: ArrayLike) -> Array:
-        return self.scale * multivariate.radial_ppf(q, self.df, 1)
+        return self._unit() * multivariate.radial_ppf(q, self.df, 1)
 
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:
-        invert = compiled(_univariate.invert_log_tails, self._family)
-        return invert(jnp.logaddexp(0, log_lower) - LOG2, log_upper - LOG2, *self._parameters())
+        below = jnp.logaddexp(0, log_lower) - LOG2
+        return self._call(_univariate.invert_log_tails, below, log_upper - LOG2)
+
+    def _moments_between(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
+        return self._call(_truncated.mean_and_variance, jnp.where(low > 0, low, 0.0), high)
 
     @property
     def mean(self) -> Array:

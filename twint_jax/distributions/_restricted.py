@@ -1,6 +1,6 @@
 """Truncation and censoring on log tails, so that both hold far out and for skew families."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +10,40 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from twint_jax.distributions._base import at_rank
-from twint_jax.special._arrays import float_dtype
-from twint_jax.special._elementary import LOG2
-from twint_jax.stats._functions import as_array
+from twint_jax.distributions._protocol import ShapedByParameters, at_rank
+from twint_jax.special._arrays import as_array, float_dtype
+from twint_jax.special._elementary import log_minus, log_plus
+from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats._samplers import open_uniform
 
 
-def _log_minus(larger: Array, smaller: Array) -> Array:
-    """log(exp(larger) - exp(smaller)), with finite gradients at either extreme."""
-    empty, whole = larger <= smaller, smaller == -jnp.inf
-    gap = jnp.where(empty | whole, -1, smaller - larger)
-    near = jnp.log(-jnp.expm1(jnp.maximum(gap, -1)))
-    rest = jnp.where(gap > -LOG2, near, jnp.log1p(-jnp.exp(jnp.minimum(gap, -0.5))))
-    return jnp.where(empty, -jnp.inf, larger + jnp.where(whole, 0, rest))
+class _LogTails(NamedTuple):
+    """The logs of the probabilities below and above a point."""
+
+    lower: Array
+    upper: Array
 
 
-def _log_plus(first: Array, second: Array) -> Array:
-    empty = (first == -jnp.inf) & (second == -jnp.inf)
-    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, first), second))
+def _log_mass(start: _LogTails, end: _LogTails) -> Array:
+    """The log probability between two points, from whichever tails are small."""
+    on_the_right = start.upper < end.lower
+    larger = jnp.where(on_the_right, start.upper, end.lower)
+    smaller = jnp.where(on_the_right, end.upper, start.lower)
+    return log_minus(larger, smaller)
 
 
-class _Wrapper(Distribution):
+def _is_known(value: ArrayLike | None) -> bool:
+    return value is not None and not isinstance(value, jax.core.Tracer)
+
+
+class _Wrapper(ShapedByParameters):
     """A univariate base with log tails, and arrays that broadcast against its batch."""
 
-    base_dist: Any
+    base_dist: Distribution
 
-    def _bind(self, base: Any, validate_args: bool | None, **arrays: Any) -> None:
+    def _bind(
+        self, base: Distribution, validate_args: bool | None, **arrays: ArrayLike | None
+    ) -> None:
         expansion = base.batch_shape if isinstance(base, ExpandedDistribution) else ()
         base = base.base_dist if isinstance(base, ExpandedDistribution) else base
         if not hasattr(base, "_invert_log_tails"):
@@ -44,16 +51,17 @@ class _Wrapper(Distribution):
                 f"{type(self).__name__} needs a base with log tails, but got "
                 f"{type(base).__name__}; use a univariate class from twint_jax.distributions."
             )
-        given = {name: as_array(name, a) for name, a in arrays.items() if a is not None}
+        given = {name: array for name, array in arrays.items() if array is not None}
         batch = jnp.broadcast_shapes(expansion, base.batch_shape, *map(np.shape, given.values()))
 
-        def align(leaf: Any) -> Any:
+        def align(leaf: ArrayLike) -> ArrayLike:
             return jnp.broadcast_to(leaf, batch) if expansion else at_rank(leaf, len(batch))
 
         self.base_dist = jax.tree.map(align, base)
         for name in arrays:
             setattr(self, name, at_rank(given[name], len(batch)) if name in given else None)
-        super().__init__(batch, validate_args=validate_args)
+        with numpy_promotion():
+            super().__init__(batch, validate_args=validate_args)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -63,13 +71,23 @@ class _Wrapper(Distribution):
     def has_rsample(self) -> bool:
         return True
 
+    @numpy_promotion()
+    def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
+        # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
+        return self._log_prob(jnp.asarray(as_array("value", value)))
+
 
 class Truncated(_Wrapper):
     """`base` restricted to [low, high]. Leave a bound as None for an open end."""
 
+    arg_constraints = {  # noqa: RUF012
+        "low": constraints.less_than(np.inf),
+        "high": constraints.greater_than(-np.inf),
+    }
+    reparametrized_params = ["low", "high"]  # noqa: RUF012
     pytree_data_fields = ("base_dist", "low", "high")
-    low: Any
-    high: Any
+    low: Array | None
+    high: Array | None
 
     def __init__(
         self,
@@ -79,105 +97,142 @@ class Truncated(_Wrapper):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        def known(value: Any) -> bool:
-            return value is not None and not isinstance(value, jax.core.Tracer)
+        bounds = {}
+        for name, given, open_end in (("low", low, -np.inf), ("high", high, np.inf)):
+            bound = None if given is None else as_array(name, given)
+            # An infinite bound is an open end; as a constraint it would give NUTS a NaN transform.
+            is_open = _is_known(bound) and np.all(np.asarray(bound) == open_end)
+            bounds[name] = None if is_open else bound
+        self._bind(base, validate_args, **bounds)
+        if validate_args is not False:
+            self._check_order(**bounds)
 
-        # An infinite bound is an open end; as a constraint it would give NUTS a NaN transform.
-        low = None if known(low) and np.all(np.asarray(low) == -np.inf) else low
-        high = None if known(high) and np.all(np.asarray(high) == np.inf) else high
-        checked = known(low) and known(high) and validate_args is not False
-        if checked and not np.all(np.asarray(low) < np.asarray(high)):
-            raise ValueError("Truncated needs low < high in every element; swap or widen them.")
-        self._bind(base, validate_args, low=low, high=high)
+    def _check_order(self, low: ArrayLike | None, high: ArrayLike | None) -> None:
+        floor, ceiling = self._base_limits()
+        for below, above in ((low, high), (low, ceiling), (floor, high)):
+            known = _is_known(below) and _is_known(above)
+            if known and not np.all(np.asarray(below) < np.asarray(above)):
+                raise ValueError(
+                    "Truncated needs low < high in every element, and some of the base's support "
+                    "between them; swap or widen them."
+                )
 
-    def _limits(self) -> tuple[Any, Any]:
-        """The bounds, narrowed to the base's own support; None where there is none."""
+    def get_args(self) -> dict[str, Array]:
+        """The bounds that NumPyro is to validate, which an open end is not."""
+        return {name: bound for name, bound in super().get_args().items() if bound is not None}
+
+    def _base_limits(self) -> tuple[Array | None, Array | None]:
         support = self.base_dist.support
-        floor, ceiling = (
-            getattr(support, "lower_bound", None),
-            getattr(support, "upper_bound", None),
-        )
+        return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
 
-        def tighter(pick: Any, own: Any, inherited: Any) -> Any:
-            if own is None or inherited is None:
-                return inherited if own is None else own
-            return pick(own, inherited)
-
-        return tighter(jnp.maximum, self.low, floor), tighter(jnp.minimum, self.high, ceiling)
+    @numpy_promotion()
+    def _limits(self) -> tuple[Array | None, Array | None]:
+        """The bounds, narrowed to the base's own support; None where there is none."""
+        low, high = self._base_limits()
+        if self.low is not None:
+            low = self.low if low is None else jnp.maximum(self.low, low)
+        if self.high is not None:
+            high = self.high if high is None else jnp.minimum(self.high, high)
+        return low, high
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         low, high = self._limits()
         if low is None:
             return constraints.real if high is None else constraints.less_than_eq(high)
         return constraints.greater_than_eq(low) if high is None else constraints.interval(low, high)
 
-    def _tails(self, value: Any, default: float = 0.0) -> tuple[Array, Array]:
-        if value is None:
-            ends = jnp.array([-jnp.inf, 0.0], float_dtype(*jax.tree.leaves(self)))
-            return (ends[0], ends[1]) if default < 0 else (ends[1], ends[0])
-        return self.base_dist.log_cdf(value), self.base_dist.log_sf(value)
+    def _dtype(self) -> jnp.dtype:
+        return float_dtype(*jax.tree.leaves(self))
 
-    def _ends(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return self._tails(self.low, -np.inf), self._tails(self.high, np.inf)
+    def _base_tails(self, value: ArrayLike) -> _LogTails:
+        return _LogTails(self.base_dist.log_cdf(value), self.base_dist.log_sf(value))
 
-    @staticmethod
-    def _log_mass(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
-        """The base's log probability between two points, from whichever tails are small."""
-        right = start[1] < end[0]
-        return _log_minus(jnp.where(right, start[1], end[0]), jnp.where(right, end[1], start[0]))
-
-    def _log_total(self) -> Any:
-        if self.high is None:
-            return 0.0 if self.low is None else self.base_dist.log_sf(self.low)
-        return (
-            self.base_dist.log_cdf(self.high) if self.low is None else self._log_mass(*self._ends())
+    def _end_tails(self) -> tuple[_LogTails, _LogTails]:
+        """The base's tails at `low` and at `high`."""
+        nothing = jnp.asarray(-jnp.inf, self._dtype())
+        everything = jnp.zeros_like(nothing)
+        at_low = _LogTails(nothing, everything) if self.low is None else self._base_tails(self.low)
+        at_high = (
+            _LogTails(everything, nothing) if self.high is None else self._base_tails(self.high)
         )
+        return at_low, at_high
 
-    def _clip(self, value: Any) -> Array:
-        value = jnp.asarray(as_array("value", value))
-        value = value if self.low is None else jnp.where(value < self.low, self.low, value)
-        return value if self.high is None else jnp.where(value > self.high, self.high, value)
+    def _log_total(self) -> Array:
+        """The base's log probability of the interval; NaN if it is empty."""
+        if self.low is None and self.high is None:
+            return jnp.zeros((), self._dtype())
+        if self.high is None:
+            total = self.base_dist.log_sf(self.low)
+        elif self.low is None:
+            total = self.base_dist.log_cdf(self.high)
+        else:
+            total = _log_mass(*self._end_tails())
+        return jnp.where(total > -jnp.inf, total, jnp.nan)
 
-    def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
-        # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
-        return self._log_prob(jnp.asarray(as_array("value", value)))
+    def _clip(self, value: ArrayLike) -> Array:
+        clipped = jnp.asarray(as_array("value", value))
+        if self.low is not None:
+            clipped = jnp.where(clipped < self.low, self.low, clipped)
+        if self.high is not None:
+            clipped = jnp.where(clipped > self.high, self.high, clipped)
+        return clipped
 
     @validate_sample
     def _log_prob(self, value: Array) -> Array:
         inside = self._clip(value)
-        outside = jnp.abs(inside - value) > 0
-        return jnp.where(outside, -jnp.inf, self.base_dist.log_prob(inside) - self._log_total())
+        outside = (value < inside) | (value > inside)
+        return jnp.where(outside, -jnp.inf, self.base_dist.log_prob(inside)) - self._log_total()
 
+    @numpy_promotion()
     def log_cdf(self, value: ArrayLike) -> Array:
-        return self._log_mass(self._ends()[0], self._tails(self._clip(value))) - self._log_total()
+        at_low, _ = self._end_tails()
+        return _log_mass(at_low, self._base_tails(self._clip(value))) - self._log_total()
 
+    @numpy_promotion()
     def log_sf(self, value: ArrayLike) -> Array:
-        return self._log_mass(self._tails(self._clip(value)), self._ends()[1]) - self._log_total()
+        _, at_high = self._end_tails()
+        return _log_mass(self._base_tails(self._clip(value)), at_high) - self._log_total()
 
     def cdf(self, value: ArrayLike) -> Array:
         return jnp.exp(self.log_cdf(value))
 
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:
-        low, high = self._ends()
-        total = self._log_mass(low, high)
-        tails = _log_plus(low[0], log_lower + total), _log_plus(high[1], log_upper + total)
-        return self._clip(self.base_dist._invert_log_tails(*tails))
+        at_low, at_high = self._end_tails()
+        log_total = self._log_total()
+        below = log_plus(at_low.lower, log_lower + log_total)
+        above = log_plus(at_high.upper, log_upper + log_total)
+        return self._clip(self.base_dist._invert_log_tails(below, above))
 
+    @numpy_promotion()
     def icdf(self, q: ArrayLike) -> Array:
-        q = as_array("q", q)
-        return self._invert_log_tails(jnp.log(q), jnp.log1p(-q))
+        level = jnp.asarray(as_array("q", q), float_dtype(as_array("q", q), self._dtype()))
+        return self._invert_log_tails(jnp.log(level), jnp.log1p(-level))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        dtype = float_dtype(*jax.tree.leaves(self))
-        side, key = jax.random.split(key)
-        tail = open_uniform(key, self.shape(tuple(sample_shape)), dtype) / 2
-        left, small, large = (
-            jax.random.bernoulli(side, shape=tail.shape),
-            jnp.log(tail),
-            jnp.log1p(-tail),
-        )
+    @numpy_promotion()
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        # A tail of at most 1/2 on a random side keeps the uniform's fine steps at both ends.
+        side_key, tail_key = jax.random.split(key)
+        tail = open_uniform(tail_key, self.shape(tuple(sample_shape)), self._dtype()) / 2
+        left = jax.random.bernoulli(side_key, shape=tail.shape)
+        small, large = jnp.log(tail), jnp.log1p(-tail)
         return self._invert_log_tails(jnp.where(left, small, large), jnp.where(left, large, small))
+
+    @numpy_promotion()
+    def _moments_between(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
+        low = low if self.low is None else jnp.maximum(low, self.low)
+        high = high if self.high is None else jnp.minimum(high, self.high)
+        return self.base_dist._moments_between(low, high)
+
+    @property
+    def mean(self) -> Array:
+        """The mean: infinite if one open tail has none, and NaN if neither has."""
+        return self._moments_between(-np.inf, np.inf)[0]
+
+    @property
+    def variance(self) -> Array:
+        """The variance: inf if it diverges, and NaN if there is no finite mean."""
+        return self._moments_between(-np.inf, np.inf)[1]
 
 
 class Censored(_Wrapper):
@@ -186,30 +241,32 @@ class Censored(_Wrapper):
     A censored value is the limit beyond which the true value lies. `sample` draws true values.
     """
 
+    arg_constraints = {"censored": constraints.integer_interval(-1, 1)}  # noqa: RUF012
     pytree_data_fields = ("base_dist", "censored")
-    censored: Any
+    censored: Array
 
     def __init__(
         self, base: Distribution, censored: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
-        if not isinstance(censored, jax.core.Tracer):
+        if _is_known(censored):
             codes = np.asarray(censored)
             if codes.dtype == bool or not np.all(np.isin(codes, (-1, 0, 1))):
                 raise ValueError(
                     "censored must hold -1 (left), 0 (observed) or 1 (right); "
                     "for a boolean mask of right-censored values, pass mask.astype(int)."
                 )
-        self._bind(base, validate_args, censored=censored)
+        self._bind(base, validate_args, censored=as_array("censored", censored))
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return self.base_dist.support
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
+    def _log_prob(self, value: Array) -> Array:
         base, code = self.base_dist, self.censored
-        tail = jnp.where(code < 0, base.log_cdf(value), base.log_sf(value))
-        return jnp.where(code == 0, base.log_prob(value), jnp.where(abs(code) == 1, tail, jnp.nan))
+        log_tail = jnp.where(code < 0, base.log_cdf(value), base.log_sf(value))
+        log_prob = jnp.where(code == 0, base.log_prob(value), log_tail)
+        return jnp.where((code == 0) | (abs(code) == 1), log_prob, jnp.nan)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.base_dist.expand(self.batch_shape).sample(key, sample_shape)

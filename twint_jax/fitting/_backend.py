@@ -13,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from twint_jax.mle._problem import Model, Series
 from twint_jax.mle._solve import Solution, solve
+from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
+from twint_jax.special._modes import numpy_promotion
 
 # XLA's CPU back end vectorises a sum of several terms at once only when asked to: before JAX 0.12
 # by its older emitter, and since by leave to reorder sums, with NaN, inf and division kept exact.
@@ -34,12 +36,14 @@ _CPU_OPTIONS: tuple[dict[str, Any], ...] = (
 def own_settings(dtype: Any = np.float64) -> Iterator[None]:
     """JAX's settings as a fit needs them, for this thread, whatever the user's are."""
     with (
+        jax.core.eval_context(),  # a fit of known data may be called while JAX traces something
+        jax.set_mesh(None),
+        jax.transfer_guard("allow"),
         jax.enable_x64(dtype == np.float64),
         jax.disable_jit(False),
         jax.debug_nans(False),
         jax.debug_infs(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
+        numpy_promotion(),
     ):
         yield
 
@@ -93,8 +97,7 @@ def packed_size(model: Model) -> int:
     return model.size * (model.size + 2) + 4
 
 
-@functools.lru_cache(maxsize=128)
-def executable(
+def _compile(
     model: Model, shapes: Series, dtype: Any, devices: tuple[Any, ...]
 ) -> Callable[[Series, bool], np.ndarray]:
     """A function from a chunk of these shapes, and whether to hurry, to its packed solutions."""
@@ -135,3 +138,7 @@ def executable(
         return np.asarray(compiled(series, flag))
 
     return run
+
+
+executable = functools.lru_cache(maxsize=128)(_compile)
+executable_with_optimizer = functools.lru_cache(maxsize=PROGRAMS_KEPT)(_compile)

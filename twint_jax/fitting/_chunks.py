@@ -99,7 +99,10 @@ def _in_chunks(task: Task) -> Solution:
     devices, length = task.devices or (_backend.default_device(),), padded_length(task.length)
     rows = chunk_rows(task.model, length, task.count, devices[0].platform) * len(devices)
     shapes = _chunk_shapes(task, rows, length)
-    solve = _backend.executable(task.model, shapes, task.dtype, devices)
+    own = task.model.optimizer is None
+    solve = (_backend.executable if own else _backend.executable_with_optimizer)(
+        task.model, shapes, task.dtype, devices
+    )
 
     def sweep(lanes: np.ndarray, hurried: bool, advance: Callable[[int], Any]) -> None:
         starts, stop = iter(range(0, len(lanes), rows)), threading.Event()

@@ -8,9 +8,9 @@ import numpy as np
 
 from twint_jax.fitting import _intervals, _report
 from twint_jax.fitting._fit import failures, fit_observations, read_series, transposition_hint, warn
-from twint_jax.fitting._functions import evaluate
-from twint_jax.fitting._inputs import read
+from twint_jax.fitting._functions import probabilities
 from twint_jax.fitting._result import FitResult
+from twint_jax.fitting.results import notebook
 from twint_jax.mle._charts import CHARTS
 from twint_jax.mle._parameters import declare_model
 from twint_jax.stats import _univariate
@@ -40,7 +40,7 @@ class Comparison:
     def __init__(
         self, fits: dict[str, FitResult], level: float, tails: dict[str, dict[str, np.ndarray]]
     ):
-        self.fits, self._level, self._tails = fits, level, tails
+        self.fits, self._level, self._tails = fits, float(level), tails
 
     def __getstate__(self) -> dict[str, Any]:
         return {"fits": self.fits, "level": self._level, "tails": self._tails}
@@ -74,18 +74,12 @@ class Comparison:
         return self._first._per_series(np.where(np.isnan(weights[0]), "", names), "best")
 
     def _average(self, generic: Callable[..., Any], p: Any) -> Any:
-        task, p = self._first._task, read("p", p).values
-        if task.model.multivariate:
-            raise ValueError("Multivariate families have no quantiles; compare one column instead.")
-        if p.ndim > 1 or not np.all((p >= 0) & (p <= 1)):
-            raise ValueError(f"p must be a probability or a list of them, such as 0.01, not {p}.")
-        total = np.zeros((task.count, p.size))
-        for (name, fit), weight in zip(self.fits.items(), self._weights()[:, :, None]):
-            params = {key: value.reshape(-1, 1) for key, value in fit._arrays().items()}
-            total += weight * np.where(
-                weight > 0, evaluate(generic, name, params, p.reshape(1, -1)), 0
-            )
-        return _report.labelled(task, total.reshape(task.batch + p.shape), p if p.ndim else None)
+        task, levels = self._first._task, probabilities(p)
+        total = np.zeros(task.batch + levels.shape)
+        for fit, flat_weight in zip(self.fits.values(), self._weights()):
+            weight = flat_weight.reshape(task.batch + (1,) * levels.ndim)
+            total += weight * np.where(weight > 0, fit._at_probabilities(generic, levels), 0)
+        return _report.labelled(task, total, levels if levels.ndim else None)
 
     def quantile(self, p: Any) -> Any:
         """The families' quantiles at p, averaged by their weights; a list of p adds a last axis."""
@@ -146,6 +140,10 @@ class Comparison:
         ]
         lines = _report.grid(["", "fitted", "lowest AIC", "mean weight"], rows)
         return _report.Text("\n".join([f"{task.count} series", *lines]))
+
+    def _repr_html_(self) -> str:
+        caption = f"Families compared, with {self._level:.0%} intervals for the tail parameter"
+        return notebook.table([caption], self.to_frame(), shorten=True)
 
     def __repr__(self) -> str:
         return str(self.summary())

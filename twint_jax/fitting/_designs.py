@@ -1,95 +1,11 @@
-"""The inputs of a regression, from arrays or formulas, and the checks on its designs."""
+"""The checks on a regression's designs."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from twint_jax.fitting._inputs import Table, aligned, is_instance, read
-from twint_jax.fitting._task import Labels, Observations, Task, observe
-from twint_jax.mle._parameters import check_names
-
-_ARGUMENT = {"design": "X", "dispersion": "dispersion"}
-
-
-class Inputs(NamedTuple):
-    """`designs`, and the formula `terms` behind any of them, are keyed as a `Series` is."""
-
-    y: np.ndarray
-    weights: np.ndarray | None
-    designs: dict[str, np.ndarray]
-    terms: dict[str, Any]
-    labels: Labels
-
-
-def read_design(what: str, design: Any) -> Table:
-    """A design with its columns on the last axis; a vector is one column."""
-    table = read(what, design)
-    if table.values.ndim == 0:
-        raise ValueError(f"{what} is one number; give an array of shape (n, k).")
-    if table.values.ndim > 1:
-        return table
-    named = is_instance(design, "pandas", "Series") and design.name is not None
-    return Table(table.values[:, None], table.index, design.to_frame().columns if named else None)
-
-
-def _assemble(seen: Observations, tables: dict[str, Table], terms: dict[str, Any]) -> Inputs:
-    designs, length = {}, seen.y.shape[-1]
-    rows = tables["design"].index if seen.labels.rows is None else seen.labels.rows
-    for key, table in tables.items():
-        what, count = _ARGUMENT[key], table.values.shape[-2]
-        if count != length:
-            raise ValueError(
-                f"y has {length} observations but {what} has {count} rows. Give {what} one row "
-                "an observation; if each column of y is a response, pass axis=0."
-            )
-        designs[key] = aligned(what, table.values, table.index, rows)
-    spread = tables["dispersion"].columns if "dispersion" in tables else None
-    labels = dataclasses.replace(
-        seen.labels, rows=rows, coef=tables["design"].columns, dispersion_coef=spread
-    )
-    return Inputs(seen.y, seen.weights, designs, terms, labels)
-
-
-def read_inputs(y: Any, X: Any, dispersion: Any, data: Any, axis: int, weights: Any) -> Inputs:
-    by_formula = isinstance(y, str)
-    if by_formula and data is None:
-        data, X = X, None
-    if by_formula == (X is not None):
-        raise TypeError('Call regress("y ~ x", data=frame), or regress(y, X) with a design X.')
-    sources = {"design": y if by_formula else X, "dispersion": dispersion}
-    texts = {key: source for key, source in sources.items() if isinstance(source, str)}
-    tables = {
-        key: read_design(_ARGUMENT[key], source)
-        for key, source in sources.items()
-        if source is not None and key not in texts
-    }
-    if not texts and not isinstance(weights, str):
-        if data is not None:
-            raise TypeError("data is for formulas, and none was given; leave it out.")
-        return _assemble(observe(read("y", y), axis, weights), tables, {})
-
-    from twint_jax.fitting import _formulas
-
-    frame = _formulas.as_frame("data", data)
-    terms = {key: _formulas.predictors(t, frame, key == "dispersion") for key, t in texts.items()}
-    if isinstance(weights, str):
-        check_names("weights", {weights: None}, list(frame.columns))
-        weights = frame[weights]
-    responses = _formulas.response(y, frame) if by_formula else read("y", y)
-    seen = observe(responses, -1 if by_formula else axis, weights)
-    # Categories and centres are learnt from the rows that the fit will use.
-    rows = np.ones(len(frame), bool)
-    for side in terms.values():
-        rows &= side.complete(frame)
-    if by_formula:
-        rows &= ~np.isnan(np.atleast_2d(seen.y)).all(axis=0)
-    if not rows.any():
-        raise ValueError("Too few rows: none is complete in the columns that the formula uses.")
-    terms = {key: side.learn_from(rows) for key, side in terms.items()}
-    return _assemble(
-        seen, tables | {key: side.design(frame, rows) for key, side in terms.items()}, terms
-    )
+from twint_jax.fitting._fit import WEIGHTS_ARE_COUNTS
+from twint_jax.fitting._task import Task
 
 
 def _check_columns(what: str, design: np.ndarray, free: np.ndarray, names: Any) -> None:
@@ -125,8 +41,14 @@ def check_shared_design(task: Task) -> None:
         rows &= ~np.isnan(series.y.ravel()) & (weights > 0)
     free = np.isnan(series.fixed).reshape(-1, model.size).all(axis=0)
     if weights[rows].sum() <= free.sum() and (task.count == 1 or series.weights is None):
+        if rows.sum() > free.sum():
+            raise ValueError(
+                f"The complete rows' weights sum to {weights[rows].sum():g}, for {free.sum()} "
+                f"free parameters. {WEIGHTS_ARE_COUNTS}"
+            )
+        weighted = "" if series.weights is None else ", as weights count them"
         raise ValueError(
-            f"Too few rows: {weights[rows].sum():g} of {task.length} are complete, for "
+            f"Too few rows: {weights[rows].sum():g} of {task.length} are complete{weighted}, for "
             f"{free.sum()} free parameters. Add rows, drop columns, or hold some with fixed=."
         )
     for block, (what, design) in designs.items():

@@ -9,21 +9,25 @@ import numpy as np
 import optax
 
 from twint_jax.fitting import _backend, _chunks, _report
-from twint_jax.fitting._inputs import read
 from twint_jax.fitting._result import FitResult
 from twint_jax.fitting._task import (
     FitWarning,
-    Labels,
-    Observations,
     Task,
     anchored_for,
     flat_values,
-    observe,
     parameter_values,
     precision,
 )
+from twint_jax.fitting.inputs.observations import Labels, Observations, observe
+from twint_jax.fitting.inputs.tables import read
 from twint_jax.mle import _parameters
-from twint_jax.mle._problem import BOUNDARY, Model, Series
+from twint_jax.mle._problem import BOUNDARY, TOO_FEW, Model, Series
+from twint_jax.mle.optimize import user_optimizer
+
+WEIGHTS_ARE_COUNTS = (
+    "weights count observations, so their sum must exceed the number of free parameters; "
+    "if they are shares, multiply them by the sample size."
+)
 
 
 def build_task(
@@ -59,6 +63,10 @@ def build_task(
     if batch != batches["y"]:
         labels = dataclasses.replace(labels, series=None)
     model = anchored_for(model, series, fixed)
+    if model.optimizer is not None:
+        with _backend.own_settings(precision(dtype)):
+            prepared = user_optimizer.prepare(model.optimizer, model.size, precision(dtype))
+        model = dataclasses.replace(model, optimizer=prepared)
     return Task(model, series, batch, labels, precision(dtype), _backend.check_devices(devices))
 
 
@@ -68,13 +76,14 @@ def failures(result: FitResult) -> str:
     failed = np.flatnonzero(status > BOUNDARY)
     if not failed.size:
         return ""
+    short_of_weight = result._task.series.weights is not None and np.any(status == TOO_FEW)
     tally = _report.tally(status[failed])
     which = "" if names is None else f": {', '.join(map(str, names[failed[:5]]))}"
     which += ", ..." if which and failed.size > 5 else ""
     return (
         f"{failed.size} of {status.size} series have no {result.family} estimate ({tally}){which}. "
         "Their parameters are NaN; see the result's status."
-    )
+    ) + (f" {WEIGHTS_ARE_COUNTS}" if short_of_weight else "")
 
 
 def transposition_hint(task: Task, axis: Any) -> str:
@@ -97,9 +106,11 @@ def warn(*sentences: str) -> None:
 
 
 def read_series(model: Model, data: Any, axis: Any, weights: Any) -> tuple[Model, Observations]:
-    table = read("data", data, ragged=axis == -1)
+    # The columns of a multivariate dict are coordinates, so they must have the same rows.
+    ragged = axis == -1 and not (model.multivariate and isinstance(data, Mapping))
+    table = read("data", data, ragged)
     model = _parameters.for_data(model, table.values.shape)
-    return model, observe(table, axis, weights, model.multivariate)
+    return model, observe(table, axis, weights, multivariate=model.multivariate)
 
 
 def fit_observations(model: Model, seen: Observations, **options: Any) -> FitResult:

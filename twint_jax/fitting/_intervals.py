@@ -46,7 +46,7 @@ def wald(model: Model, solution: Solution, level: float) -> np.ndarray:
 
 
 def _resample(series: Series, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Counts of each row in resamples of one series, which holds a batch axis of length 1."""
+    """The weight of each row in resamples of one series, which holds a batch axis of length 1."""
     weights = (
         np.ones(series.y.shape[1]) if series.weights is None else np.nan_to_num(series.weights[0])
     )
@@ -54,11 +54,14 @@ def _resample(series: Series, draws: int, rng: np.random.Generator) -> np.ndarra
         if table is not None:
             weights = weights * ~np.isnan(table[0].reshape(len(weights), -1)).any(axis=1)
     used, total = np.flatnonzero(weights), weights.sum()
-    # Fractional weights that sum to little are resampled row by row, and keep their total.
-    size = max(round(total), len(used))
-    counts = np.zeros((draws, len(weights)))
-    counts[:, used] = rng.multinomial(size, weights[used] / total, draws) * (total / size)
-    return counts
+    resampled = np.zeros((draws, len(weights)))
+    if np.all(weights == np.round(weights)):  # so many copies of each row
+        resampled[:, used] = rng.multinomial(int(total), weights[used] / total, draws)
+        return resampled
+    # Fractional weights are no counts. Each row was seen once, and is drawn with its weight.
+    counts = rng.multinomial(len(used), np.full(len(used), 1 / len(used)), draws)
+    resampled[:, used] = counts * weights[used]
+    return resampled * (total / resampled.sum(axis=1, keepdims=True))
 
 
 def bootstrap(task: Task, solution: Solution, level: float, draws: int, seed: int) -> np.ndarray:

@@ -8,11 +8,14 @@ import numpy as np
 import optax
 
 from twint_jax.fitting import _chunks
-from twint_jax.fitting._designs import check_shared_design, read_inputs
+from twint_jax.fitting._designs import check_shared_design
 from twint_jax.fitting._fit import build_task, failures, warn
-from twint_jax.fitting._inputs import aligned, read
 from twint_jax.fitting._regression_result import RegressionResult
-from twint_jax.fitting._task import Labels
+from twint_jax.fitting.inputs.labels import aligned
+from twint_jax.fitting.inputs.observations import Labels
+from twint_jax.fitting.inputs.regression import read_regression
+from twint_jax.fitting.inputs.scopes import callers_scope
+from twint_jax.fitting.inputs.tables import read
 from twint_jax.mle._parameters import check_names, declare_model
 from twint_jax.mle._problem import Model
 
@@ -92,9 +95,18 @@ def regress(
     model = _check_model(
         declare_model(family, optimizer, cov_type), mode_via, dispersion is not None
     )
-    inputs = read_inputs(y, X, dispersion, data, axis, weights)
-    counts = {key: design.shape[-1] for key, design in inputs.designs.items()}
     limit = _MAX_MODAL_COLUMNS if model.via_skewness else _MAX_COLUMNS
+    inputs = read_regression(
+        y,
+        X,
+        dispersion,
+        data=data,
+        axis=axis,
+        weights=weights,
+        scope=callers_scope(),
+        max_columns=limit,
+    )
+    counts = {key: design.shape[-1] for key, design in inputs.designs.items()}
     if min(counts.values()) == 0 or sum(counts.values()) > limit:
         raise ValueError(
             f"The designs have {' + '.join(map(str, counts.values()))} columns, and the limit is "
@@ -113,6 +125,6 @@ def regress(
         devices=devices,
     )
     check_shared_design(task)
-    result = RegressionResult(task, _chunks.run(task), inputs.terms)
+    result = RegressionResult(task, _chunks.run(task), inputs.formulas)
     warn(failures(result))
     return result

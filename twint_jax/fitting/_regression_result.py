@@ -1,6 +1,6 @@
 """The result of a regression: that of a fit, with predictions and residuals."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array
 
 from twint_jax.fitting._backend import own_settings
-from twint_jax.fitting._designs import read_design
-from twint_jax.fitting._functions import evaluate
-from twint_jax.fitting._inputs import Table, is_instance
+from twint_jax.fitting._functions import at_probabilities, evaluate, probabilities
 from twint_jax.fitting._intervals import critical_value
 from twint_jax.fitting._result import FitResult
 from twint_jax.fitting._task import Task
+from twint_jax.fitting.inputs.labels import aligned
+from twint_jax.fitting.inputs.regression import read_new_rows
+from twint_jax.fitting.inputs.scopes import Scope, callers_scope
+from twint_jax.fitting.inputs.tables import Table
+from twint_jax.fitting.results import stored_formulas
 from twint_jax.mle._modal import shapes_from_mode
 from twint_jax.mle._solve import Solution
 from twint_jax.stats import _univariate
@@ -51,21 +54,28 @@ class RegressionResult(FitResult):
     rows on their last axis. A dropped row has NaN.
     """
 
-    def __init__(self, task: Task, solution: Solution, terms: dict[str, Any]):
+    def __init__(self, task: Task, solution: Solution, formulas: dict[str, Any]):
         super().__init__(task, solution)
-        self._terms = terms
+        self._formulas = formulas  # each a design, or after a pickle its stored form
 
     def __getstate__(self) -> dict[str, Any]:
-        formulas = {key: (side.text, side.training) for key, side in self._terms.items()}
+        formulas = {
+            key: formula if isinstance(formula, dict) else stored_formulas.store(formula)
+            for key, formula in self._formulas.items()
+        }
         return super().__getstate__() | {"formulas": formulas}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from twint_jax.fitting._formulas import Terms
-
         super().__setstate__(state)
-        self._terms = {
-            key: Terms(text, "rhs", rows) for key, (text, rows) in state["formulas"].items()
+        self._formulas = {
+            key: stored_formulas.from_format_1(*stored) if state["format"] == 1 else stored
+            for key, stored in state["formulas"].items()
         }
+
+    def _at(self, position: int) -> Self:
+        member = super()._at(position)
+        member._formulas = self._formulas
+        return member
 
     @property
     def coef(self) -> Any:
@@ -95,26 +105,14 @@ class RegressionResult(FitResult):
 
         return pd.Series(values, index) if series is None else pd.DataFrame(values.T, index, series)
 
-    def _new_design(self, key: str, what: str, new: Any) -> Table:
-        if key in self._terms:
-            from twint_jax.fitting._formulas import as_frame
-
-            return self._terms[key].design(as_frame(what, new))
-        block = "coef" if key == "design" else "dispersion_coef"
-        names, count = getattr(self._task.labels, block), self._task.model.blocks[block]
-        if names is not None and is_instance(new, "pandas", "DataFrame"):
-            if not names.isin(new.columns).all():
-                raise ValueError(f"{what} lacks the columns {list(names.difference(new.columns))}.")
-            new = new[names]
-        table = read_design(what, new)
-        if table.values.shape[-2:] == (count, 1) and np.ndim(new) == 1:  # one row
-            table = Table(table.values.T)
-        if table.values.shape[-1] != count:
-            raise ValueError(
-                f"{what} has {table.values.shape[-1]} columns but the fit had {count}; give it the "
-                "same ones, the intercept included."
-            )
-        return table
+    def _new_design(self, key: str, what: str, new: Any, scope: Scope) -> Table:
+        if key not in self._formulas:
+            block = "coef" if key == "design" else "dispersion_coef"
+            names = getattr(self._task.labels, block)
+            return read_new_rows(what, new, names, self._task.model.blocks[block])
+        if isinstance(self._formulas[key], dict):
+            self._formulas[key] = stored_formulas.restore(self._formulas[key], scope)
+        return self._formulas[key].at_new_rows(what, new)
 
     def _linear(self, block: str, design: np.ndarray) -> np.ndarray:
         return (design @ self._arrays()[block][..., None])[..., 0]
@@ -141,9 +139,30 @@ class RegressionResult(FitResult):
 
     def predict(self, new: Any = None) -> Any:
         """The line, which is the conditional mode, at new rows or at the fitted ones."""
-        own = Table(self._data().series.design, self._task.labels.rows) if new is None else None
-        table = own or self._new_design("design", "new", new)
-        return self._per_row(self._linear("coef", table.values), table.index)
+        if new is None:
+            return self._per_row(
+                self._linear("coef", self._data().series.design), self._task.labels.rows
+            )
+        table = self._new_design("design", "new", new, callers_scope())
+        return self._per_row(self._linear("coef", table.values), table.shown_index())
+
+    def _law_at(self, new: Any, dispersion: Any, scope: Scope) -> tuple[dict[str, np.ndarray], Any]:
+        """Each new or fitted row's distribution, and the rows' labels."""
+        if dispersion is not None and (new is None or not self._task.model.dispersions):
+            raise ValueError("dispersion= goes with new rows of a fit that had one; leave it out.")
+        if new is None:
+            return self._law(), self._task.labels.rows
+        table = self._new_design("design", "new", new, scope)
+        if not self._task.model.dispersions:
+            return self._law(table.values), table.shown_index()
+        if dispersion is None and "dispersion" not in self._formulas:
+            raise ValueError("The scale depends on a design; pass its new rows as dispersion=.")
+        source = new if dispersion is None else dispersion
+        spread = self._new_design("dispersion", "dispersion", source, scope)
+        if spread.values.shape[-2] != table.values.shape[-2]:
+            raise ValueError("new and dispersion differ in length; give both the same rows.")
+        matched = aligned("dispersion", spread.values, spread.index, table.index)
+        return self._law(table.values, matched), table.shown_index()
 
     def predict_interval(
         self, new: Any = None, level: float = 0.95, *, dispersion: Any = None
@@ -153,30 +172,32 @@ class RegressionResult(FitResult):
         It takes the estimates as known. If `dispersion` was an array, pass its new rows too.
         """
         critical_value(level)
-        designs, index = [], self._task.labels.rows
-        if new is not None:
-            table = self._new_design("design", "new", new)
-            designs, index = [table.values], table.index
-            if self._task.model.dispersions:
-                if dispersion is None and "dispersion" not in self._terms:
-                    raise ValueError(
-                        "The scale depends on a design; pass its new rows as dispersion=."
-                    )
-                spread = self._new_design(
-                    "dispersion", "dispersion", new if dispersion is None else dispersion
-                )
-                if spread.values.shape[-2] != table.values.shape[-2]:
-                    raise ValueError(
-                        "new and dispersion differ in length; give both the same rows."
-                    )
-                designs.append(spread.values)
-        if dispersion is not None and len(designs) < 2:
-            raise ValueError("dispersion= goes with new rows of a fit that had one; leave it out.")
-        law, tail = self._law(*designs), (1 - level) / 2
-        low, high = (
-            evaluate(f, self.family, law, tail) for f in (_univariate.ppf, _univariate.isf)
-        )
+        law, index = self._law_at(new, dispersion, callers_scope())
+        tail = np.asarray((1 - level) / 2)
+        low = at_probabilities(_univariate.ppf, self.family, law, tail)
+        high = at_probabilities(_univariate.isf, self.family, law, tail)
         return self._per_row(low, index), self._per_row(high, index)
+
+    def _by_row_and_probability(self, generic: Any, p: Any, law: Any, index: Any) -> Any:
+        levels = probabilities(p)
+        values = at_probabilities(generic, self.family, law, levels)
+        if not levels.ndim:
+            return self._per_row(values, index)
+        if index is None or values.ndim > 2:
+            return values
+        import pandas as pd
+
+        return pd.DataFrame(values, index, levels)
+
+    def quantile(self, p: Any, new: Any = None, *, dispersion: Any = None) -> Any:
+        """The quantile at p of each new or fitted row; a list of p adds a last axis."""
+        law, index = self._law_at(new, dispersion, callers_scope())
+        return self._by_row_and_probability(_univariate.ppf, p, law, index)
+
+    def expected_shortfall(self, p: Any, new: Any = None, *, dispersion: Any = None) -> Any:
+        """Each new or fitted row's mean below its quantile at p, laid out as `quantile` is."""
+        law, index = self._law_at(new, dispersion, callers_scope())
+        return self._by_row_and_probability(_univariate.expected_shortfall, p, law, index)
 
     @property
     def residuals(self) -> Any:

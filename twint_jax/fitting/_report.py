@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from twint_jax.fitting._task import Task, element_labels
+from twint_jax.fitting.results import notebook
 from twint_jax.mle._parameters import event_shape
 from twint_jax.mle._problem import BOUNDARY, STATUSES
 from twint_jax.mle._solve import Solution
@@ -34,17 +35,24 @@ def labelled(task: Task, values: np.ndarray, elements: Any = None, name: str | N
     )
 
 
+def _distinct(labels: Any, count: int) -> list[str]:
+    """Labels as text, or positions if there are none or some would read the same."""
+    names = [] if labels is None else [str(label) for label in labels]
+    return names if len(set(names)) == count else [str(k) for k in range(count)]
+
+
 def element_names(task: Task) -> list[str]:
     model, names = task.model, []
     for name, length in model.blocks.items():
         given = element_labels(model, task.labels, name)
-        own = range(model.dim if model.multivariate else length) if given is None else given
+        own = _distinct(given, model.dim if model.multivariate else length)
         if name == "scale_tril":
             names += [f"{name}[{own[i]},{own[j]}]" for i, j in zip(*np.tril_indices(model.dim))]
         elif name == "coef" and given is not None:
-            taken = (*model.blocks, "loglik", "aic", "bic", "nobs", "status", "converged")
-            plain = all(isinstance(n, str) and n not in taken for n in own)
-            names += [str(n) if plain else f"coef[{n}]" for n in own]
+            taken = {*model.blocks, "loglik", "aic", "bic", "nobs", "status", "converged"}
+            taken |= {f"{other}_stderr" for other in (*own, *model.blocks)}
+            plain = own == list(given) and taken.isdisjoint(own)
+            names += own if plain else [f"coef[{n}]" for n in own]
         else:
             names += [f"{name}[{n}]" for n in own] if event_shape(model, name) else [name]
     return names
@@ -64,9 +72,16 @@ def frame(task: Task, columns: dict[str, np.ndarray]) -> Any:
     return pd.DataFrame(columns, index=series_index(task))
 
 
+def _cell(value: str | float) -> str:
+    """A number to five figures, or text with any line breaks and control characters spelt out."""
+    if not isinstance(value, str):
+        return f"{value:.5g}"
+    return value if value.isprintable() else repr(value)[1:-1]
+
+
 def grid(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     """Aligned lines: names on the left, and numbers to five figures."""
-    cells = [header, *([c if isinstance(c, str) else f"{c:.5g}" for c in row] for row in rows)]
+    cells = [header, *(list(map(_cell, row)) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -79,7 +94,9 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
-def _coefficient_table(task: Task, s: Solution, level: float, ends: np.ndarray) -> list[str]:
+def _coefficient_table(
+    task: Task, s: Solution, level: float, ends: np.ndarray
+) -> tuple[list[str], list[list[Any]]]:
     model, rows = task.model, []
     owners = model.owners
     held = ~np.isnan(task.series.fixed.ravel())
@@ -94,7 +111,7 @@ def _coefficient_table(task: Task, s: Solution, level: float, ends: np.ndarray) 
             test = [f"{z:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(z)):.3f}"]
         rows.append([name, value, stderr, *test, ends[0][0, k], ends[1][0, k]])
     columns = ["coef", "std err", "z", "P>|z|"] if model.coefficients else ["estimate", "std err"]
-    return grid(["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows)
+    return ["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows
 
 
 def _spread_table(task: Task, s: Solution) -> list[str]:
@@ -107,33 +124,44 @@ def _spread_table(task: Task, s: Solution) -> list[str]:
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 
 
-def summary(
-    task: Task,
-    s: Solution,
-    criteria: Sequence[np.ndarray],
-    level: float,
-    ends: np.ndarray,
-) -> Text:
+def _heading(task: Task, s: Solution, criteria: Sequence[np.ndarray]) -> list[str]:
     title = f"{task.model.family} {'regression' if task.model.coefficients else 'fit'}"
     if task.count != 1:
-        return Text(
-            "\n".join(
-                [f"{title} of {task.count} series: {tally(s.status)}", *_spread_table(task, s)]
-            )
-        )
+        return [f"{title} of {task.count} series: {tally(s.status)}"]
     dropped = 0 if task.series.weights is not None else task.length - int(s.nobs[0])
-    lines = [
+    return [
         f"{title}: {STATUSES[s.status[0]]}, {s.nobs[0]:.10g} observations"
         + (f" ({dropped} incomplete dropped)" if dropped else ""),
         f"log-likelihood {s.loglik[0]:.3f}, AIC {criteria[0][0]:.3f}, BIC {criteria[1][0]:.3f}, "
         f"{'sandwich' if task.model.sandwich else 'observed-information'} errors",
     ]
-    return Text("\n".join([*lines, *_coefficient_table(task, s, level, ends)]))
+
+
+def summary(
+    task: Task, s: Solution, criteria: Sequence[np.ndarray], level: float, ends: np.ndarray
+) -> Text:
+    single = task.count == 1
+    table = grid(*_coefficient_table(task, s, level, ends)) if single else _spread_table(task, s)
+    return Text("\n".join([*_heading(task, s, criteria), *table]))
+
+
+def html(
+    task: Task, s: Solution, criteria: Sequence[np.ndarray], ends: np.ndarray, by_series: Any
+) -> str:
+    import pandas as pd
+
+    heading = _heading(task, s, criteria)
+    if task.batch:
+        return notebook.table(heading, by_series, shorten=True)
+    header, rows = _coefficient_table(task, s, 0.95, ends)
+    cells = [list(map(_cell, row[1:])) for row in rows]
+    frame = pd.DataFrame(cells, [row[0] for row in rows], header[1:])
+    return notebook.table(heading, frame, shorten=False)
 
 
 def brief(task: Task, s: Solution) -> str:
     if task.batch:
         return ", ".join(filter(None, [task.model.family, f"{task.count} series", tally(s.status)]))
-    shown = [f"{name}={value:.4g}" for name, value in zip(element_names(task), s.values[0])]
+    shown = [f"{_cell(name)}={value:.4g}" for name, value in zip(element_names(task), s.values[0])]
     shown = shown if len(shown) <= 6 else [*shown[:5], "..."]
     return ", ".join([task.model.family, *shown, STATUSES[s.status[0]]])

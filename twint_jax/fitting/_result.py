@@ -2,16 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import numbers
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from twint_jax.fitting import _intervals, _report, _storage
-from twint_jax.fitting._task import Task, element_labels
+from twint_jax.fitting._functions import at_probabilities, probabilities
+from twint_jax.fitting._task import FitWarning, Task, element_labels
 from twint_jax.mle._parameters import unflatten
 from twint_jax.mle._problem import BOUNDARY, STATUSES, Series
 from twint_jax.mle._solve import Solution
+from twint_jax.stats import _univariate
+
+
+def _fits_float32(law: dict[str, np.ndarray]) -> bool:
+    """Whether float32 has room for each distribution, and rounds its loc by under 1% of a scale."""
+    scale = law["scale"] if "scale" in law else np.diagonal(law["scale_tril"], 0, -2, -1)
+    single = np.finfo(np.float32)
+    # The margin is for what is computed from a scale: a fraction of it, or a far quantile.
+    out_of_range = (scale < 1e3 * float(single.tiny)) | (scale > 1e-3 * float(single.max))
+    size = np.abs(law["loc"])
+    blurred = (size * float(single.eps) > 0.01 * scale) | (size > float(single.max))
+    return not np.any(out_of_range | blurred)
 
 
 class FitResult:
@@ -41,25 +57,41 @@ class FitResult:
             )
         return self._task
 
-    def _member(self, series: Any) -> Self:
-        """The result of one series, by its label or position."""
-        task, names = self._data(), self._task.labels.series
-        try:
-            if series is None and task.count != 1:
-                raise ValueError
-            where = names.get_loc(series) if names is not None and series in names else series
-            lane = 0 if series is None else int(np.arange(task.count).reshape(task.batch)[where])
-        except (IndexError, TypeError, ValueError):
-            raise ValueError(
-                f"This result holds {task.count} series; pick one with series=, by its label or "
-                f"its position, which {series!r} is not."
-            ) from None
-        rows = Series(*(a if a is None else a[0] for a in task.take(np.array([lane]))))
+    def _position(self, series: object) -> int:
+        """The flat position of one series, from its label if it is one, or else its position."""
+        task, names = self._task, self._task.labels.series
+        if not task.batch:
+            raise IndexError("This result holds one series, so there is none to pick.")
+        if names is not None and isinstance(series, Hashable) and series in names:
+            matches = np.atleast_1d(np.arange(len(names))[names.get_loc(series)])
+            if len(matches) > 1:
+                raise KeyError(
+                    f"{len(matches)} series have the label {series!r}; pick by position."
+                )
+            return int(matches[0])
+        places = series if isinstance(series, tuple) else (series,)
+        if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in places):
+            raise KeyError(f"No series has the label {series!r}; pick one by label or position.")
+        inside = all(-size <= k < size for k, size in zip(places, task.batch))
+        if len(places) != len(task.batch) or not inside:
+            raise IndexError(f"{series!r} is not one position in a batch of shape {task.batch}.")
+        return int(np.ravel_multi_index(places, task.batch, mode="wrap"))
+
+    def _at(self, position: int) -> Self:
+        task = self._data()
+        rows = Series(*(a if a is None else a[0] for a in task.take(np.array([position]))))
         labels = dataclasses.replace(task.labels, series=None)
-        member = object.__new__(type(self))
         alone = dataclasses.replace(task, series=rows, batch=(), labels=labels)
-        FitResult.__init__(member, alone, Solution(*(a[lane : lane + 1] for a in self._solution)))
+        member = object.__new__(type(self))
+        solution = Solution(*(a[position : position + 1].copy() for a in self._solution))
+        FitResult.__init__(member, alone, solution)
         return member
+
+    def __getitem__(self, series: object) -> Self:
+        """The result of one series, by its label or, failing that, its position."""
+        return self._at(self._position(series))
+
+    __iter__ = None  # or Python would count up through `__getitem__`, mixing labels and positions
 
     def _shaped(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(self._task.batch + flat.shape[1:])
@@ -155,8 +187,35 @@ class FitResult:
 
         from twint_jax.distributions._families import BY_FAMILY
 
+        law = {name: np.array(value) for name, value in self._law().items()}
+        if not jax.config.jax_enable_x64 and not _fits_float32(law):
+            warnings.warn(
+                "JAX computes in float32 here, which cannot hold this fit: its scale is out of "
+                "range, or tiny beside its location. Use the result's quantile and "
+                'expected_shortfall, or set jax.config.update("jax_enable_x64", True).',
+                FitWarning,
+                stacklevel=2,
+            )
         kind = Normal if self.family == "normal" else BY_FAMILY[self.family]
-        return kind(**{k: np.array(v) for k, v in self._law().items()}, validate_args=False)
+        return kind(**law, validate_args=False)
+
+    def _at_probabilities(self, generic: Callable[..., Any], p: np.ndarray) -> np.ndarray:
+        if self._task.model.multivariate:
+            raise ValueError("Multivariate families have no quantiles; fit one column instead.")
+        return at_probabilities(generic, self.family, self._law(), p)
+
+    def _by_probability(self, generic: Callable[..., Any], p: Any) -> Any:
+        levels = probabilities(p)
+        values = self._at_probabilities(generic, levels)
+        return _report.labelled(self._task, values, levels if levels.ndim else None)
+
+    def quantile(self, p: Any) -> Any:
+        """Each fitted distribution's quantile at p, in float64; a list of p adds a last axis."""
+        return self._by_probability(_univariate.ppf, p)
+
+    def expected_shortfall(self, p: Any) -> Any:
+        """Each fitted distribution's mean below its quantile at p, laid out as `quantile` is."""
+        return self._by_probability(_univariate.expected_shortfall, p)
 
     def confint(
         self,
@@ -198,6 +257,11 @@ class FitResult:
         ends = _intervals.wald(self._task.model, self._solution, level)
         criteria = self._criterion("aic"), self._criterion("bic")
         return _report.summary(self._task, self._solution, criteria, level, ends)
+
+    def _repr_html_(self) -> str:
+        ends = _intervals.wald(self._task.model, self._solution, 0.95)
+        criteria = self._criterion("aic"), self._criterion("bic")
+        return _report.html(self._task, self._solution, criteria, ends, self.to_frame())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({_report.brief(self._task, self._solution)})"

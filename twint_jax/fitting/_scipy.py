@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from twint_jax import stats
-from twint_jax.fitting._backend import own_settings
+from twint_jax.fitting._functions import evaluate_standard
 from twint_jax.special._elementary import log1mexp
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Univariate
-from twint_jax.stats._functions import compiled
 
 
 def _from_log_cdf(family: Univariate, log_p: Array, *params: Array) -> Array:
@@ -40,16 +39,8 @@ _METHODS: dict[str, Callable[..., Array]] = {
 def _call(
     generic: Callable[..., Array], family: Univariate, first: Any, shapes: Any, **options: Any
 ) -> np.ndarray:
-    """Pads SciPy's arrays to a few sizes, and returns one that SciPy may write to."""
-    arrays = np.broadcast_arrays(*first, *(shapes[name] for name in family.shape_names))
-    size = arrays[0].size
-    padded = (
-        max(64, 1 << (2 * ((max(size - 1, 1).bit_length() + 1) // 2))) if size < 2**16 else size
-    )
-    flat = [np.resize(array.astype(float), padded) for array in arrays]
-    with own_settings():
-        values = compiled(generic, family)(*options.values(), *flat, 0.0, 1.0)
-    return np.array(values)[:size].reshape(arrays[0].shape)
+    arrays = (*first, *(shapes[name] for name in family.shape_names))
+    return evaluate_standard(generic, family, *arrays, **options)
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """What a result keeps of its task, in memory and in a pickle.
 
-A pickle is a versioned dict of arrays, strings and pandas objects. It names no class of ours but
+A pickle is a versioned dict of NumPy and built-in types. It names no class of ours but
 the result's own, so that the private ones are free to change.
 """
 
@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from twint_jax.fitting._task import Labels, Task
+from twint_jax.fitting._task import Task
+from twint_jax.fitting.inputs.observations import Labels
+from twint_jax.fitting.results.plain import from_plain, to_plain
 from twint_jax.mle._problem import STATUSES, Model, Series
 from twint_jax.mle._solve import Solution
 
-FORMAT = 1
+FORMAT = 2  # format 1 held its labels as pandas objects
 _COPY_LIMIT = 2**20  # larger inputs are kept by reference, so that memory stays flat
 
 
@@ -41,7 +43,7 @@ def pack(task: Task, solution: Solution) -> dict[str, Any]:
         "model": dataclasses.asdict(task.model),
         "series": task.series._asdict(),
         "batch": task.batch,
-        "labels": dict(vars(task.labels)),
+        "labels": {name: to_plain(labels) for name, labels in vars(task.labels).items()},
         "dtype": np.dtype(task.dtype).name,
         "solution": solution._asdict(),
         "statuses": STATUSES,
@@ -54,7 +56,7 @@ def unpack(state: dict[str, Any]) -> tuple[Task, Solution]:
     model, series, labels = (
         Model(**state["model"]),
         Series(**state["series"]),
-        Labels(**state["labels"]),
+        Labels(**{name: from_plain(labels) for name, labels in state["labels"].items()}),
     )
     solution = Solution(**state["solution"])
     codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)

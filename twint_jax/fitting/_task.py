@@ -2,30 +2,20 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from twint_jax.fitting._inputs import Table, aligned, read
+from twint_jax.fitting.inputs.labels import aligned
+from twint_jax.fitting.inputs.observations import Labels
+from twint_jax.fitting.inputs.tables import read
 from twint_jax.mle import _parameters
 from twint_jax.mle._problem import Model, Series
 
 
 class FitWarning(UserWarning):
-    """Some series have no estimate, or the data look transposed."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Labels:
-    """Names that the data came with, as pandas indexes; None where it had none."""
-
-    series: Any = None
-    rows: Any = None
-    coordinates: Any = None
-    coef: Any = None
-    dispersion_coef: Any = None
+    """Some series have no estimate, the data look transposed, or float32 cannot hold a fit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +25,7 @@ class Task:
     model: Model
     series: Series
     batch: tuple[int, ...]
-    labels: Labels = Labels()
+    labels: Labels = dataclasses.field(default_factory=Labels)
     dtype: Any = np.float64
     devices: tuple[Any, ...] | None = None
 
@@ -79,60 +69,6 @@ def anchored_for(model: Model, series: Series, held: Collection[str]) -> Model:
         if not np.all(np.any(free & ~(low < high) & (low != 0), axis=-1)):
             held = [*held, "scale"]
     return _parameters.holding(model, held)
-
-
-class Observations(NamedTuple):
-    """Data with its observations on the last axis, or the one before if multivariate."""
-
-    y: np.ndarray
-    weights: np.ndarray | None
-    labels: Labels
-
-
-def _axis(axis: Any, table: Table, multivariate: bool) -> int:
-    rank = table.values.ndim
-    try:
-        axis = operator.index(axis)
-    except TypeError:
-        raise TypeError(f"axis must be an integer, not {axis!r}.") from None
-    if not -rank <= axis < rank:
-        raise ValueError(f"axis={axis} is out of range for data of shape {table.values.shape}.")
-    if axis == -1:
-        return 0 if table.columns is not None else rank - 1 - multivariate
-    if multivariate and axis % rank == rank - 1:
-        raise ValueError(f"axis={axis} holds the coordinates; pass data of shape (..., n, d).")
-    return axis % rank
-
-
-def _weights(weights: Any, table: Table, axis: int, rows: tuple[int, ...]) -> np.ndarray:
-    """`rows` is the shape of the data without any coordinate axis."""
-    given, labels = read("weights", weights, ragged=True), (table.index, table.columns)
-    values = aligned(
-        "weights", given.values, given.index, labels[axis == 1 and given.values.ndim == 1]
-    )
-    values = aligned("weights", values, given.columns, table.columns, axis=1)
-    if values.ndim <= 1:
-        values = values.reshape([values.size if k == axis else 1 for k in range(len(rows))])
-    fits = values.ndim == len(rows) and all(v in (1, r) for v, r in zip(values.shape, rows))
-    if not fits or (given.values.ndim and values.shape[axis] != rows[axis]):
-        raise ValueError(
-            f"weights has shape {given.values.shape}; give one for each of the {rows[axis]} "
-            f"observations, or an array of shape {rows}."
-        )
-    low, high = (f.reduce(values, axis=None, initial=0) for f in (np.fmin, np.fmax))
-    if low < 0 or np.isinf(high):
-        raise ValueError("weights must be finite and not negative; use 0 to leave a row out.")
-    values = np.moveaxis(values, axis, -1)
-    return np.broadcast_to(values, (*values.shape[:-1], rows[axis]))
-
-
-def observe(table: Table, axis: Any, weights: Any, multivariate: bool = False) -> Observations:
-    axis, values = _axis(axis, table, multivariate), table.values
-    if weights is not None:
-        weights = _weights(weights, table, axis, values.shape[: values.ndim - multivariate])
-    rows, others = (table.index, table.columns) if axis == 0 else (table.columns, table.index)
-    labels = Labels(rows=rows, **{"coordinates" if multivariate else "series": others})
-    return Observations(np.moveaxis(values, axis, -1 - multivariate), weights, labels)
 
 
 def element_labels(model: Model, labels: Labels, name: str) -> Any:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from twint_jax.mle._newton import Box, newton, newton_direction
 from twint_jax.mle._problem import Likelihood
 from twint_jax.special._arrays import by_precision
+from twint_jax.special._loops import while_loop
 
 
 class Peak(NamedTuple):
@@ -100,7 +101,7 @@ class _Foreign:
 
     def __init__(self, problem: Likelihood, box: Box, optimizer: Any):
         self.problem, self.box = problem, box
-        self.optimizer = optax.with_extra_args_support(optimizer)
+        self.optimizer = optimizer.transformation
         self.bounded = jnp.isfinite(box.lower)
         self.middle = jnp.where(self.bounded, (box.lower + box.upper) / 2, 0)
         self.half = jnp.where(self.bounded, (box.upper - box.lower) / 2, 0)
@@ -223,6 +224,6 @@ def climb(problem: Likelihood, plan: Plan, budget: Array, optimizer: Any = None)
     state, theta = rule.init(start_of(run))
     result = Climb(none, no, zero, (problem.defect > 0) | (run == runs.size))
     first = _Loop(run, theta, state, jnp.asarray(coarse, dtype), zero, none.value, result)
-    return lax.while_loop(
+    return while_loop(
         lambda s: ~s.result.finished & (s.result.steps < budget), advance, first
     ).result

@@ -1,5 +1,6 @@
 """The estimator as a pure function, for use under `jit`, `vmap` and `grad`."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from jax.typing import ArrayLike
 from twint_jax.mle import _parameters
 from twint_jax.mle._problem import BOUNDARY, NON_FINITE, Model, Series
 from twint_jax.mle._solve import solve_differentiably
-from twint_jax.special._arrays import float_dtype
-from twint_jax.stats._functions import as_array
+from twint_jax.mle.optimize import user_optimizer
+from twint_jax.special._arrays import as_array, float_dtype
+from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
 
 
 class Estimate(NamedTuple):
@@ -30,8 +32,7 @@ class Estimate(NamedTuple):
     converged: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _estimate(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> Estimate:
+def _estimate_batch(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> Estimate:
     rows = y.ndim - model.multivariate
     batch = y.shape[: rows - 1]
     held, first = (
@@ -57,6 +58,13 @@ def _estimate(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> E
     cov = s.correlation * s.stderr[..., :, None] * s.stderr[..., None, :]
     params, stderr = (_parameters.unflatten(model, flat, jnp) for flat in (s.values, s.stderr))
     return Estimate(params, stderr, cov, s.loglik, s.nobs, status, status <= BOUNDARY)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _estimate(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> Estimate:
+    series = Batched(y, event_rank=2 if model.multivariate else 1)
+    function = keeping_batch_layout(functools.partial(_estimate_batch, model), [series])
+    return function(y, weights, fixed, start)
 
 
 def _named(argument: str, model: Model, values: Any, dtype: Any) -> dict[str, Array]:
@@ -102,5 +110,8 @@ def estimate(
             w not in (1, r) for w, r in zip(weights.shape[::-1], rows[::-1])
         ):
             raise ValueError(f"weights has shape {weights.shape}; it must broadcast to {rows}.")
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    # Inside, NaN marks a free parameter or a missing value, and is no sign of a fault.
+    with numpy_promotion(), jax.debug_nans(False):
+        prepared = user_optimizer.prepare(optimizer, model.size, y.dtype)
+        model = dataclasses.replace(model, optimizer=prepared)
         return _estimate(_parameters.holding(model, held), y, weights, held, first)

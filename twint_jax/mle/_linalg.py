@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 
 from twint_jax.special._arrays import by_precision
+from twint_jax.special._loops import fori_loop, while_loop
 
 T = TypeVar("T")
 
@@ -60,7 +61,7 @@ def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
 
     carry = (jnp.concatenate([matrix, right], axis=1), jnp.ones((), matrix.dtype))
     # Unrolled, XLA would copy the whole elimination into everything that reads the result.
-    table, least = lax.fori_loop(0, size, pivot_on, carry)
+    table, least = fori_loop(size, pivot_on, carry)
     return table[:, size:], least
 
 
@@ -73,7 +74,7 @@ def _shifted_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
         return shift, jnp.linalg.cholesky(constant + shift * identity)
 
     first = (jnp.zeros((), matrix.dtype), jnp.linalg.cholesky(constant))
-    shift, factor = lax.while_loop(lambda c: jnp.isnan(c[1][-1, -1]) & (c[0] < 1e3), grow, first)
+    shift, factor = while_loop(lambda c: jnp.isnan(c[1][-1, -1]) & (c[0] < 1e3), grow, first)
     solution = lax.custom_linear_solve(
         lambda x: dot(matrix + shift * identity, x),
         right,

@@ -96,7 +96,9 @@ class Linear(Likelihood):
         line = resistant_line(y, self.weights, basis, free)
         self.line_origin = given + dot(basis.transform, line)
         fitted = dot(basis.columns, line)
-        self.rounding = 32 * jnp.finfo(y.dtype).eps * jnp.sum(basis.share * jnp.abs(fitted))
+        terms = dot(jnp.abs(design), jnp.abs(self.line_origin))
+        self.row_rounding = jnp.finfo(y.dtype).eps * (32 * jnp.abs(fitted) + 2 * terms)
+        self.rounding = jnp.sum(basis.share * self.row_rounding)
         return y - fitted, basis.collinear
 
     def _standardise(self, residual: Array, summary: Summary, usable: Array) -> None:
@@ -239,10 +241,12 @@ class Linear(Likelihood):
 
     def collapsed(self, theta: Array) -> Array:
         log_scale = self._log_scale(theta)
+        rounding = self.rounding if self.spread_basis is None else self.row_rounding
+        floor = jnp.maximum(jnp.log(rounding / self.spread), by_precision(theta, -20.0, -9.0))
+        below = log_scale < floor
         if self.spread_basis is not None:
-            log_scale = jnp.min(jnp.where(self.weights > 0, log_scale, 0))
-        free = jnp.any(jnp.isnan(self.fixed_spread))
-        return free & (log_scale < by_precision(theta, -20.0, -9.0))
+            below = jnp.any(below & (self.weights > 0))
+        return jnp.any(jnp.isnan(self.fixed_spread)) & below
 
     def snap(self, theta: Array) -> tuple[Array, Array | None]:
         if not self.hops:

@@ -30,6 +30,7 @@ from twint_jax.mle._problem import (
 from twint_jax.mle._standardise import summarise
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import log
+from twint_jax.special._loops import fori_loop
 
 _BLOCK = 4096  # rows whose per-parameter derivatives are held at once
 
@@ -113,7 +114,7 @@ class Scatter(Likelihood):
             z = dot(y - state[0][None], _invert(state[1]).T)
             return _moments(y, weights / (3 + jnp.sum(z * z, axis=1)), loc)
 
-        return lax.fori_loop(0, 12, reweight, (jnp.zeros_like(y[0]), jnp.eye(dim, dtype=y.dtype)))
+        return fori_loop(12, reweight, (jnp.zeros_like(y[0]), jnp.eye(dim, dtype=y.dtype)))
 
     def _matrix(self, entries: Array) -> Array:
         return jnp.zeros((self.model.dim,) * 2, entries.dtype).at[self.lower].set(entries)

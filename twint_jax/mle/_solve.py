@@ -25,6 +25,7 @@ from twint_jax.mle._problem import (
 from twint_jax.mle._scatter import Scatter
 from twint_jax.mle._search import search
 from twint_jax.special._arrays import by_precision
+from twint_jax.special._modes import numpy_promotion
 
 
 class Solution(NamedTuple):
@@ -150,6 +151,7 @@ def _root(model: Model, series: Series, theta: Array) -> Array:
 
 
 @_root.defjvp
+@numpy_promotion()
 def _root_rule(model: Model, args: Any, tangents: Any) -> tuple[Array, Array]:
     series, theta = args[0], _root(model, *args)
     _, drift, hessian = jax.jvp(

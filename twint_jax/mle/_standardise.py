@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle._linalg import dot, fused_sums, solve_definite
 from twint_jax.special._arrays import by_precision
+from twint_jax.special._loops import fori_loop, while_loop
 
 
 class Summary(NamedTuple):
@@ -62,7 +63,7 @@ def summarise(y: Array, weights: Array) -> Summary:
         return jnp.where(mass > 0, middle, centre), jnp.where(tied, spread, new), rounds + 1, done
 
     start = (guess + shift, first, jnp.int32(0), ~(high > low))
-    centre, spread, rounds, _ = lax.while_loop(lambda s: ~s[3] & (s[2] < 200), trim, start)
+    centre, spread, rounds, _ = while_loop(lambda s: ~s[3] & (s[2] < 200), trim, start)
     spread = jnp.where(high > low, 1.8 * spread, 0)
     moments = (v / gain for v in (centre, spread, guess + shift, first, deviation))
     return Summary._make([*moments, rounds])
@@ -106,7 +107,7 @@ def orthonormalise(design: Array, weights: Array, free: Array) -> Basis:
         return columns, transform, collinear | (free[k] & ~sound)
 
     start = (design * gain[None], jnp.diag(gain), jnp.asarray(False))
-    columns, transform, collinear = lax.fori_loop(0, count, sweep, start)
+    columns, transform, collinear = fori_loop(count, sweep, start)
     return Basis(columns, transform, share, collinear)
 
 
@@ -127,4 +128,4 @@ def resistant_line(y: Array, weights: Array, basis: Basis, free: Array) -> Array
         ratio = distance / jnp.where(typical > 0, typical, 1)
         return line, jnp.where(step < 4, 1 / (0.1 + ratio), 1 / (0.5 + ratio * ratio))
 
-    return unit * lax.fori_loop(0, 9, refit, (jnp.zeros_like(q[0]), jnp.ones_like(y)))[0]
+    return unit * fori_loop(9, refit, (jnp.zeros_like(q[0]), jnp.ones_like(y)))[0]

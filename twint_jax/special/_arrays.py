@@ -1,17 +1,41 @@
 """Argument promotion and precision-dependent constants."""
 
-import functools
-import math
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 T = TypeVar("T")
 
-_CPU_BLOCK = 2**15
+
+def as_array(name: str, value: Any) -> Any:
+    """Pass through what `jit` accepts, and convert lists and labelled arrays."""
+    if isinstance(value, Array | float):
+        return value
+    if isinstance(value, int):
+        return float(value)
+    if isinstance(value, list | tuple):
+        return jnp.asarray(jax.tree.map(_in_native_form, value))
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, 1.0)), np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    return _in_native_form(array)
+
+
+def _in_native_form(value: T) -> T | np.ndarray:
+    """A NumPy array as JAX can read it: in this machine's byte order, and at most 64 bits wide.
+
+    A compiled function checks the byte order on its first call only, and later misreads the bytes.
+    """
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.kind == "f" and value.dtype.itemsize > 8:
+        return value.astype(np.float64)
+    return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
 
 
 def float_dtype(*args: Any) -> Any:
@@ -51,36 +75,3 @@ def leading_axis(values: Any, *like: Array) -> Array:
     """Lay constants along a new leading axis that broadcasts against `like`."""
     rank = max(array.ndim for array in like)
     return jnp.asarray(values, like[0].dtype).reshape((-1,) + (1,) * rank)
-
-
-def wants_blocks(*args: Array) -> bool:
-    """Whether these are large arrays of one size, or scalars, on a CPU."""
-    size = math.prod(jnp.broadcast_shapes(*(arg.shape for arg in args)))
-    alike = all(arg.size in (1, size) for arg in args)
-    return alike and size >= 8 * _CPU_BLOCK and jax.default_backend() == "cpu"
-
-
-def in_blocks(fn: Callable[..., Any], *args: Array) -> Any:
-    """An elementwise `fn`, taken a block at a time so that its temporaries stay in cache."""
-    if not wants_blocks(*args):
-        return fn(*args)
-    shape = jnp.broadcast_shapes(*(arg.shape for arg in args))
-    size = math.prod(shape)
-    flat = [arg.ravel() for arg in args]
-
-    @functools.partial(jax.jit, inline=True)
-    def block(start: Any) -> Any:
-        return fn(
-            *(a if a.size == 1 else lax.dynamic_slice(a, (start,), (_CPU_BLOCK,)) for a in flat)
-        )
-
-    def fill(index: Array, results: Any) -> Any:
-        start = jnp.minimum(index * _CPU_BLOCK, size - _CPU_BLOCK)  # the last block overlaps
-        parts = jax.tree.map(lambda part: jnp.broadcast_to(part, (_CPU_BLOCK,)), block(start))
-        return jax.tree.map(lambda r, p: lax.dynamic_update_slice(r, p, (start,)), results, parts)
-
-    empty = jax.tree.map(
-        lambda like: jnp.empty(size, like.dtype), jax.eval_shape(block, jnp.asarray(0))
-    )
-    results = lax.fori_loop(0, -(-size // _CPU_BLOCK), fill, empty)
-    return jax.tree.map(lambda result: result.reshape(shape), results)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from twint_jax.special._arrays import in_blocks
+from twint_jax.special._blocks import in_blocks
+from twint_jax.special._loops import varying_like
 
 Elementwise = Callable[..., Array]
 
@@ -48,7 +49,10 @@ def elementwise(fn: Elementwise, *, heavy: bool = False, value: Elementwise | No
 
 
 def _with_partials(fn: Callable[..., Any], heavy: bool, blocked: bool = True) -> Any:
-    wrapped = jax.custom_jvp(lambda *args: in_blocks(fn, *args) if blocked else fn(*args))
+    @jax.custom_jvp
+    def wrapped(*args: Array) -> Any:
+        return varying_like(in_blocks(fn, *args) if blocked else fn(*args), *args)
+
     wrapped.defjvp(functools.partial(_push, fn, heavy), symbolic_zeros=True)
     return wrapped
 

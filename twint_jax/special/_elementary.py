@@ -14,6 +14,8 @@ from twint_jax.special._autodiff import tangent, with_derivatives
 
 LOG2 = math.log(2.0)
 
+_LEAST_VECTOR = 64  # for fewer elements, a vectorised log saves less than it costs to compile
+
 # Below this, asinh(s) is summed as a series. Above it, log(s + sqrt(1 + s^2)) loses under 10 ulp.
 ASINH_SERIES_LIMIT = 0.1
 # Coefficients of asinh(s) / s in powers of s^2.
@@ -47,7 +49,6 @@ def horner(x: Any, coefficients: Sequence[Any]) -> Any:
     return _unrolled(x, coefficients)
 
 
-@jax.custom_jvp
 def _vector_log(x: Array, less_one: Array | None = None) -> Array:
     """log(x) for finite x > 0, given x - 1 too if that is known more exactly."""
     # x = 2^e m with m in [sqrt(1/2), sqrt(2)), and log(m) = 2 atanh((m - 1) / (m + 1)).
@@ -64,39 +65,65 @@ def _vector_log(x: Array, less_one: Array | None = None) -> Array:
     return exponent * LOG2 + s * (even + square * odd)
 
 
-_vector_log.defjvp(lambda args, dots: (_vector_log(*args), dots[0] / args[0]))
-
-
-def _is_scalar_log(x: Array) -> bool:
-    """Whether `jnp.log` would call libm for each of many elements, as JAX before 0.12 does."""
-    scalar_libm = jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
-    return scalar_libm and jnp.result_type(x) == jnp.float64 and jnp.size(x) >= 64
-
-
 def _edges(x: Array) -> Array:
     """log(x) where that is not finite, and elsewhere 0."""
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), 0, edge)
 
 
-def positive_log(x: Array) -> Array:
-    """`jnp.log` for finite x > 0, vectorised on CPUs."""
-    return _vector_log(x) if _is_scalar_log(x) else jnp.log(x)
+def _vectorised_on_cpus(
+    plain: Callable[[Array], Array], vectorised: Callable[[Array], Array], offset: float = 0.0
+) -> Callable[[Array], Array]:
+    """log(offset + x) by `plain`, or by `vectorised` where that would call libm for each element.
+
+    JAX before 0.12 does so for float64 on a CPU.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return plain
+
+    @jax.custom_jvp
+    @functools.partial(jax.jit, inline=True)
+    def by_platform(x: Array) -> Array:
+        return lax.platform_dependent(x, cpu=vectorised, default=plain)
+
+    @by_platform.defjvp
+    def rule(args: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
+        (x,), (dot,) = args, dots
+        return by_platform(x), dot / (offset + x if offset else x)
+
+    def logarithm(x: Array) -> Array:
+        worthwhile = jnp.result_type(x) == jnp.float64 and jnp.size(x) >= _LEAST_VECTOR
+        return by_platform(x) if worthwhile else plain(x)
+
+    return logarithm
 
 
-def log(x: Array) -> Array:
-    """`jnp.log`, vectorised on CPUs."""
-    return _vector_log(x) + _edges(x) if _is_scalar_log(x) else jnp.log(x)
-
-
-def log1p(x: Array) -> Array:
-    """`jnp.log1p`, vectorised on CPUs."""
-    return _vector_log(1 + x, x) + _edges(1 + x) if _is_scalar_log(x) else jnp.log1p(x)
+positive_log = _vectorised_on_cpus(jnp.log, _vector_log)  # for finite x > 0
+log = _vectorised_on_cpus(jnp.log, lambda x: _vector_log(x) + _edges(x))
+log1p = _vectorised_on_cpus(jnp.log1p, lambda x: _vector_log(1 + x, x) + _edges(1 + x), offset=1.0)
 
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     return jnp.where(x > -LOG2, log(-jnp.expm1(x)), log1p(-jnp.exp(x)))
+
+
+def log_minus(larger: Array, smaller: Array) -> Array:
+    """log(exp(larger) - exp(smaller)), with finite gradients at either extreme."""
+    empty = larger <= smaller
+    whole = smaller == -jnp.inf
+    extreme = empty | whole
+    gap = jnp.where(extreme, -1, smaller) - jnp.where(extreme, 0, larger)
+    near = jnp.log(-jnp.expm1(jnp.maximum(gap, -1)))
+    far = jnp.log1p(-jnp.exp(jnp.minimum(gap, -0.5)))
+    log_share = jnp.where(whole, 0, jnp.where(gap > -LOG2, near, far))
+    return jnp.where(empty, -jnp.inf, larger + log_share)
+
+
+def log_plus(first: Array, second: Array) -> Array:
+    """log(exp(first) + exp(second)), with finite gradients where both are -inf."""
+    empty = (first == -jnp.inf) & (second == -jnp.inf)
+    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, first), second))
 
 
 def log1p_ratio(x: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 from twint_jax.special._arrays import by_precision, leading_axis, promote
 from twint_jax.special._autodiff import elementwise, with_derivatives
 from twint_jax.special._elementary import horner, log, log1p, log1p_ratio
+from twint_jax.special._entry import public_function
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -115,7 +115,7 @@ def log_beta(a: Array, b: Array) -> Array:
     return -a * log1p(b / a) - b * log1p(a / b) - log_beta_peak(a, b)
 
 
-@jax.jit
+@public_function
 def betaln(a: ArrayLike, b: ArrayLike) -> Array:
     """log B(a, b) for finite a, b > 0, accurate for large shapes and smooth at a = b."""
     a, b = promote(a, b)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 from twint_jax.special._arrays import promote
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._elementary import ASINH_SERIES_LIMIT, asinh_given_log, asinh_ratio, horner
+from twint_jax.special._entry import public_function
 
 
 def _exp(x: Array, alpha: Array) -> Array:
@@ -26,13 +26,13 @@ def _log(x: Array, alpha: Array) -> Array:
     return jnp.where(jnp.abs(s) < 0.3, near, jnp.sinh(s) / alpha)
 
 
-@jax.jit
+@public_function
 def generalized_exp(x: ArrayLike, alpha: ArrayLike) -> Array:
     """exp(asinh(alpha x) / alpha), which is exp(x) at alpha = 0."""
     return elementwise(_exp)(*promote(x, alpha))
 
 
-@jax.jit
+@public_function
 def generalized_log(x: ArrayLike, alpha: ArrayLike) -> Array:
     """sinh(alpha log x) / alpha, the inverse of `generalized_exp`."""
     return elementwise(_log)(*promote(x, alpha))

@@ -8,7 +8,9 @@ from jax.typing import ArrayLike
 from twint_jax.special._arrays import by_precision, promote
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._elementary import expm1_ratio, log, log1p
+from twint_jax.special._entry import public_function
 from twint_jax.special._gamma import log_beta, log_beta_peak
+from twint_jax.special._loops import fori_loop, is_under_shard_map
 
 _MAX_DEPTH = 10_000  # enough for both shapes near 1e9
 
@@ -46,7 +48,7 @@ def beta_fraction(a: Array, b: Array, x: Array, y: Array, depth: Array | float) 
             rest = top / (k * (k * (k2 * (n + rest) + slope) + m))
         return rest
 
-    rest = lax.fori_loop(jnp.int32(0), blocks, block, jnp.zeros_like(x))
+    rest = fori_loop(blocks, block, jnp.zeros_like(x))
     return 1 / (a / (a + 1) * (a * y - b * x + 1) + rest)
 
 
@@ -61,6 +63,13 @@ def smaller_side(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
     pairs = ((a, b), (b, a), (x, y), (y, x))
     a_, b_, x_, y_ = (jnp.where(lower, one, other) for one, other in pairs)
     return lower, beta_fraction(a_, b_, x_, y_, fraction_depth(a, b))
+
+
+def jax_betainc(a: Array, b: Array, x: Array) -> Array:
+    """JAX's own `betainc`; or NaN, for the caller to fill in, where that cannot be lowered."""
+    if is_under_shard_map() and jax.__version_info__ < (0, 12):  # its loop's state changes type
+        return jnp.nan * (a + b + x)
+    return jax.scipy.special.betainc(a, b, x)
 
 
 def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
@@ -102,7 +111,7 @@ def log_beta_integral(a: Array, b: Array, logit: Array) -> Array:
         return total, coefficient * (k + 1 - a) / (k + 1) * jnp.exp(log_y)
 
     first = jnp.broadcast_to(jnp.exp(b * log_y), head.shape)
-    tail, _ = lax.fori_loop(0, 56, add_term, (jnp.zeros_like(head), first))
+    tail, _ = fori_loop(56, add_term, (jnp.zeros_like(head), first))
     return jnp.where(logit > switch, log(jnp.exp(head) + tail), head)
 
 
@@ -127,13 +136,13 @@ def _log_tail(a: ArrayLike, b: ArrayLike, x: ArrayLike, upper: bool) -> Array:
     return jnp.where(inside, value, jnp.where(valid, edge, jnp.nan))
 
 
-@jax.jit
+@public_function
 def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log I_x(a, b), differentiable to any order in all three arguments."""
     return _log_tail(a, b, x, upper=False)
 
 
-@jax.jit
+@public_function
 def log_betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log(1 - I_x(a, b)), differentiable to any order in all three arguments."""
     return _log_tail(a, b, x, upper=True)

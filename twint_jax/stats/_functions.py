@@ -3,17 +3,20 @@
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from inspect import Parameter
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from twint_jax.special._arrays import as_array
+from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
 from twint_jax.stats import _elliptical, _univariate
 from twint_jax.stats._family import Family, Univariate
+
+Result = TypeVar("Result")
 
 # Annotating a module's `__getattr__` with this tells type checkers of what `publish` defines.
 Published = Callable[[str], Callable[..., Array]]
@@ -56,36 +59,38 @@ def _static(function: str, name: str, value: Any) -> Any:
     return _integer(name, value, 1 if name == "dim" else 0)
 
 
-def as_array(name: str, value: Any) -> Any:
-    """Pass through what `jit` accepts, and convert lists and labelled arrays."""
-    if isinstance(value, Array | float):
-        return value
-    if isinstance(value, int):
-        return float(value)
-    if isinstance(value, list | tuple):
-        return jnp.asarray(value)
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, 1.0)), np.nan)
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")
-    return array
+def _batched_inputs(
+    generic: Callable[..., object], family: Family, args: Sequence[Array]
+) -> list[Batched]:
+    """The arguments that broadcast against each other."""
+    event_ranks = {} if isinstance(family, Univariate) else {"x": 1, "loc": 1, "scale_tril": 2}
+    named = zip(_signature(generic, family).parameters, args)
+    return [
+        Batched(jnp.asarray(value), event_ranks.get(name, 0))
+        for name, value in named
+        if name not in ("key", "order")
+    ]
 
 
 @functools.cache
-def compiled(generic: Callable[..., Array], family: Family) -> Callable[..., Array]:
+def compiled(generic: Callable[..., Result], family: Family) -> Callable[..., Result]:
     """`generic` for one family under `jit`, with its options static."""
     declared = inspect.signature(generic).parameters
-    options = [name for name, p in declared.items() if p.kind is Parameter.KEYWORD_ONLY]
+    option_names = [name for name, p in declared.items() if p.kind is Parameter.KEYWORD_ONLY]
+    static_count = 1 if "order" in declared else 0
 
-    def call(*args: Any, **kwargs: Any) -> Array:
-        return generic(family, *args, **kwargs)
+    @numpy_promotion()
+    def call(*args: Array, **options: Any) -> Result:
+        formula = functools.partial(generic, family, *args[:static_count], **options)
+        inputs = _batched_inputs(generic, family, args)
+        least_rank = len(options.get("shape") or ())
+        return keeping_batch_layout(formula, inputs, least_rank)(*args[static_count:])
 
     call.__name__ = f"{family.name}_{generic.__name__}"
-    return jax.jit(call, static_argnames=options, static_argnums=(0,) * ("order" in declared))
+    return jax.jit(call, static_argnames=option_names, static_argnums=range(static_count))
 
 
-def _signature(generic: Callable[..., Array], family: Family) -> inspect.Signature:
+def _signature(generic: Callable[..., object], family: Family) -> inspect.Signature:
     def named(name: str, default: Any = Parameter.empty) -> Parameter:
         return Parameter(name, Parameter.POSITIONAL_OR_KEYWORD, default=default)
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special as jsp
 from jax import Array
 
 from twint_jax.special._arrays import by_precision
@@ -29,7 +28,7 @@ from twint_jax.special._elementary import (
     log1p,
 )
 from twint_jax.special._gamma import log_beta, log_gamma, log_gamma_ratio
-from twint_jax.special._incomplete_beta import smaller_side
+from twint_jax.special._incomplete_beta import jax_betainc, smaller_side
 from twint_jax.stats._roots import solve_log_tail
 from twint_jax.stats._samplers import beta_logit, open_uniform
 
@@ -170,7 +169,7 @@ class RadialLaw(NamedTuple):
         # One call serves both tails: I_q(a, c + 1) = 1 - I_(1-q)(c + 1, a).
         outer = q * (c + 2) < y * (a + 1)
         pairs = ((a, c + 1), (c + 1, a), (q, y))
-        beta = jsp.betainc(*(jnp.where(outer, one, other) for one, other in pairs))
+        beta = jax_betainc(*(jnp.where(outer, one, other) for one, other in pairs))
         direct = jnp.where(self.eps > 0, beta + jnp.where(outer, -term, term), jnp.nan)
         direct = jnp.where(q > 0, direct, jnp.nan)
         return jnp.where(outer, 1 - direct, direct), jnp.where(outer, direct, 1 - direct)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._autodiff import elementwise, perturbed
+from twint_jax.special._loops import while_loop
 from twint_jax.stats._family import Formula
 
 _MAX_STEPS = 100
@@ -60,7 +61,7 @@ def solve_log_tail(
 
     zero = jnp.zeros(jnp.broadcast_shapes(start.shape, target.shape), start.dtype)
     first = _Search(start + zero, zero, zero - jnp.inf, zero + jnp.inf, zero > 0, jnp.int32(0))
-    last = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.rounds < _MAX_STEPS), advance, first)
+    last = while_loop(lambda s: ~jnp.all(s.done) & (s.rounds < _MAX_STEPS), advance, first)
     return last.at, last.step
 
 

@@ -1,19 +1,26 @@
 """Random variates that the families share. None of these is differentiated."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._elementary import horner, log
+from twint_jax.special._loops import while_loop
 
 _MAX_ROUNDS = 200  # every proposal here is accepted at least 30% of the time
 _CPU_BLOCK = 2048
 
 Proposal = Callable[..., tuple[Array, Array]]
+
+
+class _Rejection(NamedTuple):
+    draws: Array  # NaN until one is accepted
+    rounds: Array
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -29,28 +36,24 @@ def cos_turn(u: Array) -> Array:
     return angle * horner(angle * angle, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
 
 
-def rejection(key: Array, shape: tuple[int, ...], propose: Proposal, *params: Array) -> Array:
-    """Repeat `propose(key, shape, *params) -> (draws, accepted)` until every element has a draw.
+def _until_accepted(propose: Proposal, shape: tuple[int, ...], key: Array, *params: Array) -> Array:
+    def attempt(state: _Rejection) -> _Rejection:
+        proposed, accepted = propose(jax.random.fold_in(key, state.rounds), shape, *params)
+        draws = jnp.where(jnp.isnan(state.draws) & accepted, proposed, state.draws)
+        return _Rejection(draws=draws, rounds=state.rounds + 1)
 
-    A vectorised loop runs until its unluckiest element is done, so a CPU works in short blocks.
-    """
-    dtype, size = params[0].dtype, math.prod(shape)
+    def unfinished(state: _Rejection) -> Array:
+        return jnp.any(jnp.isnan(state.draws)) & (state.rounds < _MAX_ROUNDS)
 
-    def fill(key: Array, shape: tuple[int, ...], *params: Array) -> Array:
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            draws, count = state
-            proposed, accepted = propose(jax.random.fold_in(key, count), shape, *params)
-            return jnp.where(jnp.isnan(draws) & accepted, proposed, draws), count + 1
+    first = _Rejection(draws=jnp.full(shape, jnp.nan, params[0].dtype), rounds=jnp.int32(0))
+    return while_loop(unfinished, attempt, first).draws
 
-        def unfinished(state: tuple[Array, Array]) -> Array:
-            return jnp.any(jnp.isnan(state[0])) & (state[1] < _MAX_ROUNDS)
 
-        first = (jnp.full(shape, jnp.nan, dtype), jnp.int32(0))
-        return lax.while_loop(unfinished, attempt, first)[0]
-
-    if size <= 4 * _CPU_BLOCK or jax.default_backend() != "cpu":
-        return fill(key, shape, *params)
-    blocks = -(-size // _CPU_BLOCK)
+def _in_short_blocks(
+    propose: Proposal, shape: tuple[int, ...], key: Array, *params: Array
+) -> Array:
+    size = math.prod(shape)
+    blocks = math.ceil(size / _CPU_BLOCK)
 
     def split(param: Array) -> Array:
         if param.size == 1:
@@ -59,8 +62,20 @@ def rejection(key: Array, shape: tuple[int, ...], propose: Proposal, *params: Ar
         return jnp.pad(flat, (0, blocks * _CPU_BLOCK - size), mode="edge").reshape(blocks, -1)
 
     work = (jax.random.split(key, blocks), *map(split, params))
-    draws = lax.map(lambda args: fill(args[0], (_CPU_BLOCK,), *args[1:]), work)
+    draws = lax.map(lambda block: _until_accepted(propose, (_CPU_BLOCK,), *block), work)
     return draws.ravel()[:size].reshape(shape)
+
+
+def rejection(key: Array, shape: tuple[int, ...], propose: Proposal, *params: Array) -> Array:
+    """Repeat `propose(key, shape, *params) -> (draws, accepted)` until every element has a draw.
+
+    A vectorised loop runs until its unluckiest element is done, so a CPU works in short blocks.
+    """
+    at_once = functools.partial(_until_accepted, propose, shape)
+    if math.prod(shape) <= 4 * _CPU_BLOCK:
+        return at_once(key, *params)
+    by_blocks = functools.partial(_in_short_blocks, propose, shape)
+    return lax.platform_dependent(key, *params, cpu=by_blocks, default=at_once)
 
 
 def _propose_log_gamma(normal: Array, u: Array, a: Array) -> tuple[Array, Array]:

@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twint_jax.special._arrays import in_blocks, promote, wants_blocks, with_rank
+from twint_jax.special._arrays import promote, with_rank
 from twint_jax.special._autodiff import elementwise, perturbed
+from twint_jax.special._blocks import in_blocks, wants_blocks
 from twint_jax.special._elementary import LOG2, log
 from twint_jax.stats import _moments
 from twint_jax.stats._family import Univariate
 from twint_jax.stats._roots import implicit_quantile
 
 
-def _screen(family: Univariate, *params: Array) -> tuple[Array, list[Array], Array, Array]:
+def screen(family: Univariate, *params: Array) -> tuple[Array, list[Array], Array, Array]:
+    """Which elements are valid; and the shapes, loc and scale, harmless in the others."""
     *shapes, loc, scale = params
     valid, shapes = family.screen(*shapes)
     good_loc, good_scale = jnp.isfinite(loc), (scale > 0) & (scale < jnp.inf)
@@ -48,7 +50,7 @@ def _standardise(x: Array, loc: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def _logpdf(family: Univariate, x: Array, *arrays: Array) -> Array:
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
     finite, z = _standardise(x, loc, scale)
     value = elementwise(family.log_pdf)(z, *shapes) - log(scale)
     return jnp.where(valid & finite, value, jnp.where(valid & ~jnp.isnan(x), -jnp.inf, jnp.nan))
@@ -73,7 +75,7 @@ def _exp(log_value: Array) -> Array:
 
 def _log_tail(family: Univariate, upper: bool, method: str, x: Any, *params: Any) -> Array:
     x, *arrays = promote(x, *params)
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
     finite, z = _standardise(x, loc, scale)
 
     def by_betainc(*args: Array) -> Array:
@@ -137,21 +139,22 @@ def _place(valid: Array, z: Array, loc: Array, scale: Array) -> Array:
 def ppf(family: Univariate, p: Any, *params: Any) -> Array:
     """The x with P(X <= x) = p; infinite where it overflows."""
     p, *arrays = promote(p, *params)
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
     return _place(valid, _quantile(family, p, False, *shapes), loc, scale)
 
 
 def isf(family: Univariate, p: Any, *params: Any) -> Array:
     """The x with P(X > x) = p; infinite where it overflows."""
     p, *arrays = promote(p, *params)
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
     return _place(valid, _quantile(family, p, True, *shapes), loc, scale)
 
 
 def invert_log_tails(family: Univariate, log_lower: Any, log_upper: Any, *params: Any) -> Array:
     """The x with these log tails, the smaller of which may be far below the smallest float."""
     log_lower, log_upper, *arrays = promote(log_lower, log_upper, *params)
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
+    valid &= ~jnp.isnan(log_lower) & ~jnp.isnan(log_upper)
     upper = log_upper < log_lower
     smaller = jnp.where(upper, log_upper, log_lower)
     log_p = jnp.where(jnp.isfinite(smaller), smaller, -LOG2)
@@ -163,7 +166,7 @@ def invert_log_tails(family: Univariate, log_lower: Any, log_upper: Any, *params
 def expected_shortfall(family: Univariate, p: Any, *params: Any) -> Array:
     """E[X | X <= ppf(p)]; -inf where the left tail has no mean."""
     p, *arrays = promote(p, *params)
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
     x = _quantile(family, p, False, *shapes)
     finite = jnp.isfinite(x)
 
@@ -182,7 +185,7 @@ def _summary(
     family: Univariate, formula: Callable[..., Array], params: tuple[Any, ...]
 ) -> tuple[Array, Array, Array, Array]:
     arrays = promote(*params)
-    valid, shapes, loc, scale = _screen(family, *arrays)
+    valid, shapes, loc, scale = screen(family, *arrays)
     return valid, elementwise(formula, heavy=True)(*jnp.broadcast_arrays(*shapes)), loc, scale
 
 
@@ -244,7 +247,7 @@ def entropy(family: Univariate, *params: Any) -> Array:
 
 def moment(family: Univariate, order: int, *params: Any) -> Array:
     """E[X^order] for a non-negative Python integer order."""
-    valid, shapes, loc, scale = _screen(family, *promote(*params))
+    valid, shapes, loc, scale = screen(family, *promote(*params))
     formula = elementwise(functools.partial(_moments.raw, family, order), heavy=True)
     return jnp.where(valid, formula(loc, scale, *jnp.broadcast_arrays(*shapes)), jnp.nan)
 
@@ -274,7 +277,7 @@ def sample(
     """
     arrays = promote(*params)
     shape = output_shape(jnp.broadcast_shapes(*(array.shape for array in arrays)), shape)
-    valid, shapes, loc, scale = _screen(family, *(with_rank(a, len(shape)) for a in arrays))
+    valid, shapes, loc, scale = screen(family, *(with_rank(a, len(shape)) for a in arrays))
     z = family.draw(key, shape, method == "rejection", *lax.stop_gradient(shapes))
     z = implicit_quantile(family.log_cdf, family.log_pdf)(z, jnp.zeros((), z.dtype), *shapes)
     return _place(valid, z, loc, scale)

@@ -8,12 +8,13 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from twint_jax.special._arrays import by_precision, leading_axis
 from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._gamma import log_beta
 from twint_jax.special._incomplete_beta import beta_fraction, log_beta_tails
+from twint_jax.special._loops import fori_loop
 from twint_jax.stats import _symmetric, jones_faddy, twint
 from twint_jax.stats._family import DF, Shape, Univariate
 from twint_jax.stats._functions import Published, publish
@@ -76,7 +77,7 @@ def _log_cdf(x: Array, df: Array, phi: Array) -> Array:
         k = series.size - 1 - i
         return total * q + series[k] / (a + 2 + jnp.asarray(k, x.dtype))
 
-    light = lax.fori_loop(0, series.size, horner_step, jnp.zeros_like(q))
+    light = fori_loop(series.size, horner_step, jnp.zeros_like(q))
     far = (q < y) & (law.eps > 0)
     log_light = jnp.where(far, log_unit - 4 * t + log(light), log1p(-share))
     tail = log_t + _log_blend(jnp.where(left, phi, -phi), log_light)

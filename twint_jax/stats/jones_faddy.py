@@ -14,7 +14,12 @@ from jax import Array
 from twint_jax.special._arrays import leading_axis
 from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
-from twint_jax.special._incomplete_beta import log_beta_kernel, log_beta_tails, log_partial_beta
+from twint_jax.special._incomplete_beta import (
+    jax_betainc,
+    log_beta_kernel,
+    log_beta_tails,
+    log_partial_beta,
+)
 from twint_jax.stats import twint
 from twint_jax.stats._family import Formula, Shape, Univariate
 from twint_jax.stats._functions import Published, publish
@@ -68,7 +73,7 @@ def _log_cdf_betainc(x: Array, a: Array, b: Array) -> Array:
     left = logit < jnp.log((a + 4) / (b + 4))
     p = jax.nn.sigmoid(jnp.where(left, logit, -logit))[None]
     first, second = jnp.where(left[None], first, second), jnp.where(left[None], second, first)
-    tail = jnp.sum(jnp.exp(log_w) * jsp.betainc(first, second, p), axis=0)
+    tail = jnp.sum(jnp.exp(log_w) * jax_betainc(first, second, p), axis=0)
     return jnp.where(p[0] > 0, jnp.where(left, log(tail), log1p(-tail)), jnp.nan)
 
 
@@ -150,6 +155,11 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, a: Array, b: A
     return from_logit(logit, a + b)
 
 
+def _draw_normal(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> Array:
+    # An element takes this draw or the other, never both, so the two may share a key.
+    return jax.random.normal(jax.random.clone(key), shape, df.dtype)
+
+
 def _or_normal(formula: Formula, normal: Formula) -> Formula:
     def either(*args: Array) -> Array:
         *rest, a, b = args
@@ -176,7 +186,7 @@ _family = Univariate(
     central_moment=_or_normal(lambda k, a, b: _moment(k, a, b, central=True), _limit.moment),
     mode=_or_normal(_mode, _limit.mode),
     entropy=_or_normal(_entropy, _limit.entropy),
-    draw=_or_normal(_draw, lambda key, shape, _, df: jax.random.normal(key, shape, df.dtype)),
+    draw=_or_normal(_draw, _draw_normal),
 )
 
 __all__ = publish(_family, globals())

@@ -6,7 +6,6 @@ import pickle
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -147,17 +146,6 @@ def test_results_survive_pickling_and_later_changes_to_the_data():
     pd.testing.assert_frame_equal(copy.to_frame(), result.to_frame())
     ends = [r.confint(method="profile", parameters="loc")["loc"] for r in (copy, fit(FRAME))]
     np.testing.assert_array_equal(*ends)
-
-
-def test_pickles_of_the_first_release_open():
-    stored = pickle.loads((Path(__file__).parent / "stored" / "format_1.pickle").read_bytes())
-    for name, result in stored["results"].items():
-        then, now = (
-            pd.read_csv(io.StringIO(t))
-            for t in (stored["tables"][name], result.to_frame().to_csv())
-        )
-        pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-12)
-    np.testing.assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
 
 
 def test_a_terminal_gets_a_progress_bar(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 
 from tests import oracle
 from tests.cases import module
-from tests.test_fit import numerical_information, vector
+from tests.fitting.test_fit import numerical_information, vector
 from twint_jax import FitWarning, fit
 
 RICHER = ["two_piece", "jones_faddy", "azzalini", "generalized"]

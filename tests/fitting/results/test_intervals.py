@@ -143,3 +143,21 @@ def test_compare_a_panel():
 def test_compare_refuses_bad_lists(families):
     with pytest.raises(ValueError, match="famil"):
         compare(Y, families)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [1.0, 5.03])
+def test_the_bootstrap_covers_with_fractional_weights_of_any_size(factor):
+    data = np.random.default_rng(0).standard_t(4, (200, 500))
+    result = fit(data, weights=factor * 0.99 ** np.arange(500))
+    low, high = result.confint(method="bootstrap", draws=200)["loc"]
+    assert 0.9 <= np.mean((low < 0) & (high > 0)) <= 0.99
+
+
+def test_the_bootstrap_reads_whole_weights_as_counts_and_others_as_emphasis():
+    def width(weights):
+        ends = fit(Y, weights=weights).confint(method="bootstrap", draws=500)["loc"]
+        return ends[1] - ends[0]
+
+    assert width(np.full(250, 4)) == pytest.approx(width(None) / 2, rel=0.2)
+    assert width(np.full(250, 4.5)) == pytest.approx(width(None), rel=1e-4)

@@ -207,6 +207,20 @@ def test_the_papers_modal_form_recovers_the_truth(family):
     assert result.distribution.log_prob(y).sum() == pytest.approx(result.loglik, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    "n", [5, 8, 16, 60, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 5000))]
+)
+def test_an_exact_line_with_outliers_is_degenerate_at_any_size(n):
+    x = np.arange(1.0, n + 1)
+    lines = [(x, x), (x, 0.1 * x + 0.3), (x + 2000, 0.7 * x), (x + 1e9, 0.7 * (x + 1e9) - 7e8)]
+    for x, y in lines:
+        for wild in (1000, -1e15, y[-1] + 1e-3):
+            with pytest.warns(FitWarning, match="degenerate"):
+                regress(np.append(y[:-1], wild), np.column_stack([np.ones(n), x]))
+    noisy = np.append(y[:-1] + 1e-4 * np.cos(np.arange(n - 1) ** 2), 1000)
+    assert n < 16 or regress(noisy, np.column_stack([np.ones(n), x])).params["scale"] < 1e-3
+
+
 def test_an_exact_line_is_degenerate():
     with pytest.warns(FitWarning, match="degenerate"):
         assert np.isnan(regress(X @ [0.1, 0.7], X).coef).all()

@@ -196,7 +196,11 @@ def test_a_poor_start_does_no_harm(start):
     assert fit(Y, start=start).loglik == pytest.approx(fit(Y).loglik, abs=1e-7)
 
 
-@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.adam(0.05), optax.lookahead(optax.adam(0.05), 5, 0.5)],
+    ids=["lbfgs", "adam", "lookahead"],
+)
 def test_other_optimisers_reach_the_same_answer(optimizer):
     panel = np.stack([Y, PANEL[0], np.linspace(0, 1, 200)])
     result, usual = fit(panel, optimizer=optimizer), fit(panel)
@@ -231,6 +235,7 @@ def test_float64_whatever_the_users_settings():
         ({"weights": -np.ones(200)}, "not negative"),
         ({"axis": 1}, "out of range"),
         ({"optimizer": "adam"}, "optax"),
+        ({"optimizer": optax.multi_transform({"a": optax.sgd(1)}, {"w": "a"})}, "plain vector"),
         ({"dtype": "float16"}, "dtype must be"),
         ({"devices": []}, "devices must list"),
         ({"cov_type": "HC3"}, "cov_type must be"),

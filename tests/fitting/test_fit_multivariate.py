@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 from tests.cases import LOC, MULTIVARIATE, TRIL, module
-from tests.test_fit import numerical_information
+from tests.fitting.test_fit import numerical_information
 from twint_jax import FitWarning, fit
 
 

@@ -17,7 +17,7 @@ from tests.cases import (
     each,
     module,
 )
-from tests.test_conformance import central_differences, quadrature
+from tests.stats.test_conformance import central_differences, quadrature
 from twint_jax.stats import multivariate, multivariate_generalized, twint
 
 KEY = jax.random.key(0)

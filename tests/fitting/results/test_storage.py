@@ -1,0 +1,142 @@
+"""Pickles: those of every release open, and new ones need nothing but NumPy."""
+
+import datetime
+import decimal
+import io
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from tests.conftest import ROOT
+from twint_jax import compare, fit, regress
+from twint_jax.distributions import Censored, Truncated, TwinT
+from twint_jax.fitting.results.plain import from_plain, to_plain
+
+RNG = np.random.default_rng(0)
+FRAME = pd.DataFrame({"y": RNG.standard_t(3, 60), "x": RNG.uniform(1, 2, 60)})
+DAYS = pd.date_range("2020-03-27", periods=4, name="day")
+
+
+class NumPyOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        is_ours = module in ("twint_jax", "twint_jax.distributions")
+        assert is_ours or module.partition(".")[0] in ("numpy", "builtins"), (module, name)
+        return super().find_class(module, name)
+
+
+def stored_and_opened(value):
+    return NumPyOnly(io.BytesIO(pickle.dumps(value))).load()
+
+
+def fixture(name):
+    return pickle.loads((ROOT / "tests" / "stored" / f"{name}.pickle").read_bytes())
+
+
+def assert_same_tables(stored):
+    for name, result in stored["results"].items():
+        then = pd.read_csv(io.StringIO(stored["tables"][name]))
+        now = pd.read_csv(io.StringIO(result.to_frame().to_csv()))
+        pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-12)
+
+
+@pytest.mark.core
+@pytest.mark.skipif(pd.__version__ < "3", reason="it holds pandas 3's own objects")
+def test_pickles_of_the_first_release_open():
+    stored = fixture("format_1")
+    assert_same_tables(stored)
+    np.testing.assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
+
+
+@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2"])
+def test_every_kind_of_result_opens_and_can_be_stored_again(name):
+    first = fixture(name)
+    for stored in (first, stored_and_opened(first)):
+        assert_same_tables(stored)
+        for kind, line in stored["lines"].items():
+            np.testing.assert_allclose(stored["results"][kind].predict(stored["new"]), line)
+        assert str(stored["results"]["dot"].residuals.index.tz) == "Europe/London"
+        assert stored["results"]["fit"]["oil"].confint()["loc"][0] < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2"])
+def test_stored_classes_and_refits_work(name):
+    stored = fixture(name)
+    for kind, law in stored["distributions"].items():
+        np.testing.assert_allclose(law.log_prob(np.array([0.5, 2.0])), stored["log_probs"][kind])
+    for kind in ("fit", "transforms"):
+        result = stored["results"][kind]
+        low, high = result.confint(0.5, "profile", parameters="df")["df"]
+        assert np.all((low < result.params["df"]) & (result.params["df"] <= high))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.RangeIndex(8, 0, -2, name="n"),
+        pd.Index([3, 1, 1, 2], dtype=np.int8),
+        pd.Index(["a", "b", None, "d"]),
+        pd.Index(["a", "b", None, "d"], dtype="string"),
+        pd.Index(["a", "b", "c", "d"], dtype=object),
+        pd.Index([1, None, 3, 4], dtype="Int64"),
+        pd.Index(["a", 1, (2, "b"), DAYS[0], decimal.Decimal("0.1"), pd.NaT], name=("x", 1)),
+        pd.Index([datetime.date(2020, 1, k) for k in (1, 2)]),
+        DAYS,
+        DAYS.tz_localize("Europe/London"),
+        DAYS.tz_localize(datetime.timezone(datetime.timedelta(hours=-3))),
+        DAYS.tz_localize("UTC").as_unit("s"),
+        DAYS - DAYS[0],
+        pd.period_range("2020Q1", periods=4, freq="Q"),
+        pd.cut([1, 2, 5, np.nan], 2).categories,
+        pd.CategoricalIndex(pd.cut([1, 2, 5, np.nan], 2)),
+        pd.MultiIndex.from_product([["a", "b"], DAYS], names=["firm", "day"]),
+    ],
+)
+def test_labels_come_back_as_they_were(labels):
+    back = from_plain(stored_and_opened(to_plain(labels)))
+    pd.testing.assert_index_equal(back, labels, exact=True)
+    assert getattr(back, "freq", None) == getattr(labels, "freq", None)
+    if labels.nlevels == 1:
+        column = pd.Series(labels.array, dtype=labels.dtype, name="c")
+        pd.testing.assert_series_equal(from_plain(stored_and_opened(to_plain(column))), column)
+
+
+def test_new_pickles_hold_only_numpy_and_built_in_types():
+    frame = FRAME.set_index(pd.date_range("2020", periods=60, tz="Asia/Tokyo"))
+    for result in (fit(frame), compare(frame, ["normal", "twint"])):
+        pd.testing.assert_frame_equal(stored_and_opened(result).to_frame(), result.to_frame())
+    law = Censored(Truncated(TwinT(jnp.ones(2), jnp.asarray(0.5)), 0.0), jnp.array([0, 1]))
+    np.testing.assert_array_equal(stored_and_opened(law).base_dist.base_dist.df, [1, 1])
+
+
+def squared(x):
+    return x**2
+
+
+def test_a_stored_formula_keeps_its_constants_modules_and_importable_functions():
+    shift = 0.5
+    result = regress("y ~ squared(special.expit(x - shift))", data=FRAME, family="normal")
+    want = result.coef @ [1, special.expit(3 - shift) ** 2]
+    shift = 9.0
+    assert stored_and_opened(result).predict({"x": [3]})[0] == pytest.approx(want)
+
+
+def test_a_function_that_cannot_be_stored_is_looked_for_and_checked():
+    def fitted():
+        bend = lambda x: x**3  # noqa: E731, F841
+        return regress("y ~ bend(x)", data=FRAME, family="normal")
+
+    result = fitted()
+    opened = stored_and_opened(result)
+    np.testing.assert_array_equal(opened.predict(), result.predict())
+    with pytest.raises(ValueError, match="'bend', which a pickle does not hold"):
+        opened.predict({"x": [2]})
+    bend = np.square
+    with pytest.raises(ValueError, match="no longer give the design"):
+        opened.predict({"x": [2]})
+    bend = lambda x: x * x * x  # noqa: E731, F841
+    assert opened.predict({"x": [2]})[0] == pytest.approx(result.coef @ [1, 8])

@@ -1,0 +1,74 @@
+"""Write a fixture of today's pickle format: python tests/stored/write.py FILE
+
+Run it once for each new format, and keep every earlier file. Beside each object is what it gave.
+"""
+
+import pickle
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import twint_jax
+from twint_jax import distributions as classes
+
+NEW_ROWS = {"x": [1.0, 2.0], "k": [3, 1], "Mkt-RF": [0.5, -0.5], "g": ["b", "a"]}
+
+
+def results():
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2020-01-01", periods=40, tz="Europe/London", name="day")
+    panel = pd.DataFrame(rng.standard_t(3, (40, 2)), days, ["gold", "oil"])
+    frame = pd.DataFrame(
+        {
+            "y": rng.standard_t(3, 40),
+            "x": np.where(np.arange(40) == 7, np.nan, rng.uniform(1, 3, 40)),
+            "k": pd.Categorical(np.arange(40) % 3 + 1),
+            "Mkt-RF": rng.normal(size=40),
+            "g": rng.choice(["a", "b"], 40),
+        },
+        days,
+    )
+    return {
+        "fit": twint_jax.fit(panel, weights=np.arange(40) % 3, cov_type="sandwich"),
+        "held": twint_jax.fit(panel, "jones_faddy", fixed={"loc": 0.0, "scale": 1.0}),
+        "multivariate": twint_jax.fit(panel, "multivariate"),
+        "dot": twint_jax.regress("y ~ .", data=frame),
+        "transforms": twint_jax.regress("y ~ center(x) + C(g)", data=frame, dispersion="~ x"),
+        "modal": twint_jax.regress("y ~ x", data=frame, family="jones_faddy", mode_via="skewness"),
+        "compare": twint_jax.compare(panel, ["normal", "twint"]),
+    }
+
+
+def distributions():
+    return {
+        "TwinT": classes.TwinT(jnp.array([3.0, 4.0]), sampler="rejection"),
+        "TwoPiece": classes.TwoPieceTwinT(3.0, 1.5),
+        "JonesFaddy": classes.JonesFaddyTwinT(2.0, 3.0),
+        "Azzalini": classes.AzzaliniTwinT(3.0, 0.5),
+        "Generalized": classes.GeneralizedTwinT(1.5, 3.0),
+        "Multivariate": classes.MultivariateTwinT(3.0, np.zeros(2), np.eye(2)),
+        "MultivariateGeneralized": classes.MultivariateGeneralizedTwinT(1, 3, 0, np.eye(2)),
+        "Half": classes.HalfTwinT(3.0, 2.0),
+        "Truncated": classes.Truncated(classes.TwinT(3.0), low=0.0),
+        "Censored": classes.Censored(classes.TwinT(3.0), np.array([0, 1])),
+        "t": twint_jax.fit(np.random.default_rng(0).standard_t(3, 40), "t").distribution,
+    }
+
+
+if __name__ == "__main__":
+    fitted, laws = results(), distributions()
+    stored = {
+        "results": fitted,
+        "tables": {name: result.to_frame().to_csv() for name, result in fitted.items()},
+        "new": NEW_ROWS,
+        "lines": {
+            name: np.asarray(fitted[name].predict(pd.DataFrame(NEW_ROWS).astype({"k": "category"})))
+            for name in ("dot", "transforms", "modal")
+        },
+        "distributions": laws,
+        "log_probs": {n: np.asarray(d.log_prob(np.array([0.5, 2.0]))) for n, d in laws.items()},
+    }
+    with open(sys.argv[1], "wb") as file:
+        pickle.dump(stored, file)

@@ -1,0 +1,1 @@
+"""Reads data as people have it: arrays, frames, their labels, and formulas."""

@@ -1,0 +1,108 @@
+"""One view of pandas frames, Polars frames and dicts of columns.
+
+A column is converted only when it is asked for, so one that is not used has no effect. pandas is
+imported only once there is a frame to read.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """`isinstance` that does not import the module."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Named columns of one length. `index` is None if the rows came without labels."""
+
+    names: pd.Index
+    length: int
+    index: pd.Index | None
+    column_at: Callable[[int], pd.Series]
+
+    def select(self, positions: Sequence[int] | np.ndarray) -> Frame:
+        """These columns alone, in this order."""
+        return Frame(
+            self.names[positions], self.length, self.index, lambda k: self.column_at(positions[k])
+        )
+
+
+def from_polars(column: pl.Series) -> pd.Series:
+    """A Polars column in pandas, without needing Arrow."""
+    import pandas as pd
+
+    if is_instance(column.dtype, "polars", "Enum"):
+        levels = column.dtype.categories.to_list()  # type: ignore[attr-defined]
+        return pd.Series(pd.Categorical(column.to_list(), levels), name=column.name)
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), name=column.name, dtype=object)
+    return pd.Series(column.to_numpy(), name=column.name)
+
+
+def _from_pandas(frame: pd.DataFrame, labelled: bool) -> Frame:
+    def column_at(position: int) -> pd.Series:
+        column = frame.iloc[:, position]
+        if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+            return column.astype(column.dtype.newbyteorder("="))  # pandas cannot index the other
+        return column
+
+    return Frame(frame.columns, len(frame), frame.index if labelled else None, column_at)
+
+
+def _for_pandas(column: Any) -> Any:
+    """A dict's value in a form that pandas reads, and with no labels that it did not have."""
+    if is_instance(column, "polars", "Series"):
+        return from_polars(column).array
+    if isinstance(column, jax.Array):
+        return np.asarray(column)
+    return column
+
+
+def _from_dict(what: str, given: Mapping[Hashable, object], ragged: bool) -> Frame:
+    import pandas as pd
+
+    columns = {name: _for_pandas(column) for name, column in given.items()}
+    labelled = any(isinstance(column, pd.Series | Mapping) for column in columns.values())
+    is_list = [isinstance(c, Sized) and pd.api.types.is_list_like(c) for c in columns.values()]
+    if ragged and not labelled and all(is_list):
+        columns = {name: pd.Series(column) for name, column in columns.items()}
+    one_row = not any(map(pd.api.types.is_list_like, columns.values()))
+    try:
+        return _from_pandas(pd.DataFrame(columns, index=[0] if one_row else None), labelled)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"{what} is a dict that pandas.DataFrame cannot read ({error}); give each column the "
+            "same rows, or one value for all of them."
+        ) from None
+
+
+def as_frame(what: str, data: Any, ragged: bool = False) -> Frame | None:
+    """`data` as a frame, or None if it is some other kind of thing.
+
+    A dict means what `pandas.DataFrame` takes it to mean, and scalars alone are one row. With
+    `ragged` its columns are separate series, so shorter ones are padded.
+    """
+    if is_instance(data, "pandas", "DataFrame"):
+        return _from_pandas(data, labelled=True)
+    if isinstance(data, Mapping):
+        return _from_dict(what, data, ragged)
+    if is_instance(data, "polars", "LazyFrame"):
+        data = data.collect()
+    if not is_instance(data, "polars", "DataFrame"):
+        return None
+    import pandas as pd
+
+    return Frame(pd.Index(data.columns), len(data), None, lambda k: from_polars(data.to_series(k)))

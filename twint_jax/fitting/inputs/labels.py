@@ -1,0 +1,87 @@
+"""The one rule for matching inputs: real labels match by label, and none go by position.
+
+Labels are a pandas index, or the column names of any frame or dict. An array or a list has none,
+and nor have the rows of a Polars frame or of a dict of arrays. pandas' default 0, 1, 2, ... counts
+as labels where it holds all that are wanted, and otherwise as none.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+AxisLabels: TypeAlias = "pd.Index | None"
+# In a list of series, each has its own.
+RowLabels: TypeAlias = "AxisLabels | list[AxisLabels]"
+
+
+def _is_default(labels: pd.Index) -> bool:
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def _places(own: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+    """Where each wanted label is, if each is there once."""
+    if not own.is_unique or own.nlevels != wanted.nlevels:
+        return None
+    places = own.get_indexer(wanted)
+    return places if np.all(places >= 0) else None
+
+
+def positions(what: str, own: AxisLabels, wanted: AxisLabels) -> np.ndarray | None:
+    """Where each of the `wanted` labels is among an input's `own`; None to go by position."""
+    if own is None or wanted is None or own.equals(wanted):
+        return None
+    places = _places(own, wanted)
+    if places is None:
+        if _is_default(own) or _is_default(wanted):
+            return None
+        absent = wanted[~wanted.isin(own)].unique() if own.nlevels == wanted.nlevels else wanted
+        cause = f"it lacks {list(absent[:5])}" if len(absent) else "it repeats some"
+        raise ValueError(
+            f"The labels of {what} do not match the data's, since {cause}; reindex it, or pass a "
+            "plain array to go by position."
+        )
+    if _is_default(own) and len(own) == len(wanted) and not wanted.is_unique:
+        raise ValueError(
+            f"The data's labels repeat, and those of {what} are 0, 1, 2, ..., which could be meant "
+            "as labels or as positions; give it the data's index, or pass a plain array."
+        )
+    return places
+
+
+def aligned(
+    what: str, values: np.ndarray, own: AxisLabels, wanted: AxisLabels, axis: int = 0
+) -> np.ndarray:
+    """`values`, whose `axis` has the labels `own`, in the order of `wanted`."""
+    places = positions(what, own, wanted)
+    return values if places is None else np.take(values, places, axis=axis)
+
+
+def leading_labels(*candidates: RowLabels) -> RowLabels:
+    """The labels that several inputs are matched to: the first that serve every series."""
+    given = [labels for labels in candidates if labels is not None]
+    shared = [labels for labels in given if not isinstance(labels, list)]
+    return next(iter(shared + given), None)
+
+
+def aligned_rows(
+    what: str, values: np.ndarray, own: RowLabels, wanted: RowLabels, axis: int
+) -> np.ndarray:
+    """`aligned`, for values that may be a list of series. `wanted` is from `leading_labels`."""
+    if own is None or own is wanted:
+        return values
+    if not isinstance(own, list):
+        return aligned(what, values, own, wanted, axis)
+    ordered = np.array(values)
+    each_wanted = wanted if isinstance(wanted, list) else [wanted] * len(own)
+    for k, (item, item_labels, item_wanted) in enumerate(zip(ordered, own, each_wanted)):
+        places = positions(f"{what}[{k}]", item_labels, item_wanted)
+        if places is not None:
+            matched = item[places][: len(item)]
+            item[:] = np.nan
+            item[: len(matched)] = matched
+    return ordered

@@ -1,0 +1,73 @@
+"""Values as real numbers, NaN where missing, or an error that says what they are instead."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A number as a spreadsheet may have written it: "1,5", "$ 1 200.50", "(3)", "12%".
+_NUMERAL = re.compile(r"\s*[-+(]?[$€£]?\s*\d[\d\s.,']*([eE][-+]?\d+)?\s*[%)]?\s*$")
+
+REAL_KINDS = "biuf"  # NumPy's codes for booleans, integers and floats
+
+
+def looks_numeric(text: object) -> bool:
+    return bool(_NUMERAL.match(str(text)))
+
+
+def _is_date_or_time(value: object) -> bool:
+    in_numpy = isinstance(value, np.datetime64 | np.timedelta64)
+    return in_numpy or hasattr(value, "strftime") or hasattr(value, "days")
+
+
+def not_real(what: str, example: object) -> TypeError:
+    """The error for a value that is not a real number."""
+    is_text = isinstance(example, str | bytes)
+    if is_text and looks_numeric(example):
+        kind = "numbers as text"
+        cure = 'convert them first, as with pandas.to_numeric or read_csv(..., decimal=",")'
+    elif _is_date_or_time(example):
+        kind = "dates or times"
+        cure = "drop the column, make it the index, or convert it to numbers"
+    elif isinstance(example, numbers.Complex):
+        kind = "complex numbers"
+        cure = "pass the real part"
+    else:
+        kind = "text" if is_text else f"{type(example).__name__} objects"
+        cure = "drop the column or make it the index, and mark missing values with NaN"
+    shown = repr(str(example)) if isinstance(example, str) else str(example)
+    return TypeError(f"{what} holds {kind}, such as {shown[:60]}; {cure}.")
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
+
+
+def real_array(what: str, array: np.ndarray) -> np.ndarray:
+    """An array of real numbers, which is the same one if it held those already."""
+    if array.dtype.kind in REAL_KINDS:
+        return array
+    if array.size == 0:
+        return array.astype(float)
+    if array.dtype.name == "bfloat16":
+        return array.astype(np.float32)
+    for value in array.flat:
+        is_real = isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
+        if isinstance(value, np.timedelta64) or not (is_real or _is_missing(value)):
+            raise not_real(what, value)
+    flat = [np.nan if _is_missing(value) else float(value) for value in array.flat]
+    return np.array(flat).reshape(array.shape)
+
+
+def real_column(what: str, column: pd.Series) -> np.ndarray:
+    """A pandas column as floats."""
+    if column.dtype.kind in REAL_KINDS:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return real_array(what, column.astype(object).where(column.notna(), None).to_numpy())

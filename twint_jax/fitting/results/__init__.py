@@ -1,0 +1,1 @@
+"""What a fit returns: the result classes, their intervals, summaries and storage."""

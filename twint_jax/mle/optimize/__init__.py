@@ -1,0 +1,1 @@
+"""An optimiser that knows no statistics."""
