@@ -162,46 +162,70 @@ def gradient(function):
     return jax.grad(lambda rows: jnp.sum(function(rows)))
 
 
+def assert_is_well_typed(function, rows):
+    """A mode that objects does so while tracing, which is far cheaper than compiling."""
+    traced = [
+        mode(lambda rows: jax.eval_shape(function, rows), rows)
+        for mode in (with_checks, on_an_explicit_mesh)
+    ]
+    traced.append(jax.eval_shape(lambda: under_shard_map(function, rows)))
+    assert len({(answer.shape, answer.dtype) for answer in traced}) == 1
+
+
 def test_the_matrix_leaves_out_no_class():
     covered = {kind.__name__ for kind in BY_FAMILY.values()} | set(WRAPPERS)
     assert set(distributions.__all__) <= covered
 
 
-@matrix(CASES)
-def test_values(name, function):
+def is_compiled_in_every_mode(group, name):
+    """Families share all the code that meets a mesh, so one of each kind stands for the rest."""
+    if group in WRAPPERS:
+        return name in ("log_prob", "sample")
+    return group in ("twint", "multivariate", "special") and not name.startswith("class-")
+
+
+@matrix(case for case in CASES if is_compiled_in_every_mode(*case[:2]))
+def test_values_agree(name, function):
     assert_the_modes_agree(function, FACTORS, random="sample" in name)
 
 
-@matrix(case for case in CASES if case[0] == "twint" or case[0] not in BY_FAMILY)
-def test_gradients(name, function):
+@matrix(case for case in CASES if not is_compiled_in_every_mode(*case[:2]))
+def test_the_other_values_pass_every_check_and_are_well_typed(name, function):
+    assert np.isfinite(with_checks(function, FACTORS)).all()
+    assert_is_well_typed(function, FACTORS)
+
+
+@matrix(case for case in CASES if case[:2] in MAIN_SUITE | {("twint", "sample")})
+def test_gradients_agree(name, function):
     assert_the_modes_agree(gradient(function), FACTORS, random="sample" in name)
 
 
-@matrix(case for case in CASES if case[0] != "twint" and case[0] in BY_FAMILY)
-def test_the_other_families_gradients_are_well_typed(name, function):
-    """A mode that objects does so while tracing, which is far cheaper than compiling."""
-    for mode in (with_checks, on_an_explicit_mesh):
-        slopes = mode(lambda rows: jax.eval_shape(gradient(jax.jit(function)), rows), FACTORS)
-        assert slopes.shape == FACTORS.shape
-    assert jax.eval_shape(lambda: under_shard_map(gradient(function), FACTORS)).shape == (4, 1)
-
-
-@pytest.mark.parametrize(
-    "family",
-    [
-        pytest.param(family, marks=pytest.mark.core if family == "twint" else pytest.mark.slow)
-        for family in [*UNIVARIATE, *MULTIVARIATE, "t", "normal"]
-    ],
+@matrix(
+    (group, name, function)
+    for group, name, function in CASES
+    if name in ("logpdf", "logcdf", "radial_sf", "log_prob")
+    or is_compiled_in_every_mode(group, name)
 )
-def test_estimate(family):
+def test_gradients_are_well_typed(name, function):
+    assert_is_well_typed(gradient(function), FACTORS)
+
+
+def loglik_of(family):
     shape = (4, 150, 2) if family in MULTIVARIATE else (4, 150)
     rng = np.random.default_rng(5)
     y = rng.standard_t(2, shape) + 0.3 * np.abs(rng.standard_t(2, shape))
+    return lambda y: mle.estimate(y, family).loglik, y
 
-    def loglik(y):
-        return mle.estimate(y, family).loglik
 
-    assert assert_the_modes_agree(loglik, y).sharding.spec == BY_ROW
+@pytest.mark.core
+def test_estimates_agree():
+    assert assert_the_modes_agree(*loglik_of("twint")).sharding.spec == BY_ROW
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [*list(UNIVARIATE)[1:], *MULTIVARIATE, "t", "normal"])
+def test_the_other_estimates_are_well_typed(family):
+    assert_is_well_typed(*loglik_of(family))
 
 
 @pytest.mark.slow

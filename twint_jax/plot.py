@@ -4,7 +4,7 @@ For a batch, `series` picks one series by its label or position.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from scipy import stats
@@ -67,7 +67,12 @@ def _colour(family: str) -> str:
     return f"C{list(CHARTS).index(family)}"
 
 
-def _style(family: str, ax: Axes) -> dict[str, str]:
+class _Style(TypedDict):
+    color: str
+    linestyle: str
+
+
+def _style(family: str, ax: Axes) -> _Style:
     """The family's colour, with other dashes if these Axes already have a curve of that family."""
     earlier = sum(line.get_color() == _colour(family) for line in ax.lines)
     return {"color": _colour(family), "linestyle": _DASHES[earlier % len(_DASHES)]}

@@ -75,7 +75,9 @@ class HalfTwinT(Declared):
         return self._call(_univariate.invert_log_tails, below, log_upper - LOG2)
 
     def _moments_between(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-        return self._call(_truncated.mean_and_variance, jnp.where(low > 0, low, 0.0), high)
+        return self._call(
+            _truncated.mean_and_variance, jnp.where(jnp.greater(low, 0), low, 0.0), high
+        )
 
     @property
     def mean(self) -> Array:

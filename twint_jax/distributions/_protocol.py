@@ -41,7 +41,7 @@ class ShapedByParameters(Distribution):
     def __copy__(self) -> Self:
         # Without this a copy would go through `__getstate__`, and leave the device.
         duplicate = object.__new__(type(self))
-        vars(duplicate).update(vars(self))
+        duplicate.__dict__.update(self.__dict__)
         return duplicate
 
 

@@ -188,7 +188,7 @@ class FitResult:
         from twint_jax.distributions._families import BY_FAMILY
 
         law = {name: np.array(value) for name, value in self._law().items()}
-        if not jax.config.jax_enable_x64 and not _fits_float32(law):
+        if jax.dtypes.canonicalize_dtype(float) == np.float32 and not _fits_float32(law):
             warnings.warn(
                 "JAX computes in float32 here, which cannot hold this fit: its scale is out of "
                 "range, or tiny beside its location. Use the result's quantile and "

@@ -60,11 +60,18 @@ def _estimate_batch(model: Model, y: Array, weights: Any, fixed: Any, start: Any
     return Estimate(params, stderr, cov, s.loglik, s.nobs, status, status <= BOUNDARY)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _estimate(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> Estimate:
     series = Batched(y, event_rank=2 if model.multivariate else 1)
     function = keeping_batch_layout(functools.partial(_estimate_batch, model), [series])
     return function(y, weights, fixed, start)
+
+
+def _compile(model: Model) -> Any:
+    return jax.jit(functools.partial(_estimate, model))
+
+
+_compiled = functools.cache(_compile)
+_compiled_with_optimizer = functools.lru_cache(user_optimizer.PROGRAMS_KEPT)(_compile)
 
 
 def _named(argument: str, model: Model, values: Any, dtype: Any) -> dict[str, Array]:
@@ -114,4 +121,5 @@ def estimate(
     with numpy_promotion(), jax.debug_nans(False):
         prepared = user_optimizer.prepare(optimizer, model.size, y.dtype)
         model = dataclasses.replace(model, optimizer=prepared)
-        return _estimate(_parameters.holding(model, held), y, weights, held, first)
+        compiled = _compiled if optimizer is None else _compiled_with_optimizer
+        return compiled(_parameters.holding(model, held))(y, weights, held, first)

@@ -21,7 +21,14 @@ from twint_jax.mle._problem import (
     Series,
     first_defect,
 )
-from twint_jax.mle._standardise import Basis, Summary, orthonormalise, resistant_line, summarise
+from twint_jax.mle._standardise import (
+    Basis,
+    Summary,
+    misfit_without_worst_row,
+    orthonormalise,
+    resistant_line,
+    summarise,
+)
 from twint_jax.mle._sums import observation_terms, total, twin_sums
 from twint_jax.special._arrays import by_precision
 
@@ -72,6 +79,12 @@ class Linear(Likelihood):
         summary = summarise(lax.stop_gradient(residual), lax.stop_gradient(self.weights))
         self._standardise(residual, summary, usable)
         flaws |= self._set_spread(series.dispersion, usable)
+        if self.line_basis is not None and self.held_shapes.size:
+            unheld = jnp.isnan(self.held_shapes[self.chart.tail]) & jnp.isnan(self.fixed_spread[0])
+            misfit = misfit_without_worst_row(
+                *lax.stop_gradient((self.y, self.weights, self.line_basis))
+            )
+            flaws |= unheld & (misfit * self.spread <= self.rounding)
         self.defect = first_defect(
             (bad > 0, NON_FINITE),
             (~(self.nobs > jnp.sum(jnp.isnan(series.fixed)).astype(bad.dtype)), TOO_FEW),

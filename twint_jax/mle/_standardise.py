@@ -129,3 +129,26 @@ def resistant_line(y: Array, weights: Array, basis: Basis, free: Array) -> Array
         return line, jnp.where(step < 4, 1 / (0.1 + ratio), 1 / (0.5 + ratio * ratio))
 
     return unit * fori_loop(9, refit, (jnp.zeros_like(q[0]), jnp.ones_like(y)))[0]
+
+
+def misfit_without_worst_row(y: Array, weights: Array, basis: Basis) -> Array:
+    """The mean absolute residual of least squares, once its most influential row is left out.
+
+    In a very short series one outlier can lead even a resistant line away from an exact fit.
+    """
+    columns = basis.columns
+
+    def residuals_of(values: Array) -> Array:
+        return values - dot(columns, basis.project(values))
+
+    room = 1 - basis.share * jnp.sum(columns * columns, axis=1)  # one less the leverage
+    # A row with no room has a coefficient to itself, and one of weight above 1 is several rows.
+    removable = (weights > 0) & (weights <= 1) & (room > 1e-6)
+    gain = jnp.where(removable, jnp.abs(residuals_of(y)) * jnp.sqrt(basis.share / room), -1)
+    is_worst = (jnp.arange(len(y)) == jnp.argmax(gain)) & removable
+
+    # Leaving a row out is the same as giving it a column of its own.
+    others = residuals_of(jnp.where(is_worst, 0, y))
+    own_column = residuals_of(is_worst.astype(y.dtype))
+    coefficient = jnp.sum(jnp.where(is_worst, others / own_column, 0))
+    return jnp.sum(basis.share * jnp.abs(others - coefficient * own_column))

@@ -31,7 +31,9 @@ def tangent(slopes: tuple[Array, ...], dots: tuple[Any, ...]) -> Array:
     return functools.reduce(operator.add, (slopes[i] * dots[i] for i in perturbed(dots)))
 
 
-def elementwise(fn: Elementwise, *, heavy: bool = False, value: Elementwise | None = None) -> Any:
+def elementwise(
+    fn: Callable[..., Any], *, heavy: bool = False, value: Elementwise | None = None
+) -> Any:
     """Differentiate a broadcasting, elementwise `fn` in forward mode only, to any order.
 
     `heavy` pushes all directions through one pass, so that loops run and compile once.

@@ -50,7 +50,7 @@ def read_new_rows(what: str, new: object, names: AxisLabels, count: int) -> Tabl
         table = read_frame(what, frame if places is None else frame.select(places))
     else:
         table = read_design(what, new)
-        if np.ndim(new) == 1 and count > 1:  # one row, whose labels would be the columns'
+        if np.asarray(new).ndim == 1 and count > 1:  # one row, whose labels would be the columns'
             table = Table(aligned(what, table.values, table.index, names).T)
     if table.values.shape[-1] != count:
         raise ValueError(
@@ -95,7 +95,7 @@ def _assemble(
 
 
 def _in_any_series(mask: np.ndarray) -> np.ndarray:
-    return mask.any(axis=tuple(range(mask.ndim - 1)))
+    return np.asarray(mask.any(axis=tuple(range(mask.ndim - 1))))
 
 
 def _read_with_data(
@@ -126,8 +126,8 @@ def _read_with_data(
     if isinstance(weights, str):
         if weights not in columns.names:
             raise ValueError(f"weights names {weights!r}, which is not a column of the data.")
-        weights = columns.read([weights])[weights]
-        weights = weights.array if columns.frame.index is None else weights
+        column = columns.read([weights])[weights]
+        weights = column.array if columns.frame.index is None else column
     other_rows = {key: columns.frame.index for key in texts}
     other_rows |= {key: _row_labels(table) for key, table in tables.items()}
     in_order = [other_rows[key] for key in ARGUMENT if key in other_rows]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     """Numbers, NaN where missing, with the labels of their rows and columns if they had any."""
 
     values: np.ndarray

@@ -10,7 +10,7 @@ import builtins
 import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -97,13 +97,14 @@ class _Binder(ast.NodeTransformer):
                 value = source[name]
                 if source is self.scope:
                     self.from_scope[name] = value
-                is_stateful = getattr(value, "__is_stateful_transform__", False) is True
+                if callable(value) and getattr(value, "__is_stateful_transform__", False) is True:
+                    value = _skipping_missing(value)
                 symbol = self._new_symbol()
-                self.objects[symbol] = _skipping_missing(value) if is_stateful else value
+                self.objects[symbol] = value
                 return ast.Name(symbol, ast.Load())
         return None
 
-    def _is_free_name(self, node: ast.expr) -> bool:
+    def _is_free_name(self, node: ast.expr) -> TypeGuard[ast.Name]:
         return isinstance(node, ast.Name) and node.id not in self.own
 
     def _function(self, node: ast.expr) -> ast.expr:

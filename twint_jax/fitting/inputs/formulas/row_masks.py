@@ -32,7 +32,7 @@ def missing(values: object) -> np.ndarray:
     if isinstance(values, dict):
         return np.any([missing(part) for part in values.values()], axis=0)
     gaps = np.asarray(pd.isna(values))
-    return gaps.any(axis=tuple(range(1, gaps.ndim)))
+    return np.asarray(gaps.any(axis=tuple(range(1, gaps.ndim))))
 
 
 def take(values: object, rows: np.ndarray) -> object:
