@@ -331,7 +331,7 @@ def test_tuning_follows_the_platform_that_the_code_is_lowered_for():
     def density(x):
         return twint.logpdf(x, 3.0)
 
-    for function, size in ((density, 2**19), (draws, 2**14)):
+    for function, size in ((jax.grad(lambda x: density(x).sum()), 2**19), (draws, 2**14)):
         assert "dynamic_update_slice" in lowered(function, size, "cpu")
         assert "dynamic_update_slice" not in lowered(function, size, "cuda")
     assert "bitcast_convert" not in lowered(density, 1000, "cuda")

@@ -121,7 +121,10 @@ def _plain_pandas(value: object) -> object:
         return {"kind": "index", "values": _plain_values(value), "names": to_plain([*value.names])}
     if isinstance(value, pd.Series):
         is_numbers = isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf"
-        values = value.to_numpy() if is_numbers else pd.Index(value.array, tupleize_cols=False)
+        if is_numbers:
+            values = value.to_numpy()
+        else:
+            values = pd.Index(value.array, dtype=value.dtype, tupleize_cols=False)
         parts = {"data": values, "index": value.index, "name": value.name}
         return {"kind": "series", "parts": to_plain(parts)}
     if value is pd.NA or value is pd.NaT:
