@@ -1,10 +1,7 @@
-"""Figures from results. Each function draws on the Axes given, or new ones, and returns them.
+"""Figures from results. Each function draws on the Axes given, or new ones, and returns them."""
 
-For a batch, `series` picks one series by its label or position.
-"""
-
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -16,21 +13,29 @@ try:
 except ImportError as error:
     raise ImportError('twint_jax.plot needs matplotlib; run pip install ".[plot]".') from error
 
-from twint_jax.fitting import Comparison, FitResult, RegressionResult, _profile
-from twint_jax.fitting._functions import evaluate
-from twint_jax.fitting._intervals import critical_value
-from twint_jax.mle._charts import CHARTS
+from twint_jax.fitting import Comparison, FitResult, RegressionResult
+from twint_jax.fitting.results import profile as _profile
+from twint_jax.fitting.results.functions import STANDARD_NORMAL, evaluate
+from twint_jax.fitting.results.intervals import critical_value
+from twint_jax.mle.families import FAMILIES
 from twint_jax.stats import _univariate
 
 __all__ = ["density", "diagnostics", "profile", "qq"]
 
+_Result = TypeVar("_Result", bound=FitResult)
+
 _DASHES = ("-", "--", ":", "-.")
+_GUIDE_COLOUR = "0.4"
+_FENCE = 5  # interquartile ranges, beyond which a linear histogram leaves values out
+_DISCOUNTED = 0.5  # a robustness weight below this is drawn in red
+_PROFILE_POINTS = 61
 
 
-def _one(result: FitResult, series: Any, univariate: bool = True) -> Any:
+def _one(result: _Result, series: Hashable, univariate: bool = True) -> _Result:
+    """The result of the one series that is to be drawn."""
     if not isinstance(result, FitResult):
         raise TypeError(f"Pass the result of fit or regress, not a {type(result).__name__}.")
-    if univariate and result._task.model.multivariate:
+    if univariate and result._task.model.event_rank:
         raise ValueError("This plot is for univariate fits; fit one column at a time.")
     try:
         member = result._at(0) if series is None and result._task.count == 1 else result[series]
@@ -51,11 +56,11 @@ class _Sample(NamedTuple):
 
 
 def _sample(result: FitResult) -> _Sample:
-    series = result._task.series
-    weights = np.ones(series.y.shape) if series.weights is None else series.weights
-    known = result.residuals if isinstance(result, RegressionResult) else series.y
+    data = result._task.data
+    weights = np.ones(data.y.shape) if data.weights is None else data.weights
+    known = result.residuals if isinstance(result, RegressionResult) else data.y
     rows = np.isfinite(np.asarray(known, float)) & (weights > 0)
-    return _Sample(rows, series.y[rows].astype(float), weights[rows])
+    return _Sample(rows=rows, y=data.y[rows].astype(float), weights=weights[rows])
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -64,7 +69,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _colour(family: str) -> str:
     """A family keeps its place in matplotlib's cycle of colours, in every figure."""
-    return f"C{list(CHARTS).index(family)}"
+    return f"C{list(FAMILIES).index(family)}"
 
 
 class _Style(TypedDict):
@@ -78,39 +83,65 @@ def _style(family: str, ax: Axes) -> _Style:
     return {"color": _colour(family), "linestyle": _DASHES[earlier % len(_DASHES)]}
 
 
+def _histogram_range(y: np.ndarray, whole: bool) -> tuple[float, float]:
+    low, lower, upper, high = np.quantile(y, (0, 0.25, 0.75, 1))
+    if whole or not upper > lower:
+        return low, high
+    reach = _FENCE * (upper - lower)  # a far outlier would squeeze the body into one bar
+    return max(low, lower - reach), min(high, upper + reach)
+
+
 def density(
     results: FitResult | Comparison | Sequence[FitResult],
     ax: Axes | None = None,
     *,
     log: bool = False,
-    bins: Any = None,
-    series: Any = None,
+    bins: int | Sequence[float] | np.ndarray | None = None,
+    series: Hashable = None,
 ) -> Axes:
-    """Fitted densities over a histogram. `log` shows the tails, and the whole range of the data."""
-    listed = list(results.fits.values()) if isinstance(results, Comparison) else results
-    fits = [
-        _one(result, series) for result in (listed if isinstance(listed, Sequence) else [listed])
-    ]
+    """Fitted densities over a histogram.
+
+    Args:
+        results: A result of `fit`, a list of them for the same data, or a comparison.
+        ax: Where to draw.
+        log: Whether to use a log scale, which shows the tails and the whole range of the data.
+        bins: Their number, or their edges.
+        series: Which series of a batch, by its label or position.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> from twint_jax import fit, plot
+        >>> plot.density(fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0]), log=True).get_yscale()
+        'log'
+    """
+    if isinstance(results, Comparison):
+        results = list(results.fits.values())
+    listed = results if isinstance(results, Sequence) else [results]
+    fits = [_one(result, series) for result in listed]
     if not fits or any(isinstance(result, RegressionResult) for result in fits):
         raise TypeError(
             "density takes results of fit or compare; for a regression use diagnostics."
         )
     _, y, weights = _sample(fits[0])
-    low, lower, upper, high = np.quantile(y, (0, 0.25, 0.75, 1))
-    if not log and upper > lower:  # a far outlier would squeeze the body into one bar
-        low, high = max(low, lower - 5 * (upper - lower)), min(high, upper + 5 * (upper - lower))
-    count = int(np.clip(2 * len(y) ** 0.42, 8, 80))
-    counts, edges = np.histogram(y, count if bins is None else bins, (low, high), weights=weights)
-    heights, ax = counts / weights.sum() / np.diff(edges), _axes(ax)
+    low, high = _histogram_range(y, whole=log)
+    if bins is None:
+        bins = int(np.clip(2 * len(y) ** 0.42, 8, 80))  # a few more than Rice's rule gives
+    counts, edges = np.histogram(y, bins, (low, high), weights=weights)
+    heights = counts / weights.sum() / np.diff(edges)
     hidden = np.count_nonzero((y < edges[0]) | (y > edges[-1]))
+
+    ax = _axes(ax)
     label = f"data ({hidden} beyond the axis)" if hidden else "data"
     ax.stairs(heights, edges, fill=True, color="0.82", label=label)
-    grid = np.linspace(low - (high - low) / 12, high + (high - low) / 12, 801)
+    margin = (high - low) / 12
+    grid = np.linspace(low - margin, high + margin, 801)
     for result in fits:
         curve = evaluate(_univariate.pdf, result.family, result._law(), grid)
         ax.plot(grid, curve, label=result.family, linewidth=1.6, **_style(result.family, ax))
     if log:
-        top = ax.get_ylim()[1]
+        _, top = ax.get_ylim()
         ax.set(yscale="log", ylim=(heights[heights > 0].min() / 30, 2 * top))
     ax.set(xlabel="value", ylabel="density", xlim=grid[[0, -1]])
     ax.legend(frameon=False)
@@ -119,41 +150,71 @@ def density(
 
 def _normal_scores(result: FitResult) -> np.ndarray:
     """Each observation's place in its own fitted law, as a standard normal quantile."""
-    law, y = result._law(), result._task.series.y
-    lower, upper = (
-        evaluate(f, result.family, law, y) for f in (_univariate.logcdf, _univariate.logsf)
-    )
-    return evaluate(_univariate.invert_log_tails, "normal", {"loc": 0, "scale": 1}, lower, upper)
+    law = result._law()
+    log_lower = evaluate(_univariate.logcdf, result.family, law, result._task.data.y)
+    log_upper = evaluate(_univariate.logsf, result.family, law, result._task.data.y)
+    return evaluate(_univariate.invert_log_tails, "normal", STANDARD_NORMAL, log_lower, log_upper)
+
+
+def _order_statistic_band(weights: np.ndarray, level: float) -> np.ndarray:
+    """The low, median and high probability of each sorted row, from its beta distribution."""
+    counts = weights / min(1, weights.mean())
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+    return stats.beta.ppf(levels[:, None], ranks, counts.sum() + 1 - ranks)
 
 
 def qq(
-    result: FitResult, ax: Axes | None = None, *, level: float = 0.95, series: Any = None
+    result: FitResult, ax: Axes | None = None, *, level: float = 0.95, series: Hashable = None
 ) -> Axes:
     """The data against the fitted quantiles, with a pointwise band that takes the fit as true.
 
-    In a regression each row has its own law, so the plot is of normal scores.
+    Args:
+        result: That of `fit` or `regress`. In a regression each row has its own law, so the plot
+            is of normal scores.
+        ax: Where to draw.
+        level: The coverage of the band.
+        series: Which series of a batch, by its label or position.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> from twint_jax import fit, plot
+        >>> plot.qq(fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])).get_xlabel()
+        'twint quantile'
     """
     critical_value(level)
     result = _one(result, series)
     rows, y, weights = _sample(result)
-    family, law, names = result.family, result._law(), (f"{result.family} quantile", "data")
+    family = result.family
+    law = result._law()
+    y_label = "data"
     if isinstance(result, RegressionResult):
-        y, family, law = _normal_scores(result)[rows], "normal", {"loc": 0, "scale": 1}
-        names = ("normal quantile", "residual, as a normal score")
+        y = _normal_scores(result)[rows]
+        family = "normal"
+        law = STANDARD_NORMAL
+        y_label = "residual, as a normal score"
     order = np.argsort(y)
-    weights = weights[order] / min(1, weights.mean())
-    ranks = np.cumsum(weights) - (weights - 1) / 2
-    levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])[:, None]
-    places = stats.beta.ppf(levels, ranks, weights.sum() + 1 - ranks)
-    low, middle, high = evaluate(_univariate.ppf, family, law, places)
+    band = _order_statistic_band(weights[order], level)
+    low, middle, high = evaluate(_univariate.ppf, family, law, band)
+
     ax = _axes(ax)
-    ax.plot(middle, middle, color="0.4", linewidth=1)
+    ax.plot(middle, middle, color=_GUIDE_COLOUR, linewidth=1)
     ax.plot(middle, y[order], ".", markersize=5, color=_colour(result.family))
     limits = ax.get_ylim()  # the band is far wider than the data in a heavy tail
     ax.fill_between(middle, low, high, color="0.88", zorder=0, label=f"{level:.0%} pointwise band")
-    ax.set(xlabel=names[0], ylabel=names[1], ylim=limits)
+    ax.set(xlabel=f"{family} quantile", ylabel=y_label, ylim=limits)
     ax.legend(frameon=False, loc="upper left")
     return ax
+
+
+def _grid_around(estimate: float, low: float, high: float) -> np.ndarray:
+    """Values of a positive shape that span its interval, whose ends may be 0, inf or NaN."""
+    first = np.fmax(np.fmin(low, min(estimate, 100)), 0.02)
+    last = high if np.isfinite(high) else 30 * first
+    margin = (last / first) ** 0.25
+    return np.geomspace(first / min(margin, 1.4), last * margin, _PROFILE_POINTS)
 
 
 def profile(
@@ -162,41 +223,53 @@ def profile(
     *,
     parameter: str = "df",
     level: float = 0.95,
-    series: Any = None,
+    series: Hashable = None,
 ) -> Axes:
-    """The profile log-likelihood of a shape parameter, less its maximum, with its interval."""
+    """The profile log-likelihood of a shape parameter, less its maximum, with its interval.
+
+    Args:
+        result: That of `fit` or `regress`.
+        ax: Where to draw.
+        parameter: The name of a free shape.
+        level: The coverage of the interval.
+        series: Which series of a batch, by its label or position.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> from twint_jax import fit, plot
+        >>> plot.profile(fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])).get_xlabel()
+        'df'
+    """
     result = _one(result, series, univariate=False)
     task = result._task
-    free = [n for n in task.model.shape_names if np.isnan(task.series.fixed[task.model.slices[n]])]
+    layout = task.model.layout
+    (is_free,) = task.free()
+    free = [s.name for s in task.model.shape_parameters() if is_free[layout.place(s.name)].all()]
     if parameter not in free:
         raise ValueError(
             f"parameter={parameter!r} is not a free shape of this fit; those are {free}."
         )
-    low, high = result.confint(level, "profile", parameters=parameter)[parameter]
-    estimate, grid = result.params[parameter], np.linspace(-1, 1, 61)
-    if parameter != "phi":
-        first = np.fmax(np.fmin(low, min(estimate, 100)), 0.02)
-        last = high if np.isfinite(high) else 30 * first
-        margin = (last / first) ** 0.25
-        grid = np.geomspace(first / min(margin, 1.4), last * margin, 61)
-    lanes, element = np.zeros(len(grid), int), task.model.slices[parameter].start
-    fall = _profile.profile(task, lanes, element, grid) - result.loglik
-    cut, ax = -(critical_value(level) ** 2) / 2, _axes(ax)
+    low, high = map(float, result.confint(level, "profile", parameters=parameter)[parameter])
+    estimate = float(result.params[parameter])
+    domain = layout[parameter].domain
+    if domain.is_bounded:
+        grid = np.linspace(domain.low, domain.high, _PROFILE_POINTS)
+    else:
+        grid = _grid_around(estimate, low, high)
+    same_series = np.zeros(len(grid), int)
+    fall = _profile.profile(task, same_series, layout.place(parameter).start, grid) - result.loglik
+    cut = -(critical_value(level) ** 2) / 2
+
+    ax = _axes(ax)
     style = _style(result.family, ax)
-    (line,) = ax.plot(
-        grid, fall, label=f"{result.family}: {estimate:.3g} ({low:.3g} to {high:.3g})", **style
-    )
-    ax.fill_between(
-        grid,
-        fall,
-        cut,
-        where=list(fall > cut),
-        interpolate=True,
-        color=line.get_color(),
-        alpha=0.15,
-    )
-    ax.axhline(cut, color="0.4", linewidth=0.8, linestyle="--")
-    if parameter != "phi" and (grid[-1] > 8 * grid[0] or ax.get_xscale() == "log"):
+    label = f"{result.family}: {estimate:.3g} ({low:.3g} to {high:.3g})"
+    ax.plot(grid, fall, label=label, **style)
+    inside = list(fall > cut)
+    ax.fill_between(grid, fall, cut, inside, interpolate=True, color=style["color"], alpha=0.15)
+    ax.axhline(cut, color=_GUIDE_COLOUR, linewidth=0.8, linestyle="--")
+    if domain.is_positive and (grid[-1] > 8 * grid[0] or ax.get_xscale() == "log"):
         ax.set_xscale("log")
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
@@ -205,25 +278,50 @@ def profile(
     return ax
 
 
-def diagnostics(result: RegressionResult, axes: Any = None, *, series: Any = None) -> np.ndarray:
-    """On three Axes: residuals against the line, their QQ plot, and the robustness weights."""
+def diagnostics(
+    result: RegressionResult,
+    axes: Sequence[Axes] | np.ndarray | None = None,
+    *,
+    series: Hashable = None,
+) -> np.ndarray:
+    """A regression's residuals against its line, their QQ plot, and the robustness weights.
+
+    Args:
+        result: That of `regress`.
+        axes: Three Axes to draw on.
+        series: Which response of a batch, by its label or position.
+
+    Returns:
+        An array of the three Axes.
+
+    Examples:
+        >>> from twint_jax import plot, regress
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
+        >>> plot.diagnostics(regress("y ~ x", data=data))[0].get_ylabel()
+        'residual'
+    """
     if not isinstance(result, RegressionResult):
         raise TypeError("diagnostics takes the result of regress; for a fit use density and qq.")
     result = _one(result, series)
-    axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1] if axes is None else axes
-    if np.size(axes) != 3:
+    if axes is None:
+        _, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    panels = np.asarray(axes).ravel()
+    if len(panels) != 3:
         raise ValueError(
-            f"axes must hold three Axes, as plt.subplots(1, 3) gives, not {np.size(axes)}."
+            f"axes must hold three Axes, as plt.subplots(1, 3) gives, not {len(panels)}."
         )
-    (left, middle, right), rows = np.ravel(axes), _sample(result).rows
-    line, residuals, weights = (
-        np.asarray(v)[rows] for v in (result.predict(), result.residuals, result.robustness_weights)
-    )
-    colours = np.where(weights < 0.5, "C3", "C0")
-    left.axhline(0, color="0.4", linewidth=1)
-    left.scatter(line, residuals, 14, colours)
+    left, middle, right = panels
+    rows = _sample(result).rows
+    line = np.asarray(result.predict())[rows]
+    residuals = np.asarray(result.residuals)[rows]
+    weights = np.asarray(result.robustness_weights)[rows]
+    colours = np.where(weights < _DISCOUNTED, "C3", "C0")
+
+    left.axhline(0, color=_GUIDE_COLOUR, linewidth=1)
+    left.scatter(line, residuals, s=14, c=colours)
     left.set(xlabel="fitted line", ylabel="residual")
     qq(result, middle)
-    right.scatter(np.flatnonzero(rows), weights, 14, colours)
-    right.set(xlabel="row", ylabel="robustness weight (red: under 0.5)", ylim=(-0.04, 1.04))
-    return np.ravel(axes)
+    right.scatter(np.flatnonzero(rows), weights, s=14, c=colours)
+    label = f"robustness weight (red: under {_DISCOUNTED})"
+    right.set(xlabel="row", ylabel=label, ylim=(-0.04, 1.04))
+    return panels

@@ -96,3 +96,12 @@ def test_lowers_for_cuda_without_callbacks(family):
         data
     ).mlir_module()
     assert_stays_on_the_device(text)
+
+
+@pytest.mark.slow
+def test_a_skew_family_at_the_normal_limit_has_its_likelihood_and_sandwich():
+    y = np.linspace(0, 1, 150)
+    result = estimate(y, "azzalini", cov_type="sandwich")
+    assert STATUSES[result.status] == "gaussian_limit"
+    assert result.loglik == pytest.approx(-75 * np.log(2 * np.pi * np.e * y.var()))
+    assert result.stderr["loc"] == pytest.approx(y.std() / np.sqrt(150))

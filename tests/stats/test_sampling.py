@@ -19,6 +19,7 @@ from tests.cases import (
 )
 from tests.stats.test_conformance import central_differences, quadrature
 from twint_jax.stats import multivariate, multivariate_generalized, twint
+from twint_jax.stats._formulas.twint import propose_from_t
 
 KEY = jax.random.key(0)
 METHODS = ["auto", "rejection"]
@@ -54,7 +55,7 @@ def test_a_million_heavy_float32_draws_are_finite(family, method):
 @pytest.mark.core
 @pytest.mark.parametrize(("df", "proposals"), [(1.0, 1.271), (20.0, 1.035)])
 def test_the_papers_rejection_rates(df, proposals):
-    _, accepted = twint._propose_from_t(KEY, (10**6,), jnp.asarray(df))
+    _, accepted = propose_from_t(KEY, (10**6,), jnp.asarray(df))
     assert 1 / np.mean(accepted) == pytest.approx(proposals, abs=2e-3)
     assert twint.pdf(0, df) / stats.t.pdf(0, df) == pytest.approx(proposals, abs=5e-4)
 

@@ -1,7 +1,8 @@
 """What the NumPyro classes share: shapes, pytree behaviour, and methods over `stats`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from types import ModuleType
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,67 +12,73 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from twint_jax.distributions._protocol import ShapedByParameters, at_rank
-from twint_jax.special._arrays import as_array
+from twint_jax.special._arrays import Numbers, as_array
 from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats import _elliptical, _truncated, _univariate
-from twint_jax.stats._family import Family
+from twint_jax.stats._family import Domain, Family
 from twint_jax.stats._functions import check_route, compiled
 
 Result = TypeVar("Result")
+
+Shape = tuple[int, ...]
+
+
+def _constraint(domain: Domain) -> constraints.Constraint:
+    if domain.is_bounded:
+        return constraints.interval(domain.low, domain.high)
+    return constraints.positive if domain.is_positive else constraints.real
 
 
 class Declared(ShapedByParameters):
     """A distribution whose parameters and formulas come from a family's declaration."""
 
     _family: ClassVar[Family]
-    _placing: ClassVar[dict[str, Any]]
-    _functions: ClassVar[Any]
+    _placing: ClassVar[dict[str, constraints.Constraint]]  # the parameters after the shapes
+    _functions: ClassVar[ModuleType]  # `_univariate` or `_elliptical`
     pytree_aux_fields = ("sampler",)
 
-    def __init_subclass__(cls, family: Family | None = None, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
+    def __init_subclass__(cls, family: Family | None = None) -> None:
+        super().__init_subclass__()
         if family is not None:
             cls._family = family
-            cls.arg_constraints = {
-                shape.name: constraints.interval(shape.low, shape.high)
-                if shape.high < np.inf
-                else constraints.positive
-                for shape in family.shapes
-            } | cls._placing
+            shapes = {name: _constraint(domain) for name, domain in family.shapes}
+            cls.arg_constraints = shapes | cls._placing
             cls.reparametrized_params = list(cls.arg_constraints)
 
     @numpy_promotion()
     def _bind(
-        self, *values: Any, sampler: str, validate_args: bool | None, event: tuple[int, ...] = ()
+        self, *values: Numbers, sampler: str, validate_args: bool | None, event_shape: Shape = ()
     ) -> None:
+        """The body of `__init__`, for values in the order of `arg_constraints`."""
         self.sampler = check_route("sampler", sampler, "rejection")
         for name, value in zip(self.arg_constraints, values):
             setattr(self, name, as_array(name, value))
         batch = self.batch_shape
         for name, constraint in self.arg_constraints.items():
             setattr(self, name, at_rank(getattr(self, name), len(batch) + constraint.event_dim))
-        super().__init__(batch, event, validate_args=validate_args)
+        super().__init__(batch, event_shape, validate_args=validate_args)
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        shapes = (
-            (np.shape(getattr(self, n)), c.event_dim) for n, c in self.arg_constraints.items()
-        )
-        return jnp.broadcast_shapes(*(shape[: len(shape) - event] for shape, event in shapes))
+    def batch_shape(self) -> Shape:
+        batches = []
+        for name, constraint in self.arg_constraints.items():
+            shape = np.shape(getattr(self, name))
+            batches.append(shape[: len(shape) - constraint.event_dim])
+        return jnp.broadcast_shapes(*batches)
 
-    def _parameters(self) -> list[Any]:
+    def _parameters(self) -> list[ArrayLike]:
         return [getattr(self, name) for name in self.arg_constraints]
 
-    def _call(self, generic: Callable[..., Result], *first: Any, **options: Any) -> Result:
+    def _call(self, generic: Callable[..., Result], *first: Numbers, **options: object) -> Result:
         arrays = (as_array("value", value) for value in first)
         return compiled(generic, self._family)(*arrays, *self._parameters(), **options)
 
-    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = tuple(sample_shape) + self.batch_shape
         return self._call(self._functions.sample, key, shape=shape, method=self.sampler)
 
     @numpy_promotion()
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Numbers, intermediates: None = None) -> Array:
         return self._log_prob(as_array("value", value))
 
     @validate_sample
@@ -88,8 +95,8 @@ class Declared(ShapedByParameters):
 
 class UnivariateBase(Declared):
     support = constraints.real
-    _placing: ClassVar[dict[str, Any]] = {"loc": constraints.real, "scale": constraints.positive}
-    _functions: ClassVar[Any] = _univariate
+    _placing: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
+    _functions: ClassVar = _univariate
 
     @property
     def variance(self) -> Array:
@@ -99,19 +106,19 @@ class UnivariateBase(Declared):
     def mode(self) -> Array:
         return self._call(_univariate.mode)
 
-    def cdf(self, value: ArrayLike) -> Array:
+    def cdf(self, value: Numbers) -> Array:
         return self._call(_univariate.cdf, value)
 
-    def log_cdf(self, value: ArrayLike) -> Array:
+    def log_cdf(self, value: Numbers) -> Array:
         return self._call(_univariate.logcdf, value)
 
-    def log_sf(self, value: ArrayLike) -> Array:
+    def log_sf(self, value: Numbers) -> Array:
         return self._call(_univariate.logsf, value)
 
-    def icdf(self, q: ArrayLike) -> Array:
+    def icdf(self, q: Numbers) -> Array:
         return self._call(_univariate.ppf, q)
 
-    def expected_shortfall(self, q: ArrayLike) -> Array:
+    def expected_shortfall(self, q: Numbers) -> Array:
         """E[X | X <= icdf(q)]."""
         return self._call(_univariate.expected_shortfall, q)
 
@@ -122,30 +129,43 @@ class UnivariateBase(Declared):
         return self._call(_truncated.mean_and_variance, low, high)
 
 
+def placing_arrays(
+    loc: Numbers, scale_tril: Numbers, scale: Numbers | None
+) -> tuple[ArrayLike, ArrayLike]:
+    """`loc` with every coordinate, and `scale_tril` with rows of length `scale` if given."""
+    centre = as_array("loc", loc)
+    tril = as_array("scale_tril", scale_tril)
+    dim = _elliptical.check_event_shapes(np.shape(centre), np.shape(tril))
+    if np.shape(centre)[-1:] != (dim,):
+        centre = jnp.broadcast_to(centre, (*np.shape(centre)[:-1], dim))
+    if scale is not None:
+        with numpy_promotion():
+            tril = (as_array("scale", scale) / jnp.linalg.norm(tril, axis=-1))[..., None] * tril
+    return centre, tril
+
+
 class EllipticalBase(Declared):
     support = constraints.real_vector
-    _placing: ClassVar[dict[str, Any]] = {
-        "loc": constraints.real_vector,
-        "scale_tril": constraints.lower_cholesky,
-    }
-    _functions: ClassVar[Any] = _elliptical
+    _placing: ClassVar = {"loc": constraints.real_vector, "scale_tril": constraints.lower_cholesky}
+    _functions: ClassVar = _elliptical
     loc: Array
     scale_tril: Array
 
-    @numpy_promotion()
     def _bind_placed(
-        self, *shapes: Any, loc: Any, scale_tril: Any, scale: Any, **rest: Any
+        self,
+        *shapes: Numbers,
+        placing: tuple[ArrayLike, ArrayLike],
+        sampler: str,
+        validate_args: bool | None,
     ) -> None:
-        loc, tril = as_array("loc", loc), as_array("scale_tril", scale_tril)
-        dim = _elliptical.check_event_shapes(np.shape(loc), np.shape(tril))
-        if np.shape(loc)[-1:] != (dim,):
-            loc = jnp.broadcast_to(loc, (*np.shape(loc)[:-1], dim))
-        if scale is not None:
-            tril = (as_array("scale", scale) / jnp.linalg.norm(tril, axis=-1))[..., None] * tril
-        self._bind(*shapes, loc, tril, event=(dim,), **rest)
+        loc, tril = placing
+        event = np.shape(tril)[-1:]
+        self._bind(
+            *shapes, loc, tril, sampler=sampler, validate_args=validate_args, event_shape=event
+        )
 
     @classmethod
-    def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def infer_shapes(cls, *args: Shape, **kwargs: Shape) -> tuple[Shape, Shape]:
         given = dict(zip(cls.arg_constraints, args)) | kwargs
         shapes = (given[name] for name in cls._family.shape_names)
         tril = given["scale_tril"]

@@ -1,20 +1,41 @@
-"""One NumPyro class for each family."""
+"""One NumPyro class for each family. Pickles of version 0.1.0 name this module."""
 
-from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, Normal
 
-from twint_jax import stats
-from twint_jax.distributions._base import EllipticalBase, UnivariateBase
-from twint_jax.stats._student import student
+from twint_jax.distributions._base import EllipticalBase, UnivariateBase, placing_arrays
+from twint_jax.special._arrays import Numbers
+from twint_jax.stats._formulas import (
+    azzalini,
+    generalized,
+    jones_faddy,
+    multivariate,
+    student,
+    twint,
+    two_piece,
+)
 
 
-class TwinT(UnivariateBase, family=stats.twint._family):
-    """The twin-t. `scale` is not the standard deviation, and `df=inf` is the normal."""
+class TwinT(UnivariateBase, family=twint.declaration):
+    """The twin-t: nearly normal in the body, with a t's power tails.
+
+    Args:
+        df: The index of the tails, above 0; inf is the normal.
+        loc: The centre.
+        scale: The unit of x, which is not the standard deviation.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import TwinT
+        >>> print(f"{TwinT(4.0, 0.1, 2.0).icdf(0.01):.3f}")
+        -5.351
+    """
 
     def __init__(
         self,
-        df: ArrayLike,
-        loc: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
+        df: Numbers,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
         *,
         sampler: str = "auto",
         validate_args: bool | None = None,
@@ -22,15 +43,29 @@ class TwinT(UnivariateBase, family=stats.twint._family):
         self._bind(df, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
-class TwoPieceTwinT(UnivariateBase, family=stats.two_piece._family):
-    """The two-piece twin-t, with its mode at `loc`; `gamma` > 1 skews to the right."""
+class TwoPieceTwinT(UnivariateBase, family=two_piece.declaration):
+    """The two-piece twin-t, whose halves have different scales.
+
+    Args:
+        df: The index of the tails, above 0; inf is a split normal.
+        gamma: The skewness, above 0; over 1 skews to the right.
+        loc: The mode.
+        scale: The unit of x, which is not the standard deviation.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import TwoPieceTwinT
+        >>> print(f"{TwoPieceTwinT(4.0, gamma=2.0).cdf(0.0):.3f}")
+        0.200
+    """
 
     def __init__(
         self,
-        df: ArrayLike,
-        gamma: ArrayLike,
-        loc: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
+        df: Numbers,
+        gamma: Numbers,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
         *,
         sampler: str = "auto",
         validate_args: bool | None = None,
@@ -38,15 +73,29 @@ class TwoPieceTwinT(UnivariateBase, family=stats.two_piece._family):
         self._bind(df, gamma, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
-class JonesFaddyTwinT(UnivariateBase, family=stats.jones_faddy._family):
-    """The Jones-Faddy twin-t, whose left and right tails have indices 2a and 2b."""
+class JonesFaddyTwinT(UnivariateBase, family=jones_faddy.declaration):
+    """The Jones-Faddy twin-t, whose two tails have their own indices.
+
+    Args:
+        a: Half the index of the left tail, above 0.
+        b: Half the index of the right tail, above 0. Both may be inf, which is the normal.
+        loc: The origin, which is the mode only if a = b.
+        scale: The unit of x, which is not the standard deviation.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import JonesFaddyTwinT
+        >>> print(f"{JonesFaddyTwinT(a=4.0, b=2.0).mean:.3f}")
+        0.508
+    """
 
     def __init__(
         self,
-        a: ArrayLike,
-        b: ArrayLike,
-        loc: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
+        a: Numbers,
+        b: Numbers,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
         *,
         sampler: str = "auto",
         validate_args: bool | None = None,
@@ -54,15 +103,29 @@ class JonesFaddyTwinT(UnivariateBase, family=stats.jones_faddy._family):
         self._bind(a, b, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
-class AzzaliniTwinT(UnivariateBase, family=stats.azzalini._family):
-    """The Azzalini-type twin-t; `phi` in [-1, 1] skews to the right when positive."""
+class AzzaliniTwinT(UnivariateBase, family=azzalini.declaration):
+    """The Azzalini-type twin-t, which moves mass from one tail to the other.
+
+    Args:
+        df: The index of the tails, above 0; inf is the normal.
+        phi: The skewness, from -1 to 1; above 0 skews to the right.
+        loc: The origin, which is the mode only if phi = 0.
+        scale: The unit of x, which is not the standard deviation.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import AzzaliniTwinT
+        >>> print(f"{AzzaliniTwinT(4.0, phi=0.5).cdf(0.0):.3f}")
+        0.360
+    """
 
     def __init__(
         self,
-        df: ArrayLike,
-        phi: ArrayLike,
-        loc: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
+        df: Numbers,
+        phi: Numbers,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
         *,
         sampler: str = "auto",
         validate_args: bool | None = None,
@@ -70,15 +133,29 @@ class AzzaliniTwinT(UnivariateBase, family=stats.azzalini._family):
         self._bind(df, phi, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
-class GeneralizedTwinT(UnivariateBase, family=stats.generalized._family):
-    """The generalised twin-t; `gamma=inf` is the exponential power distribution."""
+class GeneralizedTwinT(UnivariateBase, family=generalized.declaration):
+    """The generalised twin-t, whose body may be flat or pointed.
+
+    Args:
+        beta: The power in the body, above 0; 2 is the twin-t's.
+        gamma: The tails' index over beta, above 0; inf is the exponential power distribution.
+        loc: The centre.
+        scale: The unit of x, which is not the standard deviation.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import GeneralizedTwinT
+        >>> print(f"{GeneralizedTwinT(1.0, float('inf')).log_prob(0.0):.3f}")  # the Laplace
+        -0.693
+    """
 
     def __init__(
         self,
-        beta: ArrayLike,
-        gamma: ArrayLike,
-        loc: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
+        beta: Numbers,
+        gamma: Numbers,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
         *,
         sampler: str = "auto",
         validate_args: bool | None = None,
@@ -86,62 +163,80 @@ class GeneralizedTwinT(UnivariateBase, family=stats.generalized._family):
         self._bind(beta, gamma, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
-class MultivariateTwinT(EllipticalBase, family=stats.multivariate._family):
-    """The multivariate twin-t. `scale`, if given, resets the length of each row of `scale_tril`."""
+class MultivariateTwinT(EllipticalBase, family=multivariate.twin):
+    """The multivariate twin-t.
+
+    Args:
+        df: The index of the tails, above 0; inf is the normal.
+        loc: The centre, of shape (..., d).
+        scale_tril: A lower triangular factor, of shape (..., d, d).
+        scale: If given, the length of each row of `scale_tril`; `LocScaleReparam` uses it.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import MultivariateTwinT
+        >>> MultivariateTwinT(4.0, [0.0, 0.0], [[1.0, 0.0], [0.5, 1.0]]).event_shape
+        (2,)
+    """
 
     def __init__(
         self,
-        df: ArrayLike,
-        loc: ArrayLike,
-        scale_tril: ArrayLike,
+        df: Numbers,
+        loc: Numbers,
+        scale_tril: Numbers,
         *,
-        scale: ArrayLike | None = None,
+        scale: Numbers | None = None,
         sampler: str = "auto",
         validate_args: bool | None = None,
     ) -> None:
-        self._bind_placed(
-            df,
-            loc=loc,
-            scale_tril=scale_tril,
-            scale=scale,
-            sampler=sampler,
-            validate_args=validate_args,
-        )
+        placing = placing_arrays(loc, scale_tril, scale)
+        self._bind_placed(df, placing=placing, sampler=sampler, validate_args=validate_args)
 
 
-class MultivariateGeneralizedTwinT(EllipticalBase, family=stats.multivariate_generalized._family):
-    """The multivariate generalised twin-t. `scale` is as for `MultivariateTwinT`."""
+class MultivariateGeneralizedTwinT(EllipticalBase, family=multivariate.generalized):
+    """The multivariate generalised twin-t.
+
+    Args:
+        beta: The power in the body, above 0; 2 is the twin-t's.
+        gamma: The tails' index over beta, above 0; inf is the exponential power distribution.
+        loc: The centre, of shape (..., d).
+        scale_tril: A lower triangular factor, of shape (..., d, d).
+        scale: If given, the length of each row of `scale_tril`; `LocScaleReparam` uses it.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import MultivariateGeneralizedTwinT
+        >>> MultivariateGeneralizedTwinT([1.0, 2.0], 3.0, [0.0], [[1.0]]).batch_shape
+        (2,)
+    """
 
     def __init__(
         self,
-        beta: ArrayLike,
-        gamma: ArrayLike,
-        loc: ArrayLike,
-        scale_tril: ArrayLike,
+        beta: Numbers,
+        gamma: Numbers,
+        loc: Numbers,
+        scale_tril: Numbers,
         *,
-        scale: ArrayLike | None = None,
+        scale: Numbers | None = None,
         sampler: str = "auto",
         validate_args: bool | None = None,
     ) -> None:
+        placing = placing_arrays(loc, scale_tril, scale)
         self._bind_placed(
-            beta,
-            gamma,
-            loc=loc,
-            scale_tril=scale_tril,
-            scale=scale,
-            sampler=sampler,
-            validate_args=validate_args,
+            beta, gamma, placing=placing, sampler=sampler, validate_args=validate_args
         )
 
 
-class FittedStudentT(UnivariateBase, family=student):
+class FittedStudentT(UnivariateBase, family=student.declaration):
     """What a fit of "t" returns: NumPyro's `StudentT` lacks `df=inf` and log tails."""
 
     def __init__(
         self,
-        df: ArrayLike,
-        loc: ArrayLike = 0.0,
-        scale: ArrayLike = 1.0,
+        df: Numbers,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
         *,
         validate_args: bool | None = None,
     ) -> None:
@@ -153,3 +248,7 @@ BY_FAMILY = {
     for base in (UnivariateBase, EllipticalBase)
     for cls in base.__subclasses__()
 }
+
+
+def class_of_fit(family: str) -> type[Distribution]:
+    return Normal if family == "normal" else BY_FAMILY[family]

@@ -1,6 +1,6 @@
-"""The twin-t folded at zero."""
+"""The twin-t folded at zero. Pickles of version 0.1.0 name this module."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,27 +9,39 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from twint_jax.distributions._base import Declared
-from twint_jax.special._arrays import as_array
+from twint_jax.special._arrays import Numbers, as_array
 from twint_jax.special._elementary import LOG2, log1mexp
 from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats import _truncated, _univariate, multivariate, twint
 
 
 class HalfTwinT(Declared):
-    """|X| for a twin-t X centred on 0: a prior for scales."""
+    """|X| for a twin-t X centred on 0: a prior for scales.
+
+    Args:
+        df: The index of the tail, above 0; inf is the half normal.
+        scale: That of X.
+        sampler: "auto", or "rejection" for the paper's kind of sampler.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import HalfTwinT
+        >>> print(f"{HalfTwinT(float('inf')).icdf(0.95):.2f}")
+        1.96
+    """
 
     support = constraints.positive
     arg_constraints = {"df": constraints.positive, "scale": constraints.positive}  # noqa: RUF012
     reparametrized_params = ["df", "scale"]  # noqa: RUF012
     _family = twint._family
-    _functions: ClassVar[Any] = _univariate
+    _functions: ClassVar = _univariate
     df: Array
     scale: Array
 
     def __init__(
         self,
-        df: ArrayLike,
-        scale: ArrayLike = 1.0,
+        df: Numbers,
+        scale: Numbers = 1.0,
         *,
         sampler: str = "auto",
         validate_args: bool | None = None,
@@ -39,7 +51,7 @@ class HalfTwinT(Declared):
     def _parameters(self) -> list[ArrayLike]:
         return [self.df, 0.0, self.scale]
 
-    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.abs(super().sample(key, sample_shape))
 
     @validate_sample
@@ -51,23 +63,23 @@ class HalfTwinT(Declared):
         return jnp.where((self.scale > 0) & (self.scale < jnp.inf), self.scale, jnp.nan)
 
     @numpy_promotion()
-    def cdf(self, value: ArrayLike) -> Array:
+    def cdf(self, value: Numbers) -> Array:
         distance = jnp.asarray(as_array("value", value)) / self._unit()
         return multivariate.radial_cdf(distance, self.df, 1)
 
     @numpy_promotion()
-    def log_cdf(self, value: ArrayLike) -> Array:
+    def log_cdf(self, value: Numbers) -> Array:
         cdf = self.cdf(value)
         near = jnp.where(cdf == 0, -jnp.inf, jnp.log(jnp.where(cdf == 0, 1, cdf)))
         return jnp.where(cdf < 0.5, near, log1mexp(jnp.where(cdf < 0.5, -1, self.log_sf(value))))
 
     @numpy_promotion()
-    def log_sf(self, value: ArrayLike) -> Array:
+    def log_sf(self, value: Numbers) -> Array:
         value = as_array("value", value)
         return jnp.where(value <= 0, 0, self._call(_univariate.logsf, value) + LOG2)
 
     @numpy_promotion()
-    def icdf(self, q: ArrayLike) -> Array:
+    def icdf(self, q: Numbers) -> Array:
         return self._unit() * multivariate.radial_ppf(q, self.df, 1)
 
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Truncation and censoring on log tails, so that both hold far out and for skew families."""
+"""Truncation and censoring on log tails, so that both hold far out and for skew families.
 
-from typing import NamedTuple
+Pickles of version 0.1.0 name this module.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,14 @@ from numpyro.distributions import Distribution, ExpandedDistribution, constraint
 from numpyro.distributions.util import validate_sample
 
 from twint_jax.distributions._protocol import ShapedByParameters, at_rank
-from twint_jax.special._arrays import as_array, float_dtype
+from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._elementary import log_minus, log_plus
+from twint_jax.special._incomplete_beta import LogTails
 from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats._samplers import open_uniform
 
 
-class _LogTails(NamedTuple):
-    """The logs of the probabilities below and above a point."""
-
-    lower: Array
-    upper: Array
-
-
-def _log_mass(start: _LogTails, end: _LogTails) -> Array:
+def _log_mass(start: LogTails, end: LogTails) -> Array:
     """The log probability between two points, from whichever tails are small."""
     on_the_right = start.upper < end.lower
     larger = jnp.where(on_the_right, start.upper, end.lower)
@@ -32,7 +27,7 @@ def _log_mass(start: _LogTails, end: _LogTails) -> Array:
     return log_minus(larger, smaller)
 
 
-def _is_known(value: ArrayLike | None) -> bool:
+def _is_known(value: object) -> bool:
     return value is not None and not isinstance(value, jax.core.Tracer)
 
 
@@ -72,13 +67,25 @@ class _Wrapper(ShapedByParameters):
         return True
 
     @numpy_promotion()
-    def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
+    def log_prob(self, value: Numbers, intermediates: None = None) -> Array:
         # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
         return self._log_prob(jnp.asarray(as_array("value", value)))
 
 
 class Truncated(_Wrapper):
-    """`base` restricted to [low, high]. Leave a bound as None for an open end."""
+    """A distribution restricted to [low, high].
+
+    Args:
+        base: Any univariate class of this library.
+        low: The lower bound, or None for an open end.
+        high: The upper bound, or None for an open end.
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import Truncated, TwinT
+        >>> print(f"{Truncated(TwinT(3.0), low=1000.0).mean:.0f}")  # as for a Pareto tail
+        1500
+    """
 
     arg_constraints = {  # noqa: RUF012
         "low": constraints.less_than(np.inf),
@@ -92,8 +99,8 @@ class Truncated(_Wrapper):
     def __init__(
         self,
         base: Distribution,
-        low: ArrayLike | None = None,
-        high: ArrayLike | None = None,
+        low: Numbers | None = None,
+        high: Numbers | None = None,
         *,
         validate_args: bool | None = None,
     ) -> None:
@@ -145,16 +152,16 @@ class Truncated(_Wrapper):
     def _dtype(self) -> jnp.dtype:
         return float_dtype(*jax.tree.leaves(self))
 
-    def _base_tails(self, value: ArrayLike) -> _LogTails:
-        return _LogTails(self.base_dist.log_cdf(value), self.base_dist.log_sf(value))
+    def _base_tails(self, value: Numbers) -> LogTails:
+        return LogTails(self.base_dist.log_cdf(value), self.base_dist.log_sf(value))
 
-    def _end_tails(self) -> tuple[_LogTails, _LogTails]:
+    def _end_tails(self) -> tuple[LogTails, LogTails]:
         """The base's tails at `low` and at `high`."""
         nothing = jnp.asarray(-jnp.inf, self._dtype())
         everything = jnp.zeros_like(nothing)
-        at_low = _LogTails(nothing, everything) if self.low is None else self._base_tails(self.low)
+        at_low = LogTails(nothing, everything) if self.low is None else self._base_tails(self.low)
         at_high = (
-            _LogTails(everything, nothing) if self.high is None else self._base_tails(self.high)
+            LogTails(everything, nothing) if self.high is None else self._base_tails(self.high)
         )
         return at_low, at_high
 
@@ -170,7 +177,7 @@ class Truncated(_Wrapper):
             total = _log_mass(*self._end_tails())
         return jnp.where(total > -jnp.inf, total, jnp.nan)
 
-    def _clip(self, value: ArrayLike) -> Array:
+    def _clip(self, value: Numbers) -> Array:
         clipped = jnp.asarray(as_array("value", value))
         if self.low is not None:
             clipped = jnp.where(clipped < self.low, self.low, clipped)
@@ -185,16 +192,16 @@ class Truncated(_Wrapper):
         return jnp.where(outside, -jnp.inf, self.base_dist.log_prob(inside)) - self._log_total()
 
     @numpy_promotion()
-    def log_cdf(self, value: ArrayLike) -> Array:
+    def log_cdf(self, value: Numbers) -> Array:
         at_low, _ = self._end_tails()
         return _log_mass(at_low, self._base_tails(self._clip(value))) - self._log_total()
 
     @numpy_promotion()
-    def log_sf(self, value: ArrayLike) -> Array:
+    def log_sf(self, value: Numbers) -> Array:
         _, at_high = self._end_tails()
         return _log_mass(self._base_tails(self._clip(value)), at_high) - self._log_total()
 
-    def cdf(self, value: ArrayLike) -> Array:
+    def cdf(self, value: Numbers) -> Array:
         return jnp.exp(self.log_cdf(value))
 
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:
@@ -205,7 +212,7 @@ class Truncated(_Wrapper):
         return self._clip(self.base_dist._invert_log_tails(below, above))
 
     @numpy_promotion()
-    def icdf(self, q: ArrayLike) -> Array:
+    def icdf(self, q: Numbers) -> Array:
         level = jnp.asarray(as_array("q", q), float_dtype(as_array("q", q), self._dtype()))
         return self._invert_log_tails(jnp.log(level), jnp.log1p(-level))
 
@@ -215,7 +222,8 @@ class Truncated(_Wrapper):
         side_key, tail_key = jax.random.split(key)
         tail = open_uniform(tail_key, self.shape(tuple(sample_shape)), self._dtype()) / 2
         left = jax.random.bernoulli(side_key, shape=tail.shape)
-        small, large = jnp.log(tail), jnp.log1p(-tail)
+        small = jnp.log(tail)
+        large = jnp.log1p(-tail)
         return self._invert_log_tails(jnp.where(left, small, large), jnp.where(left, large, small))
 
     @numpy_promotion()
@@ -236,9 +244,19 @@ class Truncated(_Wrapper):
 
 
 class Censored(_Wrapper):
-    """The likelihood of censored data: `censored` is -1 (left), 0 (observed) or 1 (right).
+    """The likelihood of censored data.
 
     A censored value is the limit beyond which the true value lies. `sample` draws true values.
+
+    Args:
+        base: Any univariate class of this library.
+        censored: For each value, -1 (censored on the left), 0 (observed) or 1 (on the right).
+        validate_args: As for any NumPyro distribution.
+
+    Examples:
+        >>> from twint_jax.distributions import Censored, TwinT
+        >>> print(f"{Censored(TwinT(3.0), censored=1).log_prob(0.0):.3f}")  # log(1/2)
+        -0.693
     """
 
     arg_constraints = {"censored": constraints.integer_interval(-1, 1)}  # noqa: RUF012
@@ -246,7 +264,7 @@ class Censored(_Wrapper):
     censored: Array
 
     def __init__(
-        self, base: Distribution, censored: ArrayLike, *, validate_args: bool | None = None
+        self, base: Distribution, censored: Numbers, *, validate_args: bool | None = None
     ) -> None:
         if _is_known(censored):
             codes = np.asarray(censored)
@@ -263,7 +281,8 @@ class Censored(_Wrapper):
 
     @validate_sample
     def _log_prob(self, value: Array) -> Array:
-        base, code = self.base_dist, self.censored
+        base = self.base_dist
+        code = self.censored
         log_tail = jnp.where(code < 0, base.log_cdf(value), base.log_sf(value))
         log_prob = jnp.where(code == 0, base.log_prob(value), log_tail)
         return jnp.where((code == 0) | (abs(code) == 1), log_prob, jnp.nan)

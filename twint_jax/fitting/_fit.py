@@ -1,135 +1,58 @@
-"""`fit`, and the steps from checked arrays to a result that it shares with `regress`."""
+"""`fit`: a family's parameters for each of many series."""
 
-import dataclasses
-import warnings
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-import optax
+import jax
+from numpy.typing import DTypeLike
 
-from twint_jax.fitting import _backend, _chunks, _report
-from twint_jax.fitting._result import FitResult
-from twint_jax.fitting._task import (
-    FitWarning,
-    Task,
-    anchored_for,
-    flat_values,
-    parameter_values,
-    precision,
-)
-from twint_jax.fitting.inputs.observations import Labels, Observations, observe
-from twint_jax.fitting.inputs.tables import read
-from twint_jax.mle import _parameters
-from twint_jax.mle._problem import BOUNDARY, TOO_FEW, Model, Series
-from twint_jax.mle.optimize import user_optimizer
+from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution.task import Options, build_task
+from twint_jax.fitting.inputs.observations import Observations, observe
+from twint_jax.fitting.inputs.tables import Tabular, read
+from twint_jax.fitting.results.fit_result import FitResult
+from twint_jax.fitting.results.warnings import failures, transposition_hint, warn
+from twint_jax.mle._arguments import is_multivariate, model_of_series
+from twint_jax.mle.models.base import Model
+from twint_jax.mle.models.rows import Data
 
-WEIGHTS_ARE_COUNTS = (
-    "weights count observations, so their sum must exceed the number of free parameters; "
-    "if they are shares, multiply them by the sample size."
-)
+if TYPE_CHECKING:
+    import optax
 
 
-def build_task(
-    model: Model,
-    tables: Mapping[str, np.ndarray | None],
-    labels: Labels,
-    *,
-    fixed: Any,
-    start: Any,
-    dtype: Any,
-    devices: Any,
-) -> Task:
-    """`tables` are the row-wise fields of a `Series`, whose batch axes broadcast."""
-    trailing = {"y": 1 + model.multivariate, "weights": 1, "design": 2, "dispersion": 2}
-    arrays = {name: array for name, array in tables.items() if array is not None}
-    batches = {name: array.shape[: array.ndim - trailing[name]] for name, array in arrays.items()}
-    try:
-        batch = np.broadcast_shapes(*batches.values())
-    except ValueError:
-        raise ValueError(
-            f"The batch shapes {batches} do not broadcast; give one design, or one a response."
-        ) from None
-    arrays = {name: a[(None,) * (len(batch) - len(batches[name]))] for name, a in arrays.items()}
-    fixed, start = (
-        parameter_values(name, model, _parameters.check_names(name, values, model.blocks), labels)
-        for name, values in (("fixed", fixed), ("start", start))
-    )
-    series = Series(
-        fixed=flat_values("fixed", model, fixed, batch),
-        start=flat_values("start", model, start, batch) if start else None,
-        **arrays,
-    )
-    if batch != batches["y"]:
-        labels = dataclasses.replace(labels, series=None)
-    model = anchored_for(model, series, fixed)
-    if model.optimizer is not None:
-        with _backend.own_settings(precision(dtype)):
-            prepared = user_optimizer.prepare(model.optimizer, model.size, precision(dtype))
-        model = dataclasses.replace(model, optimizer=prepared)
-    return Task(model, series, batch, labels, precision(dtype), _backend.check_devices(devices))
-
-
-def failures(result: FitResult) -> str:
-    """A sentence that counts the series with no estimate, if there are any."""
-    status, names = result._solution.status, result._task.labels.series
-    failed = np.flatnonzero(status > BOUNDARY)
-    if not failed.size:
-        return ""
-    short_of_weight = result._task.series.weights is not None and np.any(status == TOO_FEW)
-    tally = _report.tally(status[failed])
-    which = "" if names is None else f": {', '.join(map(str, names[failed[:5]]))}"
-    which += ", ..." if which and failed.size > 5 else ""
-    return (
-        f"{failed.size} of {status.size} series have no {result.family} estimate ({tally}){which}. "
-        "Their parameters are NaN; see the result's status."
-    ) + (f" {WEIGHTS_ARE_COUNTS}" if short_of_weight else "")
-
-
-def transposition_hint(task: Task, axis: Any) -> str:
-    if axis != -1 or task.labels.series is not None or not task.batch:
-        return ""
-    many_short = task.length <= 12 and task.batch[-1] >= 5 * task.length
-    too_short = task.length <= 3 < task.batch[-1]
-    if not (many_short or too_short):
-        return ""
-    return (
-        f"The data were read as {task.count} series of {task.length} points. If each column is a "
-        f"series, pass axis=0; if this is meant, pass axis={len(task.batch)} to say so."
-    )
-
-
-def warn(*sentences: str) -> None:
-    """One warning, pointed at the caller of the public function."""
-    if any(sentences):
-        warnings.warn(" ".join(filter(None, sentences)), FitWarning, stacklevel=3)
-
-
-def read_series(model: Model, data: Any, axis: Any, weights: Any) -> tuple[Model, Observations]:
+def read_series(
+    family: str, data: object, axis: int, weights: object
+) -> tuple[Model, Observations]:
+    """The data of `fit`, and the family's model for them."""
+    multivariate = is_multivariate(family)
     # The columns of a multivariate dict are coordinates, so they must have the same rows.
-    ragged = axis == -1 and not (model.multivariate and isinstance(data, Mapping))
+    ragged = axis == -1 and not (multivariate and isinstance(data, Mapping))
     table = read("data", data, ragged)
-    model = _parameters.for_data(model, table.values.shape)
-    return model, observe(table, axis, weights, multivariate=model.multivariate)
+    model = model_of_series(family, table.values.shape)
+    return model, observe(table, axis, weights, multivariate=multivariate)
 
 
-def fit_observations(model: Model, seen: Observations, **options: Any) -> FitResult:
-    task = build_task(model, {"y": seen.y, "weights": seen.weights}, seen.labels, **options)
-    return FitResult(task, _chunks.run(task))
+def fit_model(model: Model, seen: Observations, options: Options) -> FitResult:
+    """Any model that has no covariates, fitted to each series."""
+    data = Data(y=seen.y, weights=seen.weights, covariates={})
+    task = build_task(model, data, seen.labels, options)
+    return FitResult(task, chunks.run(task))
 
 
 def fit(
-    data: Any,
+    data: Tabular,
     family: str = "twint",
     axis: int = -1,
-    weights: Any = None,
-    fixed: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | None = None,
+    weights: Tabular | None = None,
+    fixed: Mapping[str, Tabular] | None = None,
+    start: Mapping[str, Tabular] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     *,
     cov_type: str = "observed",
-    dtype: Any = None,
-    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> FitResult:
     """Fit a family to one series or many by maximum likelihood.
 
@@ -145,9 +68,26 @@ def fit(
         cov_type: "observed" information, or the "sandwich", which allows for a wrong family.
         dtype: "float64" (the default, whatever JAX's x64 setting) or "float32".
         devices: Devices to shard the series over, such as `jax.devices()`.
+
+    Returns:
+        A `FitResult`, with the data's labels. A series that has no estimate gets NaN and a status
+        that says why, and the call gives one `FitWarning`.
+
+    Examples:
+        >>> import twint_jax
+        >>> result = twint_jax.fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])
+        >>> print(result.status, round(result.params["loc"], 2))
+        converged 2.5
     """
-    model = _parameters.declare_model(family, optimizer, cov_type)
-    model, seen = read_series(model, data, axis, weights)
-    result = fit_observations(model, seen, fixed=fixed, start=start, dtype=dtype, devices=devices)
-    warn(failures(result), transposition_hint(result._task, axis))
+    model, seen = read_series(family, data, axis, weights)
+    options = Options(
+        fixed=fixed,
+        start=start,
+        optimizer=optimizer,
+        cov_type=cov_type,
+        dtype=dtype,
+        devices=devices,
+    )
+    result = fit_model(model, seen, options)
+    warn(failures(result._task, result._solution), transposition_hint(result._task, axis))
     return result

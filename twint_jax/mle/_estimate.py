@@ -1,27 +1,48 @@
 """The estimator as a pure function, for use under `jit`, `vmap` and `grad`."""
 
-import dataclasses
+from __future__ import annotations
+
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
-from jax.typing import ArrayLike
 
-from twint_jax.mle import _parameters
-from twint_jax.mle._problem import BOUNDARY, NON_FINITE, Model, Series
-from twint_jax.mle._solve import solve_differentiably
-from twint_jax.mle.optimize import user_optimizer
-from twint_jax.special._arrays import as_array, float_dtype
+from twint_jax.mle._arguments import Argument, check_settings, check_values, model_of_series
+from twint_jax.mle._parameters import Parameter, Parameters
+from twint_jax.mle._solve import Series, Settings, solve_differentiably
+from twint_jax.mle._status import LAST_WITH_ESTIMATE, NON_FINITE
+from twint_jax.mle.models.base import Model
+from twint_jax.mle.models.rows import Data
+from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
+from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Estimate(NamedTuple):
-    """A fit as a pytree. `status` indexes `STATUSES`; `cov` is ordered shapes, loc, scale."""
+    """A fit as a pytree, whose arrays start with the batch's axes. `estimate` returns one.
+
+    Attributes:
+        params: The estimates, by name; NaN for a series that has none.
+        stderr: Their standard errors: 0 for a fixed parameter, and NaN for one on a boundary.
+        cov: Their covariance, in the order shapes, loc, scale.
+        loglik: The maximised log-likelihood.
+        nobs: The observations used, or the sum of their weights.
+        status: How the fit ended, as an index into `STATUSES`.
+        converged: Whether there is an estimate.
+
+    Examples:
+        >>> from twint_jax import mle
+        >>> result = mle.estimate([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])
+        >>> mle.STATUSES[result.status], sorted(result.params)
+        ('converged', ['df', 'loc', 'scale'])
+    """
 
     params: dict[str, Array]
     stderr: dict[str, Array]
@@ -32,94 +53,137 @@ class Estimate(NamedTuple):
     converged: Array
 
 
-def _estimate_batch(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> Estimate:
-    rows = y.ndim - model.multivariate
-    batch = y.shape[: rows - 1]
-    held, first = (
-        _parameters.flatten(argument, model, values, batch, jnp).astype(y.dtype)
-        for argument, values in (("fixed", fixed), ("start", start))
-    )
-    if weights is not None:
-        weights = jnp.broadcast_to(weights, y.shape[:rows])
-    if y.shape[rows - 1] == 0:
-        y, weights = jnp.full((*batch, 1, *y.shape[rows:]), jnp.nan, y.dtype), None
+def _within_domains(model: Model, fixed: Parameters, batch: tuple[int, ...]) -> Array:
+    """For each series, whether its held values are allowed. Traced ones were not checked."""
     valid = jnp.ones(batch, bool)
     for name, value in fixed.items():
-        event = _parameters.event_shape(model, name)
-        good = _parameters.in_domain(model, name, jnp.broadcast_to(value, batch + event))[0]
-        valid &= jnp.all(good.reshape(*batch, -1), axis=-1)
+        parameter = model.layout[name]
+        allowed = parameter.contains(jnp.broadcast_to(value, batch + parameter.shape))
+        valid &= jnp.all(allowed, axis=range(len(batch), allowed.ndim))
+    return valid
+
+
+def _estimate_batch(
+    model: Model,
+    settings: Settings,
+    y: Array,
+    weights: Array | None,
+    fixed: Parameters,
+    start: Parameters,
+) -> Estimate:
+    rows_shape = y.shape[: y.ndim - model.event_rank]
+    batch = rows_shape[:-1]
+    if weights is not None:
+        weights = jnp.broadcast_to(weights, rows_shape)
+    if rows_shape[-1] == 0:  # one missing row has the same answer, and can be summed over
+        y = jnp.full((*batch, 1, *y.shape[len(rows_shape) :]), jnp.nan, y.dtype)
+        weights = None
+    valid = _within_domains(model, fixed, batch)
     y = jnp.where(valid.reshape(batch + (1,) * (y.ndim - len(batch))), y, jnp.nan)
 
-    solve: Any = functools.partial(solve_differentiably, model)
+    not_given = jnp.asarray(jnp.nan, y.dtype)
+    series = Series(
+        data=Data(y=y, weights=weights, covariates={}),
+        fixed=model.layout.flatten_given(fixed, not_given, batch),
+        start=model.layout.flatten_given(start, not_given, batch) if start else None,
+    )
+    solve: Callable = functools.partial(solve_differentiably, model, settings)
     for _ in batch:
         solve = jax.vmap(solve)
-    s = solve(Series(y, held, first if start else None, weights))
-    status = jnp.where(valid, s.status, NON_FINITE)
-    cov = s.correlation * s.stderr[..., :, None] * s.stderr[..., None, :]
-    params, stderr = (_parameters.unflatten(model, flat, jnp) for flat in (s.values, s.stderr))
-    return Estimate(params, stderr, cov, s.loglik, s.nobs, status, status <= BOUNDARY)
+    solution = solve(series)
+
+    status = jnp.where(valid, solution.status, NON_FINITE)
+    return Estimate(
+        params=model.layout.unflatten(solution.values),
+        stderr=model.layout.unflatten(solution.stderr),
+        cov=solution.correlation * solution.stderr[..., :, None] * solution.stderr[..., None, :],
+        loglik=solution.loglik,
+        nobs=solution.nobs,
+        status=status,
+        converged=status <= LAST_WITH_ESTIMATE,
+    )
 
 
-def _estimate(model: Model, y: Array, weights: Any, fixed: Any, start: Any) -> Estimate:
-    series = Batched(y, event_rank=2 if model.multivariate else 1)
-    function = keeping_batch_layout(functools.partial(_estimate_batch, model), [series])
-    return function(y, weights, fixed, start)
+def _jitted(model: Model, settings: Settings) -> Callable[..., Estimate]:
+    def estimate(y: Array, weights: Array | None, fixed: Parameters, start: Parameters) -> Estimate:
+        function = functools.partial(_estimate_batch, model, settings)
+        series = Batched(y, event_rank=1 + model.event_rank)
+        return keeping_batch_layout(function, [series])(y, weights, fixed, start)
+
+    return jax.jit(estimate)
 
 
-def _compile(model: Model) -> Any:
-    return jax.jit(functools.partial(_estimate, model))
+_program = functools.cache(_jitted)
+_program_with_optimizer = functools.lru_cache(PROGRAMS_KEPT)(_jitted)
 
 
-_compiled = functools.cache(_compile)
-_compiled_with_optimizer = functools.lru_cache(user_optimizer.PROGRAMS_KEPT)(_compile)
+def _read_value(what: str, parameter: Parameter, value: object) -> Array | np.ndarray:
+    array = as_array(what, value)
+    return array if isinstance(array, Array) else np.asarray(array)
 
 
-def _named(argument: str, model: Model, values: Any, dtype: Any) -> dict[str, Array]:
-    named = {}
-    for name, value in _parameters.check_names(argument, values, model.blocks).items():
-        value = as_array(f"{argument}[{name!r}]", value)
-        if not isinstance(value, Array) and (
-            name != "scale_tril" or np.shape(value)[-2:] == (model.dim,) * 2
-        ):
-            good, rule = _parameters.in_domain(model, name, np.asarray(value))
-            if not np.all(good):
-                raise ValueError(f"{argument}[{name!r}] must be {rule}, but is {value}.")
-        named[name] = jnp.asarray(value, dtype)
-    return named
+def _check_weights(weights: Array, rows_shape: tuple[int, ...]) -> None:
+    pairs = zip(weights.shape[::-1], rows_shape[::-1])
+    if weights.ndim > len(rows_shape) or any(own not in (1, rows) for own, rows in pairs):
+        raise ValueError(f"weights has shape {weights.shape}; it must broadcast to {rows_shape}.")
 
 
 def estimate(
-    y: ArrayLike,
+    y: Numbers,
     family: str = "twint",
     *,
-    weights: ArrayLike | None = None,
-    fixed: Mapping[str, ArrayLike] | None = None,
-    start: Mapping[str, ArrayLike] | None = None,
+    weights: Numbers | None = None,
+    fixed: Mapping[str, Numbers] | None = None,
+    start: Mapping[str, Numbers] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     cov_type: str = "observed",
 ) -> Estimate:
-    """Maximum likelihood in the dtype of `y`, which is (..., n), or (..., n, d) if multivariate.
+    """Maximum likelihood as a pure function, in the dtype of `y`.
 
-    The arguments are those of `twint_jax.fit`. The result is differentiable in `y`, `weights` and
-    `fixed`, by the implicit function theorem. A traced `fixed` value outside its domain, or a
-    negative weight, gives the status "non_finite".
+    Args:
+        y: Data of shape (..., n), or (..., n, d) for a multivariate family. NaN means missing.
+        family: A module's name in `twint_jax.stats`, or "t" or "normal".
+        weights: Frequency weights, which broadcast to (..., n).
+        fixed: Parameters to hold, such as {"df": 4}; each is one value, or one a series.
+        start: Values to start from, which are tried as well as the usual starts.
+        optimizer: An optax optimiser to use in place of Newton's method.
+        cov_type: "observed" information, or the "sandwich", which allows for a wrong family.
+
+    Returns:
+        An `Estimate`, differentiable in `y`, `weights` and `fixed` by the implicit function
+        theorem. A traced `fixed` value outside its domain, or a negative weight, gives the status
+        "non_finite".
+
+    Examples:
+        An outlier has next to no influence on the location.
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from twint_jax import mle
+        >>> y = jnp.array([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])
+        >>> influence = jax.grad(lambda y: mle.estimate(y).params["loc"])(y)
+        >>> bool(abs(influence[-1]) < 0.01 < influence[3])
+        True
     """
-    y = as_array("y", y)
-    y = jnp.asarray(y, float_dtype(y))
-    model = _parameters.for_data(_parameters.declare_model(family, optimizer, cov_type), y.shape)
-    held, first = _named("fixed", model, fixed, y.dtype), _named("start", model, start, y.dtype)
+    given = as_array("y", y)
+    dtype = float_dtype(given)
+    data = jnp.asarray(given, dtype)
+    model = model_of_series(family, data.shape)
+    rows_shape = data.shape[: data.ndim - model.event_rank]
+
+    def named_values(argument: Argument, values: object) -> Parameters:
+        checked = check_values(argument, values, model, rows_shape[:-1], _read_value)
+        return {name: jnp.asarray(value, dtype) for name, value in checked.items()}
+
+    held = named_values("fixed", fixed)
+    first = named_values("start", start)
+    row_weights = None
     if weights is not None:
-        weights, rows = (
-            jnp.asarray(as_array("weights", weights), y.dtype),
-            y.shape[: y.ndim - model.multivariate],
-        )
-        if weights.ndim > len(rows) or any(
-            w not in (1, r) for w, r in zip(weights.shape[::-1], rows[::-1])
-        ):
-            raise ValueError(f"weights has shape {weights.shape}; it must broadcast to {rows}.")
+        row_weights = jnp.asarray(as_array("weights", weights), dtype)
+        _check_weights(row_weights, rows_shape)
+
     # Inside, NaN marks a free parameter or a missing value, and is no sign of a fault.
     with numpy_promotion(), jax.debug_nans(False):
-        prepared = user_optimizer.prepare(optimizer, model.size, y.dtype)
-        model = dataclasses.replace(model, optimizer=prepared)
-        compiled = _compiled if optimizer is None else _compiled_with_optimizer
-        return compiled(_parameters.holding(model, held))(y, weights, held, first)
+        settings = check_settings(model, optimizer, cov_type, dtype)
+        program = _program if optimizer is None else _program_with_optimizer
+        return program(model.holding(held), settings)(data, row_weights, held, first)

@@ -1,126 +1,150 @@
-"""Between named parameters and the flat vectors that an estimation works on."""
+"""A model's named parameters, and the one place where they become a flat vector."""
 
-import dataclasses
 import math
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from twint_jax.mle._charts import CHARTS
-from twint_jax.mle._problem import MAX_DIMENSION, Model
+from twint_jax.stats._family import POSITIVE, REAL, Domain, Values
 
-
-def declare_model(family: Any, optimizer: Any, cov_type: Any) -> Model:
-    """A model from the arguments that every entry point shares, once they are checked."""
-    if not isinstance(family, str) or family not in CHARTS:
-        raise ValueError(f"family={family!r} is unknown; choose one of {', '.join(CHARTS)}.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimiser such as optax.lbfgs(), not {optimizer!r}."
-        )
-    if cov_type not in ("observed", "sandwich"):
-        raise ValueError(f'cov_type must be "observed" or "sandwich", not {cov_type!r}.')
-    return Model(family, sandwich=cov_type == "sandwich", optimizer=optimizer)
+# By name. Where they are what a user holds or starts from, NaN marks an element that is not given.
+Parameters: TypeAlias = dict[str, Array]
 
 
-def for_data(model: Model, shape: tuple[int, ...]) -> Model:
-    """The model with the dimension of data of this shape."""
-    if len(shape) < 1 + model.multivariate:
-        wanted = "(..., n, d)" if model.multivariate else "(..., n)"
-        raise ValueError(f"data has shape {shape}, but family={model.family!r} needs {wanted}.")
-    if not model.multivariate:
-        return model
-    if not 1 <= shape[-1] <= MAX_DIMENSION:
-        raise ValueError(
-            f"data has {shape[-1]} coordinates, and the limit is 1 to {MAX_DIMENSION}. "
-            "Multivariate data is (..., n, d): transpose it if observations run along the last "
-            "axis, or keep fewer columns."
-        )
-    return dataclasses.replace(model, dim=shape[-1])
+def _module_of(array: Array | np.ndarray) -> ModuleType:
+    return jnp if isinstance(array, Array) else np
 
 
-def holding(model: Model, names: Collection[str]) -> Model:
-    """The model in the coordinates that let these parameters be held."""
-    off_mode = CHARTS[model.family].borrows_limit and not model.coefficients
-    return dataclasses.replace(
-        model,
-        scale_anchored=model.scale_anchored or "scale" in names or "scale_tril" in names,
-        loc_anchored=model.loc_anchored or (off_mode and "loc" in names),
-    )
+@dataclass(frozen=True)
+class Parameter:
+    """What the rest of the library needs to know of one parameter."""
+
+    name: str
+    domain: Domain = REAL
+    shape: tuple[int, ...] = ()
+    labels: str | None = None  # the field of a result's `Labels` that names its elements
+    is_coefficient: bool = False  # its elements may be held one by one, and get z tests
+    is_tail_index: bool = False  # the likelihood levels off as it grows
+    searched: tuple[float, float] | None = None  # where fits look, if not over the whole domain
+    has_profile: bool = True
+
+    @property
+    def size(self) -> int:
+        """Its length in the flat vector."""
+        return math.prod(self.shape)
+
+    def contains(self, value: Values) -> Values:
+        return self.domain.contains(value)
+
+    def describe(self) -> str:
+        return self.domain.describe()
+
+    def fits_shape(self, shape: tuple[int, ...]) -> bool:
+        """Whether a value of this shape may be broadcast to it."""
+        return True
+
+    def element_domains(self) -> list[Domain]:
+        return [self.domain] * self.size
+
+    def element_indices(self) -> list[tuple[int, ...]]:
+        """Where each element of the flat vector is within the parameter."""
+        return list(np.ndindex(self.shape))
+
+    def flatten(self, value: Values) -> Values:
+        return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.size)
+
+    def unflatten(self, flat: Values) -> Values:
+        return flat.reshape(flat.shape[:-1] + self.shape)
 
 
-def event_shape(model: Model, name: str) -> tuple[int, ...]:
-    """The shape of one series' value of a parameter."""
-    if name == "scale_tril":
-        return model.dim, model.dim
-    vector = name in ("coef", "dispersion_coef") or (name == "loc" and model.multivariate)
-    return (model.blocks[name],) if vector else ()
+@dataclass(frozen=True)
+class CholeskyFactor(Parameter):
+    """A lower triangular matrix with a positive diagonal, flattened row by row."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * (self.shape[0] + 1) // 2
+
+    def contains(self, value: Values) -> Values:
+        row, column = np.indices(self.shape).reshape((2,) + (1,) * (value.ndim - 2) + self.shape)
+        lower_triangular = (value == 0) | (column <= row)
+        positive_diagonal = (value > 0) | (column != row)
+        return REAL.contains(value) & lower_triangular & positive_diagonal
+
+    def describe(self) -> str:
+        return "lower triangular with a positive diagonal"
+
+    def fits_shape(self, shape: tuple[int, ...]) -> bool:
+        return shape[-2:] == self.shape
+
+    def element_domains(self) -> list[Domain]:
+        return [POSITIVE if row == column else REAL for row, column in self.element_indices()]
+
+    def element_indices(self) -> list[tuple[int, ...]]:
+        return list(zip(*(places.tolist() for places in np.tril_indices(self.shape[0]))))
+
+    def flatten(self, value: Values) -> Values:
+        rows, columns = np.tril_indices(self.shape[0])
+        return value[..., rows, columns]
+
+    def unflatten(self, flat: Values) -> Values:
+        row, column = np.indices(self.shape)
+        places = np.where(column <= row, row * (row + 1) // 2 + column, 0)
+        return _module_of(flat).tril(flat[..., places])
 
 
-def check_names(argument: str, values: Any, known: Collection[Any]) -> Mapping[str, Any]:
-    if values is None:
-        return {}
-    if not isinstance(values, Mapping):
-        raise TypeError(f'{argument} must be a dict such as {{"scale": 1.0}}, not {values!r}.')
-    for name in values:
-        if name not in known:
-            raise ValueError(
-                f"{argument} names {name!r}, which this model does not have; "
-                f"its parameters are {', '.join(map(str, known))}."
-            )
-    return values
+SCALE = Parameter("scale", POSITIVE)
+LOC = Parameter("loc")
 
 
-def in_domain(model: Model, name: str, value: Any) -> tuple[Any, str]:
-    """Which elements of a parameter are allowed, and that rule in words."""
-    for shape in model.declaration.shapes:
-        if shape.name == name:
-            return shape.contains(value), shape.describe()
-    finite = abs(value) < math.inf
-    if name == "scale_tril":
-        above = np.triu(np.ones((model.dim,) * 2, bool), 1).reshape(
-            (1,) * (value.ndim - 2) + value.shape[-2:]
-        )
-        diagonal = np.eye(model.dim, dtype=bool).reshape(above.shape)
-        good = finite & (~above | (value == 0)) & (~diagonal | (value > 0))
-        return good, "lower triangular with a positive diagonal"
-    return (
-        (finite & (value > 0), "positive and finite")
-        if name in ("scale", "df")
-        else (finite, "finite")
-    )
+@dataclass(frozen=True)
+class Layout:
+    """A model's parameters, in the order that results show them."""
 
+    parameters: tuple[Parameter, ...]
 
-def flatten(
-    argument: str, model: Model, values: Mapping[str, Any], batch: tuple[int, ...], xp: Any
-) -> Any:
-    """One vector a series, NaN where no value is given. Values are arrays of module `xp`."""
-    parts = []
-    for name, length in model.blocks.items():
-        event, value = event_shape(model, name), values.get(name, xp.asarray(math.nan))
-        try:
-            if name == "scale_tril" and name in values and value.shape[-2:] != event:
-                raise ValueError
-            value = xp.broadcast_to(value, batch + event)
-        except ValueError:
-            raise ValueError(
-                f"{argument}[{name!r}] has shape {value.shape}; give one value of shape {event}, "
-                f"or one for each series, {batch + event}."
-            ) from None
-        lower = value[(..., *np.tril_indices(model.dim))] if name == "scale_tril" else value
-        parts.append(lower.reshape(*batch, length))
-    return xp.concatenate(parts, axis=-1)
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self.parameters)
 
+    def __getitem__(self, name: str) -> Parameter:
+        return self.parameters[self.names.index(name)]
 
-def unflatten(model: Model, flat: Any, xp: Any) -> dict[str, Any]:
-    named = {}
-    for name, place in model.slices.items():
-        part = flat[..., place]
-        if name == "scale_tril":
-            row, column = np.indices((model.dim,) * 2)
-            entries = part[..., np.where(column <= row, row * (row + 1) // 2 + column, 0)]
-            named[name] = xp.tril(entries)
-        else:
-            named[name] = part if event_shape(model, name) else part[..., 0]
-    return named
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self]
+
+    @property
+    def size(self) -> int:
+        return sum(parameter.size for parameter in self)
+
+    def place(self, name: str) -> slice:
+        """Where a parameter is in the flat vector."""
+        start = sum(earlier.size for earlier in self.parameters[: self.names.index(name)])
+        return slice(start, start + self[name].size)
+
+    def owners(self) -> list[Parameter]:
+        """The parameter that each element of the flat vector belongs to."""
+        return [parameter for parameter in self for _ in range(parameter.size)]
+
+    def flatten(self, values: Mapping[str, Values], batch: tuple[int, ...] = ()) -> Values:
+        """One vector for each series of a batch. Values broadcast, and must all be given."""
+        module = _module_of(next(iter(values.values())))
+        parts = [
+            parameter.flatten(module.broadcast_to(values[parameter.name], batch + parameter.shape))
+            for parameter in self
+        ]
+        return module.concatenate(parts, axis=-1)
+
+    def flatten_given(
+        self, given: Mapping[str, Values], blank: Values, batch: tuple[int, ...] = ()
+    ) -> Values:
+        """`flatten`, with the scalar `blank` for each parameter that is not given."""
+        return self.flatten(dict.fromkeys(self.names, blank) | dict(given), batch)
+
+    def unflatten(self, flat: Values) -> dict[str, Values]:
+        return {p.name: p.unflatten(flat[..., self.place(p.name)]) for p in self}

@@ -1,174 +1,182 @@
-"""One series from data to answer: search, status, covariance and implicit derivatives."""
+"""One series from data to answer, for any model: search, status, errors and derivatives."""
 
 import functools
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twint_jax.mle._driver import Climb, Peak
-from twint_jax.mle._linalg import dot, solve_definite
-from twint_jax.mle._linear import Linear
-from twint_jax.mle._modal import Modal
-from twint_jax.mle._problem import (
-    BOUNDARY,
+from twint_jax.mle._parameters import Layout
+from twint_jax.mle._status import (
+    CONVERGED,
     DEGENERATE,
-    GAUSSIAN_LIMIT,
+    LAST_WITH_ESTIMATE,
     MAX_STEPS,
     UNFINISHED,
-    Likelihood,
-    Model,
-    Series,
-    first_defect,
+    first_status,
 )
-from twint_jax.mle._scatter import Scatter
-from twint_jax.mle._search import search
-from twint_jax.special._arrays import by_precision
-from twint_jax.special._modes import numpy_promotion
+from twint_jax.mle.models.base import Effort, Likelihood, Model
+from twint_jax.mle.models.rows import Data
+from twint_jax.mle.optimize import covariance
+from twint_jax.mle.optimize.implicit import stationary_point
+from twint_jax.mle.optimize.objective import Derivatives, Peak, Point, Search, flatten, unflatten
+from twint_jax.mle.optimize.user_optimizer import UserOptimizer
+from twint_jax.stats._family import Values
 
 
-class Solution(NamedTuple):
-    """Flat vectors in the order of `Model.blocks`. Correlations, unlike `cov`, cannot overflow."""
+@dataclass(frozen=True)
+class Settings:
+    """How a model is fitted."""
 
-    values: Any
-    stderr: Any
-    correlation: Any
-    loglik: Any
-    nobs: Any
-    status: Any
-    steps: Any
+    sandwich: bool = False
+    optimizer: UserOptimizer | None = None
 
 
-def _likelihood(model: Model, series: Series) -> Likelihood:
-    kind = Scatter if model.multivariate else Modal if model.via_skewness else Linear
-    return kind(model, series)
+class Series(NamedTuple, Generic[Values]):
+    """One data set, with flat vectors of the values to hold and to start from, NaN if not given."""
+
+    data: Data[Values]
+    fixed: Values
+    start: Values | None = None
 
 
-def _interior(problem: Likelihood, theta: Array) -> Array:
-    """The coordinates in which the maximum is a stationary point with a curvature."""
-    at_lower, at_upper = problem.box().faces(theta)
-    index = jnp.arange(theta.size)
-    pinned = problem.at_cusp(theta) & (index < (problem.model.coefficients or problem.model.dim))
-    if problem.chart.borrows_limit:  # at the normal limit no shape is identified
-        pinned |= (theta[problem.body] == 0) & (index >= problem.body)
-    return ~(at_lower | at_upper | pinned)
+class Solution(NamedTuple, Generic[Values]):
+    """Vectors are flat, in the model's layout. Correlations, unlike `cov`, cannot overflow."""
+
+    values: Values
+    stderr: Values
+    correlation: Values
+    loglik: Values
+    nobs: Values
+    status: Values
+    steps: Values
 
 
-def _status(problem: Likelihood, result: Climb) -> Array:
-    theta, none = result.best.theta, ~(result.best.value < jnp.inf)
-    k, chart = theta[problem.body :], problem.chart
-    edge = jnp.any(~_interior(problem, theta) & jnp.isnan(problem.held())) | problem.on_edge(theta)
-    normal: Any = False
-    if k.size and not chart.has_cusp and not problem.model.via_skewness:
-        normal = (k[0] == 0) & ~chart.held[0]
-        edge &= k[0] != 0
-    found = first_defect(
-        (~result.finished, UNFINISHED),
-        (none & result.collapsed, DEGENERATE),
-        (none, MAX_STEPS),
-        (normal, GAUSSIAN_LIMIT),
-        (edge, BOUNDARY),
+def _likelihood(model: Model, series: Series[Array]) -> Likelihood:
+    return model.likelihood(series.data, model.layout.unflatten(series.fixed))
+
+
+def _search(
+    model: Model, likelihood: Likelihood[Point], start: Array | None, effort: Effort
+) -> Search[Point]:
+    if start is None:
+        return likelihood.search(None, effort)
+    return likelihood.search(likelihood.units.to_standard(model.layout.unflatten(start)), effort)
+
+
+def _status(likelihood: Likelihood[Point], search: Search[Point]) -> Array:
+    return first_status(
+        (likelihood.defect != CONVERGED, likelihood.defect),
+        (~search.finished, UNFINISHED),
+        (~search.best.exists & search.diverged, DEGENERATE),
+        (~search.best.exists, MAX_STEPS),
+        (True, likelihood.status_at(search.best.point)),
     )
-    return jnp.where(problem.defect > 0, problem.defect, found)
 
 
-def _errors(problem: Likelihood, peak: Peak, given: Array, jacobian: Array) -> tuple[Array, Array]:
+def _covariance(
+    likelihood: Likelihood[Point], peak: Peak[Point], settings: Settings
+) -> covariance.Covariance:
+    """That of the coordinates."""
+    interior = likelihood.interior(peak.point)
+    observed = covariance.inverse_curvature(peak.hessian, interior)
+    if not settings.sandwich:
+        return observed
+
+    def gradient(weights: Array) -> Array:
+        return likelihood.derivatives_at_peak(peak.point, weights).gradient
+
+    # The gradient is linear in the weights, so its Jacobian holds each row's score.
+    scores = jax.jacrev(gradient)(likelihood.rows.weights)
+    return covariance.sandwich(observed, scores, likelihood.rows.weights, interior)
+
+
+def _errors(
+    layout: Layout,
+    likelihood: Likelihood[Point],
+    peak: Peak[Point],
+    held: Array,
+    settings: Settings,
+) -> tuple[Array, Array]:
     """Standard errors and correlations: 0 for a held parameter, NaN for one on a boundary."""
-    theta, model = peak.theta, problem.model
-    interior = _interior(problem, theta)
-    cov, least = solve_definite(peak.hessian, jnp.eye(theta.size, dtype=theta.dtype), interior)
-    if model.sandwich:
-        smoothing = jnp.asarray(problem.smoothing_range()[1], theta.dtype)
-        scores = jax.jacrev(lambda w: problem.evaluate(theta, smoothing, w)[1])(problem.weights)
-        influence = dot(cov, jnp.where(interior[:, None], scores, 0))
-        cov = dot(influence * problem.weights[None], influence.T)
-    line, lines = model.coefficients or model.dim, model.split(given)[0].size
-    edge = model.join(
-        jnp.full(lines, ~jnp.any(interior[:line]) & problem.at_cusp(theta)),
-        jnp.zeros(problem.body - lines, bool),
-        ~interior[problem.body :],
+
+    def flat_parameters(coordinates: Array) -> Array:
+        return layout.flatten(likelihood.parameters(unflatten(coordinates, peak.point)))
+
+    of_coordinates = _covariance(likelihood, peak, settings)
+    on_edge = layout.flatten_given(likelihood.parameters_on_edge(peak.point), jnp.asarray(False))
+    varies = ~(held | on_edge)[:, None] & likelihood.interior(peak.point)[None]
+    jacobian = jnp.where(varies, jax.jacfwd(flat_parameters)(flatten(peak.point)), 0)
+    deviation, correlation = covariance.delta_method(of_coordinates, jacobian)
+
+    stderr = layout.flatten(likelihood.units.errors_to_data(layout.unflatten(deviation)))
+    unknown = ~held & (on_edge | ~of_coordinates.is_definite)
+    return jnp.where(unknown, jnp.nan, stderr), correlation
+
+
+def _report(
+    layout: Layout,
+    likelihood: Likelihood[Point],
+    search: Search[Point],
+    peak: Peak[Point],
+    fixed: Array,
+    settings: Settings,
+) -> Solution[Array]:
+    status = _status(likelihood, search)
+    peak = likelihood.without_smoothing(peak)
+    held = ~jnp.isnan(fixed)
+    stderr, correlation = _errors(layout, likelihood, peak, held, settings)
+    values = jnp.where(held, fixed, layout.flatten(likelihood.estimates(peak.point)))
+    loglik = peak.value - likelihood.rows.nobs * likelihood.units.log_jacobian
+
+    def if_estimated(number: Array) -> Array:
+        return jnp.where(status <= LAST_WITH_ESTIMATE, number, jnp.nan)
+
+    return Solution(
+        values=if_estimated(values),
+        stderr=if_estimated(stderr),
+        correlation=if_estimated(correlation),
+        loglik=if_estimated(loglik),
+        nobs=likelihood.rows.nobs,
+        status=status,
+        steps=search.steps,
     )
-    unknown = ~given & (edge | ~(least > 0) | problem.on_edge(theta))
-    jacobian = jnp.where(~(given | edge)[:, None] & interior[None], jacobian, 0)
-    cov = dot(dot(jacobian, cov), jacobian.T)
-    variance = jnp.diagonal(cov)
-    deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    stderr = jnp.where(unknown, jnp.nan, jnp.where(variance > 0, deviation * problem.unit, 0))
-    return stderr, cov / deviation[:, None] / deviation[None]
 
 
-def _report(problem: Likelihood, series: Series, result: Climb, peak: Peak, cusp: Any) -> Solution:
-    status, given = _status(problem, lax.stop_gradient(result)), ~jnp.isnan(series.fixed)
-    jacobian, natural = jax.jacfwd(lambda t: (problem.natural(t),) * 2, has_aux=True)(peak.theta)
-    finite = jnp.isfinite(natural)
-    values = jnp.where(
-        finite, problem.origin + problem.unit * jnp.where(finite, natural, 0), natural
-    )
-    if cusp is not None:
-        place = problem.model.slices["loc"].start
-        values = values.at[place].set(jnp.where(problem.at_cusp(peak.theta), cusp, values[place]))
-    stderr, correlation = _errors(problem, peak, given, jacobian)
-    loglik = -peak.value - problem.nobs * problem.log_unit
-    numbers = (jnp.where(given, series.fixed, values), stderr, correlation, loglik)
-    answered = (jnp.where(status <= BOUNDARY, number, jnp.nan) for number in numbers)
-    return Solution(*answered, problem.nobs, status, result.steps)  # type: ignore[call-arg]
+def solve(
+    model: Model, settings: Settings, series: Series[Array], first_round: Array
+) -> Solution[Array]:
+    """The estimate for one series, not differentiable. `first_round` is that of `Effort`."""
+    likelihood = _likelihood(model, series)
+    search = _search(model, likelihood, series.start, Effort(settings.optimizer, first_round))
+    return _report(model.layout, likelihood, search, search.best, series.fixed, settings)
 
 
-def _exact(problem: Likelihood, peak: Peak) -> tuple[Peak, Any]:
-    """Take the last of the smoothing out of the value."""
-    if not problem.chart.has_cusp:
-        return peak, None
-    theta, cusp = problem.snap(peak.theta)
-    tiny = jnp.asarray(by_precision(theta, 1e-150, 1e-18), theta.dtype)
-    return Peak(theta, problem.evaluate(theta, tiny, problem.weights)[0], peak.hessian), cusp
+def _derivatives_at(likelihood: Likelihood[Point], coordinates: Array) -> tuple[Point, Derivatives]:
+    point = likelihood.tied_to_data(unflatten(coordinates, likelihood.held()))
+    return point, likelihood.derivatives_at_peak(point, likelihood.rows.weights)
 
 
-def solve(model: Model, series: Series, hurried: Array) -> Solution:
-    """The estimate for one series, not differentiable."""
-    problem = _likelihood(model, series)
-    result = search(problem, series.start, hurried)
-    return _report(problem, series, result, *_exact(problem, result.best))
+def _evaluate(model: Model, series: Series[Array], coordinates: Array) -> Derivatives:
+    _, derivatives = _derivatives_at(_likelihood(model, series), coordinates)
+    return derivatives
 
 
-def _stationary(model: Model, series: Series, theta: Array) -> tuple[Array, Array]:
-    """The gradient and Hessian, with held coordinates read from the series."""
-    problem = _likelihood(model, series)
-    smoothing = jnp.asarray(problem.smoothing_range()[1], theta.dtype)
-    return problem.evaluate(_placed(problem, theta), smoothing, problem.weights)[1:]
-
-
-def _placed(problem: Likelihood, theta: Array) -> Array:
-    """Coordinates that are held, or sit on an observation, move with the data directly."""
-    held = problem.held()
-    return problem.snap(jnp.where(jnp.isnan(held), theta, held))[0]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(model: Model, series: Series, theta: Array) -> Array:
-    """`theta`, with the derivatives in the data that the implicit function theorem gives it."""
-    return theta
-
-
-@_root.defjvp
-@numpy_promotion()
-def _root_rule(model: Model, args: Any, tangents: Any) -> tuple[Array, Array]:
-    series, theta = args[0], _root(model, *args)
-    _, drift, hessian = jax.jvp(
-        lambda s: _stationary(model, s, theta), (series,), (tangents[0],), has_aux=True
-    )
-    interior = _interior(_likelihood(model, lax.stop_gradient(series)), lax.stop_gradient(theta))
-    inverse = solve_definite(hessian, jnp.eye(theta.size, dtype=theta.dtype), interior)[0]
-    # The outer select stops the NaN that an infinite shape sends back in reverse mode.
-    return theta, jnp.where(interior, -dot(inverse, jnp.where(interior, drift, 0)), 0)
-
-
-def solve_differentiably(model: Model, series: Series) -> Solution:
+def solve_differentiably(
+    model: Model, settings: Settings, series: Series[Array]
+) -> Solution[Array]:
     """The estimate for one series, with derivatives in its data, weights and held values."""
-    constant = lax.stop_gradient(series)
-    result = search(_likelihood(model, constant), constant.start, jnp.asarray(False))
-    problem = _likelihood(model, series)
-    theta = _placed(problem, _root(model, series, result.best.theta))
-    smoothing = jnp.asarray(problem.smoothing_range()[1], theta.dtype)
-    value, _, hessian = problem.evaluate(theta, smoothing, problem.weights)
-    return _report(problem, series, result, *_exact(problem, Peak(theta, value, hessian)))
+    constant_series = lax.stop_gradient(series)
+    constant = _likelihood(model, constant_series)
+    effort = Effort(settings.optimizer, first_round=jnp.asarray(False))
+    search = _search(model, constant, constant_series.start, effort)
+
+    found = search.best.point
+    evaluate = functools.partial(_evaluate, model)
+    coordinates = stationary_point(evaluate, series, flatten(found), constant.interior(found))
+    likelihood = _likelihood(model, series)
+    point, derivatives = _derivatives_at(likelihood, coordinates)
+    peak = Peak(point=point, value=derivatives.value, hessian=derivatives.hessian)
+    return _report(model.layout, likelihood, search, peak, series.fixed, settings)

@@ -1,16 +1,28 @@
 """Argument promotion and precision-dependent constants."""
 
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
 
 
-def as_array(name: str, value: Any) -> Any:
+class SupportsArray(Protocol):
+    """What NumPy can read, such as a pandas Series."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Numbers: TypeAlias = ArrayLike | SupportsArray | Sequence["Numbers"]  # what a user may pass
+Scalar: TypeAlias = Array | float  # a traced value, or one known while tracing
+
+
+def as_array(name: str, value: object) -> Array | np.ndarray | float:
     """Pass through what `jit` accepts, and convert lists and labelled arrays."""
     if isinstance(value, Array | float):
         return value
@@ -38,7 +50,7 @@ def _in_native_form(value: T) -> T | np.ndarray:
     return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
 
 
-def float_dtype(*args: Any) -> Any:
+def float_dtype(*args: Numbers | DTypeLike) -> np.dtype:
     """The float32 or float64 type in which to compute; Python scalars do not widen it."""
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*args, float)
@@ -47,7 +59,7 @@ def float_dtype(*args: Any) -> Any:
         return jnp.promote_types(dtype, jnp.float32)
 
 
-def promote(*args: Any) -> list[Array]:
+def promote(*args: Numbers) -> list[Array]:
     """Give arguments one float dtype and one rank, leaving scalars cheap by not broadcasting."""
     dtype = float_dtype(*args)
     arrays = [jnp.asarray(arg, dtype) for arg in args]
@@ -66,12 +78,12 @@ def with_rank(array: Array, rank: int) -> Array:
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
-def by_precision(like: Any, double: T, single: T) -> T:
+def by_precision(like: ArrayLike | DTypeLike, double: T, single: T) -> T:
     """Choose a constant for the precision of `like`."""
     return double if jnp.result_type(like) == jnp.float64 else single
 
 
-def leading_axis(values: Any, *like: Array) -> Array:
+def leading_axis(values: Iterable[float], *like: Array) -> Array:
     """Lay constants along a new leading axis that broadcasts against `like`."""
     rank = max(array.ndim for array in like)
-    return jnp.asarray(values, like[0].dtype).reshape((-1,) + (1,) * rank)
+    return jnp.asarray(list(values), like[0].dtype).reshape((-1,) + (1,) * rank)

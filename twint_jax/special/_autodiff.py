@@ -7,8 +7,8 @@ hand JAX a rule that is linear in the tangents, which it can transpose.
 
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,83 +18,99 @@ from jax.custom_derivatives import SymbolicZero
 from twint_jax.special._blocks import in_blocks
 from twint_jax.special._loops import varying_like
 
-Elementwise = Callable[..., Array]
+Result = TypeVar("Result")  # an array, or a pytree of them
+
+# One for each argument. That of an argument which is not being differentiated is a SymbolicZero.
+Tangents: TypeAlias = Sequence[Array]
 
 
-def perturbed(tangents: tuple[Any, ...]) -> tuple[int, ...]:
+def perturbed(tangents: Sequence[Array | SymbolicZero]) -> tuple[int, ...]:
     """Positions of the arguments that are really being differentiated."""
-    return tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+    return tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
 
 
-def tangent(slopes: tuple[Array, ...], dots: tuple[Any, ...]) -> Array:
-    """The chain rule, over the arguments that are really being differentiated."""
-    return functools.reduce(operator.add, (slopes[i] * dots[i] for i in perturbed(dots)))
+def chain_rule(slopes: Sequence[Array], tangents: Tangents) -> Array:
+    """The sum of slope times tangent, over the arguments that are really being differentiated."""
+    return functools.reduce(operator.add, (slopes[i] * tangents[i] for i in perturbed(tangents)))
 
 
 def elementwise(
-    fn: Callable[..., Any], *, heavy: bool = False, value: Elementwise | None = None
-) -> Any:
-    """Differentiate a broadcasting, elementwise `fn` in forward mode only, to any order.
+    function: Callable[..., Result],
+    *,
+    heavy: bool = False,
+    value: Callable[..., Result] | None = None,
+) -> Callable[..., Result]:
+    """Differentiate a broadcasting, elementwise `function` in forward mode only, to any order.
 
     `heavy` pushes all directions through one pass, so that loops run and compile once.
-    `value` replaces `fn` for the value alone.
+    `value` replaces `function` for the value alone.
     """
     if value is None:
-        return _with_partials(fn, heavy, blocked=heavy)
+        return _with_partials(function, heavy, blocked=heavy)
     wrapped = jax.custom_jvp(lambda *args: value(*args))
 
-    def rule(args: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        return wrapped(*args), _push(fn, heavy, args, tangents)[1]
+    def rule(args: Sequence[Array], tangents: Tangents) -> tuple[Result, Result]:
+        _, tangent = _linear_rule(function, heavy, args, tangents)
+        return wrapped(*args), tangent
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _with_partials(fn: Callable[..., Any], heavy: bool, blocked: bool = True) -> Any:
+def _with_partials(
+    function: Callable[..., Result], heavy: bool, blocked: bool = True
+) -> Callable[..., Result]:
     @jax.custom_jvp
-    def wrapped(*args: Array) -> Any:
-        return varying_like(in_blocks(fn, *args) if blocked else fn(*args), *args)
+    def wrapped(*args: Array) -> Result:
+        return varying_like(in_blocks(function, *args) if blocked else function(*args), *args)
 
-    wrapped.defjvp(functools.partial(_push, fn, heavy), symbolic_zeros=True)
+    wrapped.defjvp(functools.partial(_linear_rule, function, heavy), symbolic_zeros=True)
     return wrapped
 
 
-def _push(fn: Callable[..., Any], heavy: bool, args: Any, tangents: Any) -> tuple[Any, Any]:
-    active = perturbed(tangents)
-    out, slopes = _with_partials(functools.partial(_partials, fn, heavy, active), heavy)(*args)
+def _linear_rule(
+    function: Callable[..., Result], heavy: bool, args: Sequence[Array], tangents: Tangents
+) -> tuple[Result, Result]:
+    """The value and its tangent. The partials get a rule of the same kind, for higher orders."""
+    moving = perturbed(tangents)
+    partials = functools.partial(_value_and_partials, function, heavy, moving)
+    value, slopes = _with_partials(partials, heavy)(*args)
 
-    def combine(*parts: Array) -> Array:
-        terms = (part * jnp.broadcast_to(tangents[i], part.shape) for i, part in zip(active, parts))
+    def tangent(*own_slopes: Array) -> Array:
+        pairs = zip(moving, own_slopes)
+        terms = (slope * jnp.broadcast_to(tangents[i], slope.shape) for i, slope in pairs)
         return functools.reduce(jnp.add, terms)
 
-    return out, jax.tree.map(combine, *slopes)
+    return value, jax.tree.map(tangent, *slopes)
 
 
-def _partials(
-    fn: Callable[..., Any], heavy: bool, active: tuple[int, ...], *args: Array
-) -> tuple[Any, list[Any]]:
-    def along(indices: tuple[int, ...], weights: Any) -> tuple[Any, Any]:
-        def restricted(*moved: Array) -> Any:
+def _value_and_partials(
+    function: Callable[..., Result], heavy: bool, moving: tuple[int, ...], *args: Array
+) -> tuple[Result, list[Result]]:
+    def along(indices: Sequence[int], direction: Array | Sequence[float]) -> tuple[Result, Result]:
+        def restricted(*moved: Array) -> Result:
             replaced = dict(zip(indices, moved))
-            return fn(*(replaced.get(i, arg) for i, arg in enumerate(args)))
+            return function(*(replaced.get(i, arg) for i, arg in enumerate(args)))
 
-        directions = [jnp.full_like(args[i], weights[k]) for k, i in enumerate(indices)]
-        out, slope = jax.jvp(restricted, [args[i] for i in indices], directions)
+        tangents = [jnp.full_like(args[i], direction[k]) for k, i in enumerate(indices)]
+        value, slope = jax.jvp(restricted, [args[i] for i in indices], tangents)
         if heavy:  # an infinite value has no slope; a NaN would spoil a gradient that masks it out
-            slope = jax.tree.map(lambda v, s: jnp.where(jnp.isinf(v), 0, s), out, slope)
-        return out, slope
+            slope = jax.tree.map(lambda v, s: jnp.where(jnp.isinf(v), 0, s), value, slope)
+        return value, slope
 
-    if heavy and len(active) > 1:
-        basis = jnp.eye(len(active), dtype=args[active[0]].dtype)
-        out, stacked = jax.vmap(functools.partial(along, active), out_axes=(None, 0))(basis)
-        return out, [jax.tree.map(lambda s, k=k: s[k], stacked) for k in range(len(active))]
-    pairs = [along((i,), (1.0,)) for i in active]
-    return pairs[0][0], [slope for _, slope in pairs]
+    if heavy and len(moving) > 1:
+        basis = jnp.eye(len(moving), dtype=args[moving[0]].dtype)
+        value, stacked = jax.vmap(functools.partial(along, moving), out_axes=(None, 0))(basis)
+        return value, [jax.tree.map(operator.itemgetter(k), stacked) for k in range(len(moving))]
+    values, slopes = zip(*(along((i,), (1.0,)) for i in moving))
+    return values[0], list(slopes)
 
 
-def with_derivatives(fn: Callable[[int, Array], Array], order: int = 0) -> Callable[[Array], Array]:
-    """`fn(order, x)` is a derivative in closed form: far less to compile than nested autodiff."""
-    wrapped = jax.custom_jvp(jax.jit(functools.partial(fn, order), inline=True))
-    following = functools.cache(lambda: with_derivatives(fn, order + 1))
-    wrapped.defjvp(lambda args, dots: (wrapped(*args), following()(*args) * dots[0]))
+def with_derivatives(
+    derivative: Callable[[int, Array], Array], order: int = 0
+) -> Callable[[Array], Array]:
+    """A function from `derivative(order, x)`, which is far less to compile than nested autodiff."""
+    wrapped = jax.custom_jvp(jax.jit(functools.partial(derivative, order), inline=True))
+    following = functools.cache(lambda: with_derivatives(derivative, order + 1))
+    wrapped.defjvp(lambda args, tangents: (wrapped(*args), following()(*args) * tangents[0]))
     return jax.jit(wrapped)

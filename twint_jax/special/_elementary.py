@@ -3,18 +3,23 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twint_jax.special._arrays import by_precision
-from twint_jax.special._autodiff import tangent, with_derivatives
+from twint_jax.special._arrays import Scalar, by_precision
+from twint_jax.special._autodiff import Tangents, chain_rule, with_derivatives
 
 LOG2 = math.log(2.0)
 
 _LEAST_VECTOR = 64  # for fewer elements, a vectorised log saves less than it costs to compile
+
+# The layout of an IEEE 754 double.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+_BITS_OF_ONE = 0x3FF0000000000000
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 # Below this, asinh(s) is summed as a series. Above it, log(s + sqrt(1 + s^2)) loses under 10 ulp.
 ASINH_SERIES_LIMIT = 0.1
@@ -27,9 +32,11 @@ def at_most(x: Array, limit: Array | float) -> Array:
     return jnp.where(x > limit, limit, x)
 
 
-def _unrolled(x: Array, coefficients: Sequence[float | Array]) -> Array:
-    total: Any = coefficients[-1] if len(coefficients) > 1 else jnp.full_like(x, sum(coefficients))
-    for coefficient in coefficients[-2::-1]:
+def _unrolled(x: Array, coefficients: Sequence[Scalar]) -> Array:
+    if len(coefficients) < 2:
+        return jnp.full_like(x, sum(coefficients))
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
     return total
 
@@ -42,27 +49,39 @@ def _polynomial(coefficients: tuple[float, ...]) -> Callable[[Array], Array]:
     return with_derivatives(derivative)
 
 
-def horner(x: Any, coefficients: Sequence[Any]) -> Any:
+def horner(x: Array, coefficients: Sequence[Scalar]) -> Array:
     """A polynomial with the constant term first, unrolled so that it fuses."""
-    if isinstance(x, Array) and all(isinstance(c, int | float) for c in coefficients):
+    if all(isinstance(c, int | float) for c in coefficients):
         return _polynomial(tuple(coefficients))(x)
     return _unrolled(x, coefficients)
+
+
+def _atanh_coefficients(first_power: int, terms: int) -> list[float]:
+    return [1 / (first_power + 2 * k) for k in range(terms)]
+
+
+def atanh_series(square: Array, *, first_power: int, terms: int) -> Array:
+    """The series of atanh(y) from y^first_power onwards, over that power. `square` is y^2."""
+    return horner(square, _atanh_coefficients(first_power, terms))
 
 
 def _vector_log(x: Array, less_one: Array | None = None) -> Array:
     """log(x) for finite x > 0, given x - 1 too if that is known more exactly."""
     # x = 2^e m with m in [sqrt(1/2), sqrt(2)), and log(m) = 2 atanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    biased = lax.shift_right_logical(
-        bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52)
-    )
-    mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
-    exponent = biased.astype(jnp.int32).astype(x.dtype) - 1023
+    rounded_up = bits + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    biased = lax.shift_right_logical(rounded_up, jnp.int64(_MANTISSA_BITS))
+    mantissa_bits = bits - ((biased - _EXPONENT_BIAS) << _MANTISSA_BITS)
+    mantissa = lax.bitcast_convert_type(mantissa_bits, jnp.float64)
+    exponent = biased.astype(jnp.int32).astype(x.dtype) - _EXPONENT_BIAS
     top = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)
-    s = top / (mantissa + 1)
-    square, series = s * s, [2 / (2 * k + 1) for k in range(10)]
-    even, odd = (_unrolled(square * square, series[k::2]) for k in (0, 1))  # two short chains
-    return exponent * LOG2 + s * (even + square * odd)
+    ratio = top / (mantissa + 1)
+    square = ratio * ratio
+    series = [2 * c for c in _atanh_coefficients(first_power=1, terms=10)]
+    # Two short chains of multiplications overlap in a processor, where one long one would not.
+    even = _unrolled(square * square, series[0::2])
+    odd = _unrolled(square * square, series[1::2])
+    return exponent * LOG2 + ratio * (even + square * odd)
 
 
 def _edges(x: Array) -> Array:
@@ -87,9 +106,9 @@ def _vectorised_on_cpus(
         return lax.platform_dependent(x, cpu=vectorised, default=plain)
 
     @by_platform.defjvp
-    def rule(args: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
-        (x,), (dot,) = args, dots
-        return by_platform(x), dot / (offset + x if offset else x)
+    def rule(args: tuple[Array], tangents: Tangents) -> tuple[Array, Array]:
+        (x,) = args
+        return by_platform(x), tangents[0] / (offset + x if offset else x)
 
     def logarithm(x: Array) -> Array:
         worthwhile = jnp.result_type(x) == jnp.float64 and jnp.size(x) >= _LEAST_VECTOR
@@ -149,6 +168,7 @@ def asinh_log_limit(like: Array) -> float:
 
 
 def _far_and_cosh(x: Array, factor: Array) -> tuple[Array, Array, Array]:
+    """Whether s = factor x^2 is past `asinh_log_limit`; s; and cosh(asinh(s))."""
     s = factor * x * x
     return s > asinh_log_limit(s), s, jnp.sqrt(1 + s * s)
 
@@ -164,15 +184,17 @@ def asinh_square(x: Array, factor: Array) -> Array:
 def asinh_square_slopes(x: Array, factor: Array) -> tuple[Array, Array]:
     """x and x^2, each over cosh(asinh(factor x^2)), with one division and no overflow."""
     far, _, cosh = _far_and_cosh(x, factor)
-    inverse, limit = 1 / jnp.where(far, x, cosh), 1 / factor
+    inverse = 1 / jnp.where(far, x, cosh)
+    limit = 1 / factor
     return inverse * jnp.where(far, limit, x), jnp.where(far, limit, x * x * inverse)
 
 
 @functools.partial(asinh_square.defjvp, symbolic_zeros=True)
-def _asinh_square_rule(args: tuple[Array, Array], dots: tuple[Any, Any]) -> tuple[Array, Array]:
-    (x, factor), (damped, by_factor) = args, asinh_square_slopes(*args)
-    slopes = 2 * factor * damped, by_factor
-    return asinh_square(x, factor), tangent(slopes, dots)
+def _asinh_square_rule(args: tuple[Array, Array], tangents: Tangents) -> tuple[Array, Array]:
+    x, factor = args
+    x_over_cosh, square_over_cosh = asinh_square_slopes(x, factor)
+    slopes = (2 * factor * x_over_cosh, square_over_cosh)
+    return asinh_square(x, factor), chain_rule(slopes, tangents)
 
 
 def asinh_given_log(s: Array, log_s: Array) -> Array:

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import by_precision, leading_axis, promote
+from twint_jax.special._arrays import Numbers, by_precision, leading_axis, promote
 from twint_jax.special._autodiff import elementwise, with_derivatives
 from twint_jax.special._elementary import horner, log, log1p, log1p_ratio
 from twint_jax.special._entry import public_function
@@ -33,7 +32,7 @@ def _shift(like: Array) -> int:
 
 
 @with_derivatives
-def _climb(order: int, x: Array) -> Array:
+def _recurrence(order: int, x: Array) -> Array:
     """The remainder at x less that at x + shift; its derivatives are trapezoid-rule errors."""
     shift = _shift(x)
     if order == 0:
@@ -41,10 +40,8 @@ def _climb(order: int, x: Array) -> Array:
         pairs = (x * (x + shift) + k * (shift - k) for k in range(1, shift // 2))
         rising = math.prod(pairs, start=x + shift // 2) / (x + shift) ** (shift - 1)
         return (x + 0.5) * log1p(shift / x) - shift - log(rising)
-    nodes, weights = (
-        leading_axis(range(shift + 1), x),
-        leading_axis([0.5, *[1] * (shift - 1), 0.5], x),
-    )
+    nodes = leading_axis(range(shift + 1), x)
+    weights = leading_axis([0.5, *[1] * (shift - 1), 0.5], x)
     rule = jnp.sum(weights / (x[None] + nodes) ** order, axis=0)
     if order == 1:
         return log1p(shift / x) - rule
@@ -53,11 +50,12 @@ def _climb(order: int, x: Array) -> Array:
 
 
 @with_derivatives
-def _half_climb(order: int, x: Array) -> Array:
+def _half_step_recurrence(order: int, x: Array) -> Array:
     """`log_gamma_ratio` for a step of 1/2 at x, less that at x + shift."""
     shift = _shift(x)
     if order == 0:
-        top, bottom = (math.prod(x + (k + half) for k in range(1, shift)) for half in (0, 0.5))
+        top = math.prod(x + k for k in range(1, shift))
+        bottom = math.prod(x + (k + 0.5) for k in range(1, shift))
         return log(jnp.sqrt(x * (x + shift)) * top / ((x + 0.5) * bottom))
     nodes = leading_axis([k / 2 for k in range(2 * shift + 1)], x)
     signs = leading_axis([0.5, *[-1, 1] * (shift - 1), -1, 0.5], x)
@@ -65,18 +63,20 @@ def _half_climb(order: int, x: Array) -> Array:
     return (-1) ** (order - 1) * math.factorial(order - 1) * total
 
 
-def _asymptotic(inverse: Array, series: Sequence[float], climb: Callable[[Array], Array]) -> Array:
+def _asymptotic(
+    inverse: Array, series: Sequence[float], recurrence: Callable[[Array], Array]
+) -> Array:
     """An odd series in 1 / x, which small x reach by a recurrence."""
     shift = _shift(inverse)
     small = inverse > 1 / shift
     x = 1 / jnp.where(small, inverse, 1)
-    r = jnp.where(small, 1 / (x + shift), inverse)
-    return r * horner(r * r, series[:shift]) + jnp.where(small, climb(x), 0)
+    shifted = jnp.where(small, 1 / (x + shift), inverse)
+    return shifted * horner(shifted * shifted, series[:shift]) + jnp.where(small, recurrence(x), 0)
 
 
 def stirling_remainder(inverse: Array) -> Array:
     """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2 from 1 / x, which may be 0."""
-    return _asymptotic(inverse, _STIRLING, _climb)
+    return _asymptotic(inverse, _STIRLING, _recurrence)
 
 
 def log_gamma(x: Array | float) -> Array | float:
@@ -90,7 +90,7 @@ def log_gamma_ratio(inverse: Array, step: Array | float) -> Array:
     """log(Gamma(x + step) / (Gamma(x) x^step)) from 1 / x; it tends to 0 as x grows."""
     if isinstance(step, float) and step == 0.5:  # the twin-t's own case, at a third of the cost
         series = [c * (2.0 ** -(2 * k + 1) - 2) for k, c in enumerate(_STIRLING)]
-        return _asymptotic(inverse, series, _half_climb)
+        return _asymptotic(inverse, series, _half_step_recurrence)
     ratio = step * inverse
     leading = step * (log1p_ratio(ratio) - 1) + (step - 0.5) * log1p(ratio)
     ends = stirling_remainder(jnp.stack(jnp.broadcast_arrays(inverse / (1 + ratio), inverse)))
@@ -116,7 +116,7 @@ def log_beta(a: Array, b: Array) -> Array:
 
 
 @public_function
-def betaln(a: ArrayLike, b: ArrayLike) -> Array:
+def betaln(a: Numbers, b: Numbers) -> Array:
     """log B(a, b) for finite a, b > 0, accurate for large shapes and smooth at a = b."""
     a, b = promote(a, b)
     return jnp.where((a > 0) & (b > 0), elementwise(log_beta)(a, b), jnp.nan)

@@ -4,9 +4,8 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import promote
+from twint_jax.special._arrays import Numbers, promote
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._elementary import ASINH_SERIES_LIMIT, asinh_given_log, asinh_ratio, horner
 from twint_jax.special._entry import public_function
@@ -27,12 +26,12 @@ def _log(x: Array, alpha: Array) -> Array:
 
 
 @public_function
-def generalized_exp(x: ArrayLike, alpha: ArrayLike) -> Array:
+def generalized_exp(x: Numbers, alpha: Numbers) -> Array:
     """exp(asinh(alpha x) / alpha), which is exp(x) at alpha = 0."""
     return elementwise(_exp)(*promote(x, alpha))
 
 
 @public_function
-def generalized_log(x: ArrayLike, alpha: ArrayLike) -> Array:
+def generalized_log(x: Numbers, alpha: Numbers) -> Array:
     """sinh(alpha log x) / alpha, the inverse of `generalized_exp`."""
     return elementwise(_log)(*promote(x, alpha))

@@ -1,11 +1,12 @@
 """The incomplete beta function in log form."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import by_precision, promote
+from twint_jax.special._arrays import Numbers, Scalar, by_precision, promote
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._elementary import expm1_ratio, log, log1p
 from twint_jax.special._entry import public_function
@@ -13,15 +14,25 @@ from twint_jax.special._gamma import log_beta, log_beta_peak
 from twint_jax.special._loops import fori_loop, is_under_shard_map
 
 _MAX_DEPTH = 10_000  # enough for both shapes near 1e9
+_DEPTH_AT_SWITCH = 48.0  # over what `fraction_depth` gives when one shape is below 1
+_BINOMIAL_TERMS = 56  # one for each bit of a double, and a few to spare
 
 
-def fraction_depth(a: Array, b: Array) -> Array:
+class LogTails(NamedTuple):
+    """The logs of the probabilities below and above a point."""
+
+    lower: Array
+    upper: Array
+
+
+def fraction_depth(a: Array, b: Scalar) -> Array:
     """Steps that bring `beta_fraction` to rounding level at the switch, its slowest point.
 
     An envelope of depths measured in extended precision. One large shape costs nothing more,
     since the fraction then tends to Legendre's for the incomplete gamma function.
     """
-    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+    low = jnp.minimum(a, b)
+    high = jnp.maximum(a, b)
     one_small = jnp.minimum(9 + 4 * jnp.sqrt(high), 44 - 20 * jnp.minimum(low, 0.5))
     depth = jnp.maximum(one_small, 8 + 8.5 * jnp.cbrt(low)) * by_precision(a, 1.0, 0.62)
     return jnp.max(jnp.where(depth > 0, jnp.minimum(depth, _MAX_DEPTH), 0), initial=0)
@@ -41,18 +52,19 @@ def beta_fraction(a: Array, b: Array, x: Array, y: Array, depth: Array | float) 
     def block(index: Array, rest: Array) -> Array:
         for offset in range(unrolled):
             n = ((blocks - index) * unrolled - offset).astype(x.dtype)
-            k, k2 = (a + (2 * n - 1)) * unit, (a + (2 * n + 1)) * unit
-            m = n * (b - n) * x * unit * k2
+            below = (a + (2 * n - 1)) * unit
+            above = (a + (2 * n + 1)) * unit
+            cross = n * (b - n) * x * unit * above
             slope = (a + n) * unit * (a * y - b * x + 1 + n * (1 + y))
-            top = (a + (n - 1)) * unit * ((a + b + (n - 1)) * x) * m
-            rest = top / (k * (k * (k2 * (n + rest) + slope) + m))
+            top = (a + (n - 1)) * unit * ((a + b + (n - 1)) * x) * cross
+            rest = top / (below * (below * (above * (n + rest) + slope) + cross))
         return rest
 
     rest = fori_loop(blocks, block, jnp.zeros_like(x))
     return 1 / (a / (a + 1) * (a * y - b * x + 1) + rest)
 
 
-def smaller_side(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
+def smaller_side(a: Array, b: Scalar, x: Array, y: Array) -> tuple[Array, Array]:
     """Whether the fraction is taken for I_x(a, b), rather than for its complement, and its value.
 
     The usual switch has margin 1. In float64 a margin of 2 spends a digit of the complement to
@@ -60,9 +72,14 @@ def smaller_side(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """
     margin = by_precision(x, 2, 1)
     lower = x * (b + margin) < y * (a + margin)
-    pairs = ((a, b), (b, a), (x, y), (y, x))
-    a_, b_, x_, y_ = (jnp.where(lower, one, other) for one, other in pairs)
-    return lower, beta_fraction(a_, b_, x_, y_, fraction_depth(a, b))
+    fraction = beta_fraction(
+        a=jnp.where(lower, a, b),
+        b=jnp.where(lower, b, a),
+        x=jnp.where(lower, x, y),
+        y=jnp.where(lower, y, x),
+        depth=fraction_depth(a, b),
+    )
+    return lower, fraction
 
 
 def jax_betainc(a: Array, b: Array, x: Array) -> Array:
@@ -84,12 +101,12 @@ def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
     return log_beta_peak(a, b) + log_change(a, b, shift) + log_change(b, a, -shift)
 
 
-def log_beta_tails(a: Array, b: Array, logit: Array) -> tuple[Array, Array]:
+def log_beta_tails(a: Array, b: Array, logit: Array) -> LogTails:
     """log I_x(a, b) and log(1 - I_x(a, b)) from logit(x)."""
     lower, fraction = smaller_side(a, b, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
     direct = log_beta_kernel(a, b, logit) + log(fraction)
     other = log1p(-jnp.exp(direct))
-    return jnp.where(lower, direct, other), jnp.where(lower, other, direct)
+    return LogTails(lower=jnp.where(lower, direct, other), upper=jnp.where(lower, other, direct))
 
 
 def log_beta_integral(a: Array, b: Array, logit: Array) -> Array:
@@ -99,8 +116,9 @@ def log_beta_integral(a: Array, b: Array, logit: Array) -> Array:
     """
     switch = lax.stop_gradient(jnp.log((a + 2) / 2))
     inner = jnp.minimum(logit, switch)
-    log_x, log_y = jax.nn.log_sigmoid(inner), jax.nn.log_sigmoid(-inner)
-    fraction = beta_fraction(a, b, jnp.exp(log_x), jnp.exp(log_y), 48.0)
+    log_x = jax.nn.log_sigmoid(inner)
+    log_y = jax.nn.log_sigmoid(-inner)
+    fraction = beta_fraction(a, b, jnp.exp(log_x), jnp.exp(log_y), _DEPTH_AT_SWITCH)
     head = a * log_x + b * log_y + log(fraction)
     span = jax.nn.log_sigmoid(-logit) - log_y
 
@@ -111,7 +129,7 @@ def log_beta_integral(a: Array, b: Array, logit: Array) -> Array:
         return total, coefficient * (k + 1 - a) / (k + 1) * jnp.exp(log_y)
 
     first = jnp.broadcast_to(jnp.exp(b * log_y), head.shape)
-    tail, _ = fori_loop(56, add_term, (jnp.zeros_like(head), first))
+    tail, _ = fori_loop(_BINOMIAL_TERMS, add_term, (jnp.zeros_like(head), first))
     return jnp.where(logit > switch, log(jnp.exp(head) + tail), head)
 
 
@@ -119,17 +137,18 @@ def log_partial_beta(a: Array, b: Array, logit: Array) -> Array:
     """log of the unregularised incomplete beta function, for any b > -1."""
     divergent = b < 0.25
     safe_b = jnp.where(divergent, 1, b)
-    regular = log_beta_tails(a, safe_b, logit)[0] + log_beta(a, safe_b)
+    regular = log_beta_tails(a, safe_b, logit).lower + log_beta(a, safe_b)
     return jnp.where(divergent, log_beta_integral(a, jnp.where(divergent, b, 0), logit), regular)
 
 
-def _log_tail(a: ArrayLike, b: ArrayLike, x: ArrayLike, upper: bool) -> Array:
+def _log_tail(a: Numbers, b: Numbers, x: Numbers, upper: bool) -> Array:
     a, b, x = promote(a, b, x)
     valid = (a > 0) & (b > 0) & jnp.isfinite(a + b) & (x >= 0) & (x <= 1)
     inside = valid & (x > 0) & (x < 1)
 
     def interior(a: Array, b: Array, x: Array) -> Array:
-        return log_beta_tails(a, b, log(x) - log1p(-x))[upper]
+        tails = log_beta_tails(a, b, log(x) - log1p(-x))
+        return tails.upper if upper else tails.lower
 
     value = elementwise(interior, heavy=True)(*(jnp.where(inside, v, 0.5) for v in (a, b, x)))
     edge = jnp.where(x == int(upper), -jnp.inf, 0.0)
@@ -137,12 +156,12 @@ def _log_tail(a: ArrayLike, b: ArrayLike, x: ArrayLike, upper: bool) -> Array:
 
 
 @public_function
-def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
+def log_betainc(a: Numbers, b: Numbers, x: Numbers) -> Array:
     """log I_x(a, b), differentiable to any order in all three arguments."""
     return _log_tail(a, b, x, upper=False)
 
 
 @public_function
-def log_betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
+def log_betaincc(a: Numbers, b: Numbers, x: Numbers) -> Array:
     """log(1 - I_x(a, b)), differentiable to any order in all three arguments."""
     return _log_tail(a, b, x, upper=True)

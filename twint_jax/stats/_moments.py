@@ -39,9 +39,8 @@ def _given(family: Univariate, order: int, value: Array, *shapes: Array) -> Arra
 
 
 def variance(family: Univariate, *shapes: Array) -> Array:
-    return _given(
-        family, 1, or_divergent(family, 2, _central(family, 2, *shapes), *shapes), *shapes
-    )
+    value = or_divergent(family, 2, _central(family, 2, *shapes), *shapes)
+    return _given(family, 1, value, *shapes)
 
 
 def standardised(family: Univariate, order: int, *shapes: Array) -> Array:

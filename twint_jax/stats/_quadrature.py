@@ -5,7 +5,8 @@ from jax import Array, lax
 
 from twint_jax.special._arrays import leading_axis
 
-_STEP, _HALF_COUNT = 0.04, 230
+_STEP = 0.04
+_HALF_COUNT = 230
 
 
 def line_rule(centre: Array, width: Array) -> tuple[Array, Array]:

@@ -3,17 +3,18 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from twint_jax.special._elementary import horner, log
 from twint_jax.special._loops import while_loop
 
 _MAX_ROUNDS = 200  # every proposal here is accepted at least 30% of the time
-_CPU_BLOCK = 2048
+_CPU_BLOCK = 2048  # draws that share a loop
 
 Proposal = Callable[..., tuple[Array, Array]]
 
@@ -23,7 +24,7 @@ class _Rejection(NamedTuple):
     rounds: Array
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform on (0, 1], with all the generator's bits spent near 0, where tails are made."""
     width = jnp.finfo(dtype).bits
     bits = jax.random.bits(key, shape, jnp.dtype(f"uint{width}"))
@@ -78,18 +79,27 @@ def rejection(key: Array, shape: tuple[int, ...], propose: Proposal, *params: Ar
     return lax.platform_dependent(key, *params, cpu=by_blocks, default=at_once)
 
 
-def _propose_log_gamma(normal: Array, u: Array, a: Array) -> tuple[Array, Array]:
+def _propose_log_gamma(normal: Array, uniform: Array, a: Array) -> tuple[Array, Array]:
     """One try of Marsaglia and Tsang (2000) for log(G / a), with G ~ Gamma(a)."""
     # Drawing Gamma(a + 1) and scaling by U^(1/a) serves every a, and is rejected less often.
     d = a + 2 / 3
-    e = normal * lax.rsqrt(9 * d)
-    small = jnp.abs(e) < 0.03
-    series = e**4 * horner(e, [(-1) ** (k + 1) / (k + 4) for k in range(8)])
-    cubic = e * horner(e, [1, -1 / 2, 1 / 3])
-    remainder = jnp.where(small, series, log(1 + e) - cubic)
-    # Given acceptance, u over its bound is a fresh uniform.
-    log_u = log(u) - 3 * d * remainder
-    return 3 * (cubic + remainder) + jnp.log1p(2 / (3 * a)) + log_u / a, (e > -1) & (log_u <= 0)
+    step = normal * lax.rsqrt(9 * d)  # their proposal is d (1 + step)^3
+    # log(1 + step) as its first three terms and a remainder, which would cancel for small steps.
+    cubic = step * horner(step, [1, -1 / 2, 1 / 3])
+    series = step**4 * horner(step, [(-1) ** (k + 1) / (k + 4) for k in range(8)])
+    remainder = jnp.where(jnp.abs(step) < 0.03, series, log(1 + step) - cubic)
+    # Given acceptance, the uniform over its bound is a fresh uniform.
+    log_uniform = log(uniform) - 3 * d * remainder
+    accepted = (step > -1) & (log_uniform <= 0)
+    return 3 * (cubic + remainder) + jnp.log1p(2 / (3 * a)) + log_uniform / a, accepted
+
+
+def _two_normals(radius_uniform: Array, angle_uniform: Array) -> tuple[Array, Array]:
+    """The transform of Box and Muller."""
+    radius = jnp.sqrt(-2 * log(radius_uniform))
+    turn = jnp.abs(2 * angle_uniform - 1)
+    sine = jnp.sign(angle_uniform - 0.5) * cos_turn(jnp.abs(turn - 0.5))
+    return radius * cos_turn(turn), radius * sine
 
 
 def beta_logit(
@@ -102,20 +112,20 @@ def beta_logit(
     """logit(X) for X ~ Beta(a, b), optionally thinned by `acceptance(logit)`."""
 
     def propose(key: Array, shape: tuple[int, ...], a: Array, b: Array) -> tuple[Array, Array]:
-        u = open_uniform(key, (4 + (acceptance is not None), *shape), a.dtype)
-        # Box and Muller: one radius and one angle give two normals.
-        radius, cosine = jnp.sqrt(-2 * log(u[0])), cos_turn(jnp.abs(2 * u[1] - 1))
-        sine = jnp.sign(u[1] - 0.5) * cos_turn(jnp.abs(jnp.abs(2 * u[1] - 1) - 0.5))
-        top, top_ok = _propose_log_gamma(radius * cosine, u[2], a)
-        bottom, bottom_ok = _propose_log_gamma(radius * sine, u[3], b)
+        uniforms = open_uniform(key, (4 if acceptance is None else 5, *shape), a.dtype)
+        first_normal, second_normal = _two_normals(uniforms[0], uniforms[1])
+        top, top_accepted = _propose_log_gamma(first_normal, uniforms[2], a)
+        bottom, bottom_accepted = _propose_log_gamma(second_normal, uniforms[3], b)
         logit = top - bottom + log(a / b)
-        kept = top_ok & bottom_ok
-        return logit, kept if acceptance is None else kept & (u[4] <= acceptance(logit))
+        accepted = top_accepted & bottom_accepted
+        if acceptance is not None:
+            accepted &= uniforms[4] <= acceptance(logit)
+        return logit, accepted
 
     return rejection(key, shape, propose, a, b)
 
 
-def student_t(u: Array, v: Array, df: Array) -> Array:
+def student_t(radius_uniform: Array, angle_uniform: Array, df: Array) -> Array:
     """Bailey's (1994) polar form: a Student t from two uniforms, with no loop. df is finite."""
-    k = -2 * log(u) / df
-    return cos_turn(v) * jnp.sqrt(-df * jnp.expm1(-k)) * jnp.exp(k / 2)
+    exponent = -2 * log(radius_uniform) / df
+    return cos_turn(angle_uniform) * jnp.sqrt(-df * jnp.expm1(-exponent)) * jnp.exp(exponent / 2)

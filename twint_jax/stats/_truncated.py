@@ -22,7 +22,8 @@ from twint_jax.stats._univariate import screen
 
 # Takahasi and Mori's (1974) tanh-sinh rule on (0, 1). Its nodes come within 1e-17 of each end, and
 # this step resolves a normal's fall-off in an interval that is 1e30 times as long.
-_STEP, _HALF_COUNT = 1 / 64, 208
+_STEP = 1 / 64
+_HALF_COUNT = 208
 _GRID = _STEP * np.arange(-_HALF_COUNT, _HALF_COUNT + 1)
 _NODES = 1 / (1 + np.exp(-math.pi * np.sinh(_GRID)))
 _WEIGHTS = _STEP * math.pi / 4 * np.cosh(_GRID) / np.cosh(math.pi / 2 * np.sinh(_GRID)) ** 2
@@ -112,8 +113,10 @@ def mean_and_variance(
 ) -> tuple[Array, Array]:
     """The moments of X given that it lies between `low` and `high`, which may be infinite."""
     low, high, *arrays = promote(low, high, *params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    valid &= low < high
+    law = screen(family, *arrays)
+    valid = law.valid & (low < high)
     formula = elementwise(functools.partial(_moments, family), heavy=True)
-    moments = formula(jnp.where(valid, low, 0), jnp.where(valid, high, 1), loc, scale, *shapes)
+    low = jnp.where(valid, low, 0)
+    high = jnp.where(valid, high, 1)
+    moments = formula(low, high, law.loc, law.scale, *law.shapes)
     return jnp.where(valid, moments.mean, jnp.nan), jnp.where(valid, moments.variance, jnp.nan)

@@ -2,32 +2,58 @@
 
 This layer adds location and scale, broadcasting, edge values and derivative rules. Bad elements
 are swapped for harmless ones before any formula sees them, so they cannot spoil a gradient.
+`params` are always the shapes, then loc and scale.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from twint_jax.special._arrays import promote, with_rank
-from twint_jax.special._autodiff import elementwise, perturbed
+from twint_jax.special._autodiff import Tangents, elementwise, perturbed
 from twint_jax.special._blocks import in_blocks, wants_blocks
 from twint_jax.special._elementary import LOG2, log
 from twint_jax.stats import _moments
-from twint_jax.stats._family import Univariate
+from twint_jax.stats._family import Formula, Univariate
 from twint_jax.stats._roots import implicit_quantile
 
+# The curvature at the mode is taken over this distance: short, yet far above rounding in float64.
+_NEAR_MODE = 1e-5
 
-def screen(family: Univariate, *params: Array) -> tuple[Array, list[Array], Array, Array]:
-    """Which elements are valid; and the shapes, loc and scale, harmless in the others."""
+
+class Screened(NamedTuple):
+    """Parameters, with harmless values in the elements that are not `valid`."""
+
+    valid: Array
+    shapes: list[Array]
+    loc: Array
+    scale: Array
+
+    def place(self, z: Array) -> Array:
+        """loc + scale z, in which an infinite z has no derivative."""
+        finite = jnp.isfinite(z)
+        placed = self.loc + self.scale * jnp.where(finite, z, 0)
+        return self.or_nan(jnp.where(finite, placed, lax.stop_gradient(z)))
+
+    def or_nan(self, value: Array) -> Array:
+        return jnp.where(self.valid, value, jnp.nan)
+
+
+def screen(family: Univariate, *params: Array) -> Screened:
     *shapes, loc, scale = params
-    valid, shapes = family.screen(*shapes)
-    good_loc, good_scale = jnp.isfinite(loc), (scale > 0) & (scale < jnp.inf)
-    loc, scale = jnp.where(good_loc, loc, 0), jnp.where(good_scale, scale, 1)
-    return valid & good_loc & good_scale, shapes, loc, scale
+    good_shapes, shapes = family.screen(*shapes)
+    good_loc = jnp.isfinite(loc)
+    good_scale = (scale > 0) & (scale < jnp.inf)
+    return Screened(
+        valid=good_shapes & good_loc & good_scale,
+        shapes=shapes,
+        loc=jnp.where(good_loc, loc, 0),
+        scale=jnp.where(good_scale, scale, 1),
+    )
 
 
 @jax.custom_jvp
@@ -36,36 +62,33 @@ def _divide(offset: Array, scale: Array) -> Array:
 
 
 @functools.partial(_divide.defjvp, symbolic_zeros=True)
-def _divide_rule(args: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _divide_rule(args: tuple[Array, Array], tangents: Tangents) -> tuple[Array, Array]:
     # JAX's own rule squares the scale, which overflows in extreme units.
-    z = _divide(*args)
+    offset, scale = args
+    z = _divide(offset, scale)
     terms = [-z * tangents[1] if i else tangents[0] for i in perturbed(tangents)]
-    return z, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / args[1]), z.shape)
+    return z, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / scale), z.shape)
 
 
-def _standardise(x: Array, loc: Array, scale: Array) -> tuple[Array, Array]:
+def _standardise(x: Array, law: Screened) -> tuple[Array, Array]:
     """Where (x - loc) / scale is finite, and that value, or 0."""
-    finite = jnp.abs(x - loc) <= jnp.minimum(scale, 1) * jnp.finfo(x.dtype).max
-    return finite, _divide(jnp.where(finite, x - loc, 0), scale)
+    finite = jnp.abs(x - law.loc) <= jnp.minimum(law.scale, 1) * jnp.finfo(x.dtype).max
+    return finite, _divide(jnp.where(finite, x - law.loc, 0), law.scale)
 
 
-def _logpdf(family: Univariate, x: Array, *arrays: Array) -> Array:
-    valid, shapes, loc, scale = screen(family, *arrays)
-    finite, z = _standardise(x, loc, scale)
-    value = elementwise(family.log_pdf)(z, *shapes) - log(scale)
-    return jnp.where(valid & finite, value, jnp.where(valid & ~jnp.isnan(x), -jnp.inf, jnp.nan))
+def _logpdf(family: Univariate, x: Array, *params: Array) -> Array:
+    law = screen(family, *params)
+    finite, z = _standardise(x, law)
+    value = elementwise(family.log_pdf)(z, *law.shapes) - log(law.scale)
+    edge = jnp.where(law.valid & ~jnp.isnan(x), -jnp.inf, jnp.nan)
+    return jnp.where(law.valid & finite, value, edge)
 
 
-def logpdf(family: Univariate, x: Any, *params: Any) -> Array:
-    """The log density at x."""
-    arrays, formula = promote(x, *params), functools.partial(_logpdf, family)
+def logpdf(family: Univariate, x: ArrayLike, *params: ArrayLike) -> Array:
+    arrays = promote(x, *params)
+    formula = functools.partial(_logpdf, family)
     # Large arrays are bound by memory, so their slopes in loc and scale come from the same blocks.
     return (elementwise(formula) if wants_blocks(*arrays) else formula)(*arrays)
-
-
-def pdf(family: Univariate, x: Any, *params: Any) -> Array:
-    """The density at x."""
-    return _exp(logpdf(family, x, *params))
 
 
 def _exp(log_value: Array) -> Array:
@@ -73,40 +96,50 @@ def _exp(log_value: Array) -> Array:
     return jnp.where(missing, jnp.nan, jnp.exp(jnp.where(missing, 0, log_value)))
 
 
-def _log_tail(family: Univariate, upper: bool, method: str, x: Any, *params: Any) -> Array:
-    x, *arrays = promote(x, *params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    finite, z = _standardise(x, loc, scale)
+def pdf(family: Univariate, x: ArrayLike, *params: ArrayLike) -> Array:
+    return _exp(logpdf(family, x, *params))
 
-    def by_betainc(*args: Array) -> Array:
+
+def _log_cdf_by(family: Univariate, method: str) -> Formula:
+    """The standard log cdf. Its derivatives are the default route's, whichever gives its value."""
+    by_betainc = family.log_cdf_betainc
+    if method != "betainc" or by_betainc is None:
+        return elementwise(family.log_cdf, heavy=True)
+
+    def value(*args: Array) -> Array:
         # `betainc` has no log form and no infinite shape; the default route fills those gaps.
-        value = family.log_cdf_betainc(*args)
-        return jnp.where(jnp.isfinite(value), value, family.log_cdf(*args))
+        log_cdf = by_betainc(*args)
+        return jnp.where(jnp.isfinite(log_cdf), log_cdf, family.log_cdf(*args))
 
-    route = by_betainc if method == "betainc" else None
-    log_cdf = elementwise(family.log_cdf, heavy=True, value=route)
-    value = log_cdf(-z, *family.mirror(*shapes)) if upper else log_cdf(z, *shapes)
-    edge = jnp.where((x > loc) == upper, -jnp.inf, 0.0)
-    return jnp.where(valid & finite, value, jnp.where(valid & ~jnp.isnan(x), edge, jnp.nan))
+    return elementwise(family.log_cdf, heavy=True, value=value)
 
 
-def logcdf(family: Univariate, x: Any, *params: Any, method: str = "auto") -> Array:
-    """log P(X <= x). `method` is "auto" or "betainc"."""
-    return _log_tail(family, False, method, x, *params)
+def _log_tail(
+    family: Univariate, x: ArrayLike, *params: ArrayLike, upper: bool, method: str
+) -> Array:
+    x, *arrays = promote(x, *params)
+    law = screen(family, *arrays)
+    finite, z = _standardise(x, law)
+    log_cdf = _log_cdf_by(family, method)
+    value = log_cdf(-z, *family.mirror(*law.shapes)) if upper else log_cdf(z, *law.shapes)
+    at_infinity = jnp.where((x > law.loc) == upper, -jnp.inf, 0.0)
+    edge = jnp.where(law.valid & ~jnp.isnan(x), at_infinity, jnp.nan)
+    return jnp.where(law.valid & finite, value, edge)
 
 
-def logsf(family: Univariate, x: Any, *params: Any, method: str = "auto") -> Array:
-    """log P(X > x). `method` is "auto" or "betainc"."""
-    return _log_tail(family, True, method, x, *params)
+def logcdf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
+    return _log_tail(family, x, *params, upper=False, method=method)
 
 
-def cdf(family: Univariate, x: Any, *params: Any, method: str = "auto") -> Array:
-    """P(X <= x). `method` is "auto" or "betainc"."""
+def logsf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
+    return _log_tail(family, x, *params, upper=True, method=method)
+
+
+def cdf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
     return _exp(logcdf(family, x, *params, method=method))
 
 
-def sf(family: Univariate, x: Any, *params: Any, method: str = "auto") -> Array:
-    """P(X > x). `method` is "auto" or "betainc"."""
+def sf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
     return _exp(logsf(family, x, *params, method=method))
 
 
@@ -121,7 +154,7 @@ def _tail_quantile(
     return jnp.where(upper, -x, x)
 
 
-def _quantile(family: Univariate, p: Array, from_above: bool, *shapes: Array) -> Array:
+def _quantile(family: Univariate, p: Array, *shapes: Array, from_above: bool = False) -> Array:
     inside = (p > 0) & (p < 1)
     tail = jnp.where(inside, jnp.where(p > 0.5, 1 - p, p), 0.25)
     upper = (p > 0.5) != from_above
@@ -130,126 +163,126 @@ def _quantile(family: Univariate, p: Array, from_above: bool, *shapes: Array) ->
     return jnp.where(inside, x, edge)
 
 
-def _place(valid: Array, z: Array, loc: Array, scale: Array) -> Array:
-    finite = jnp.isfinite(z)
-    value = jnp.where(finite, loc + scale * jnp.where(finite, z, 0), lax.stop_gradient(z))
-    return jnp.where(valid, value, jnp.nan)
-
-
-def ppf(family: Univariate, p: Any, *params: Any) -> Array:
-    """The x with P(X <= x) = p; infinite where it overflows."""
+def ppf(family: Univariate, p: ArrayLike, *params: ArrayLike) -> Array:
     p, *arrays = promote(p, *params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    return _place(valid, _quantile(family, p, False, *shapes), loc, scale)
+    law = screen(family, *arrays)
+    return law.place(_quantile(family, p, *law.shapes))
 
 
-def isf(family: Univariate, p: Any, *params: Any) -> Array:
-    """The x with P(X > x) = p; infinite where it overflows."""
+def isf(family: Univariate, p: ArrayLike, *params: ArrayLike) -> Array:
     p, *arrays = promote(p, *params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    return _place(valid, _quantile(family, p, True, *shapes), loc, scale)
+    law = screen(family, *arrays)
+    return law.place(_quantile(family, p, *law.shapes, from_above=True))
 
 
-def invert_log_tails(family: Univariate, log_lower: Any, log_upper: Any, *params: Any) -> Array:
+def invert_log_tails(
+    family: Univariate, log_lower: ArrayLike, log_upper: ArrayLike, *params: ArrayLike
+) -> Array:
     """The x with these log tails, the smaller of which may be far below the smallest float."""
     log_lower, log_upper, *arrays = promote(log_lower, log_upper, *params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    valid &= ~jnp.isnan(log_lower) & ~jnp.isnan(log_upper)
+    law = screen(family, *arrays)
+    law = law._replace(valid=law.valid & ~jnp.isnan(log_lower) & ~jnp.isnan(log_upper))
     upper = log_upper < log_lower
     smaller = jnp.where(upper, log_upper, log_lower)
     log_p = jnp.where(jnp.isfinite(smaller), smaller, -LOG2)
-    x = _tail_quantile(family, jnp.exp(log_p), log_p, upper, *shapes)
+    x = _tail_quantile(family, jnp.exp(log_p), log_p, upper, *law.shapes)
     edge = jnp.where(upper, -smaller, smaller)
-    return _place(valid, jnp.where(jnp.isfinite(smaller), x, edge), loc, scale)
+    return law.place(jnp.where(jnp.isfinite(smaller), x, edge))
 
 
-def expected_shortfall(family: Univariate, p: Any, *params: Any) -> Array:
-    """E[X | X <= ppf(p)]; -inf where the left tail has no mean."""
+def expected_shortfall(family: Univariate, p: ArrayLike, *params: ArrayLike) -> Array:
     p, *arrays = promote(p, *params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    x = _quantile(family, p, False, *shapes)
+    law = screen(family, *arrays)
+    x = _quantile(family, p, *law.shapes)
     finite = jnp.isfinite(x)
 
-    def shortfall(x: Array, log_p: Array, whole: Array, *shapes: Array) -> Array:
+    def shortfall(x: Array, log_p: Array, whole_line: Array, *shapes: Array) -> Array:
         partial = family.shortfall(x, log_p, *shapes)
-        value = jnp.where(whole > 0, _moments.mean(family, *shapes), partial)
-        heavy = jnp.where((whole > 0) & jnp.isnan(value), jnp.nan, -jnp.inf)
-        return jnp.where(family.tail_indices(*shapes)[0] > 1, value, heavy)
+        value = jnp.where(whole_line > 0, _moments.mean(family, *shapes), partial)
+        divergent = jnp.where((whole_line > 0) & jnp.isnan(value), jnp.nan, -jnp.inf)
+        left_index, _ = family.tail_indices(*shapes)
+        return jnp.where(left_index > 1, value, divergent)
 
-    at, log_p = jnp.where(finite, x, -1), log(jnp.where(finite, p, 0.5))
-    value = elementwise(shortfall, heavy=True)(at, log_p, (x == jnp.inf).astype(x.dtype), *shapes)
-    return _place(valid, jnp.where(x > -jnp.inf, value, x), loc, scale)
-
-
-def _summary(
-    family: Univariate, formula: Callable[..., Array], params: tuple[Any, ...]
-) -> tuple[Array, Array, Array, Array]:
-    arrays = promote(*params)
-    valid, shapes, loc, scale = screen(family, *arrays)
-    return valid, elementwise(formula, heavy=True)(*jnp.broadcast_arrays(*shapes)), loc, scale
+    limit = jnp.where(finite, x, -1)
+    log_p = log(jnp.where(finite, p, 0.5))
+    whole_line = (x == jnp.inf).astype(x.dtype)
+    value = elementwise(shortfall, heavy=True)(limit, log_p, whole_line, *law.shapes)
+    return law.place(jnp.where(x > -jnp.inf, value, x))
 
 
-def mean(family: Univariate, *params: Any) -> Array:
-    """The mean: infinite if one tail has none, NaN if neither has."""
-    return _place(*_summary(family, functools.partial(_moments.mean, family), params))
+def _of_shapes(formula: Formula, law: Screened) -> Array:
+    """A summary of the standard distribution, such as its mean."""
+    return elementwise(formula, heavy=True)(*jnp.broadcast_arrays(*law.shapes))
 
 
-def mode(family: Univariate, *params: Any) -> Array:
-    """The point of highest density."""
-    return _place(*_summary(family, family.mode, params))
+def mean(family: Univariate, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
+    return law.place(_of_shapes(functools.partial(_moments.mean, family), law))
 
 
-def median(family: Univariate, *params: Any) -> Array:
-    """The quantile at 1/2."""
+def mode(family: Univariate, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
+    return law.place(_of_shapes(family.mode, law))
+
+
+def median(family: Univariate, *params: ArrayLike) -> Array:
     return ppf(family, 0.5, *params)
 
 
-def var(family: Univariate, *params: Any) -> Array:
-    """The variance: inf if it diverges, NaN if there is no finite mean."""
-    valid, value, loc, scale = _summary(
-        family, functools.partial(_moments.variance, family), params
-    )
-    return _place(valid, value, jnp.zeros_like(loc), scale * scale)
+def var(family: Univariate, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
+    variance = _of_shapes(functools.partial(_moments.variance, family), law)
+    return law._replace(loc=jnp.zeros_like(law.loc), scale=law.scale * law.scale).place(variance)
 
 
-def std(family: Univariate, *params: Any) -> Array:
-    """The standard deviation, which is not `scale`."""
-
-    def root(*shapes: Array) -> Array:
+def std(family: Univariate, *params: ArrayLike) -> Array:
+    def deviation(*shapes: Array) -> Array:
         variance = _moments.variance(family, *shapes)
         return jnp.where(jnp.isfinite(variance), jnp.sqrt(variance), variance)
 
-    valid, value, loc, scale = _summary(family, root, params)
-    return _place(valid, value, jnp.zeros_like(loc), scale)
+    law = screen(family, *promote(*params))
+    return law._replace(loc=jnp.zeros_like(law.loc)).place(_of_shapes(deviation, law))
 
 
-def skewness(family: Univariate, *params: Any) -> Array:
-    """The third standardised moment."""
-    valid, value, _, _ = _summary(
-        family, functools.partial(_moments.standardised, family, 3), params
-    )
-    return jnp.where(valid, value, jnp.nan)
+def skewness(family: Univariate, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
+    return law.or_nan(_of_shapes(functools.partial(_moments.standardised, family, 3), law))
 
 
-def kurtosis(family: Univariate, *params: Any) -> Array:
-    """The excess kurtosis, which is 0 for the normal."""
-    valid, value, _, _ = _summary(
-        family, functools.partial(_moments.standardised, family, 4), params
-    )
-    return jnp.where(valid, value - 3, jnp.nan)
+def kurtosis(family: Univariate, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
+    return law.or_nan(_of_shapes(functools.partial(_moments.standardised, family, 4), law) - 3)
 
 
-def entropy(family: Univariate, *params: Any) -> Array:
-    """The differential entropy, in nats."""
-    valid, value, _, scale = _summary(family, family.entropy, params)
-    return jnp.where(valid, value + log(scale), jnp.nan)
+def entropy(family: Univariate, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
+    return law.or_nan(_of_shapes(family.entropy, law) + log(law.scale))
 
 
-def moment(family: Univariate, order: int, *params: Any) -> Array:
-    """E[X^order] for a non-negative Python integer order."""
-    valid, shapes, loc, scale = screen(family, *promote(*params))
+def moment(family: Univariate, order: int, *params: ArrayLike) -> Array:
+    law = screen(family, *promote(*params))
     formula = elementwise(functools.partial(_moments.raw, family, order), heavy=True)
-    return jnp.where(valid, formula(loc, scale, *jnp.broadcast_arrays(*shapes)), jnp.nan)
+    return law.or_nan(formula(law.loc, law.scale, *jnp.broadcast_arrays(*law.shapes)))
+
+
+def robustness_weight(family: Univariate, x: Array, *params: Array) -> Array:
+    """The pull of x on loc, over what it would be if the body's shape went on for ever."""
+    *shapes, loc, scale = params
+    z = (x - loc) / scale
+    if family.robustness_weight is not None:
+        return family.robustness_weight(z, *shapes)
+    mode = family.mode(*shapes)
+
+    def pull_per_distance(offset: Array) -> Array:
+        point = mode + offset
+        _, score = jax.jvp(
+            lambda z: logpdf(family, z, *shapes, 0.0, 1.0), (point,), (jnp.ones_like(point),)
+        )
+        return score / offset
+
+    near = jnp.where(z < mode, -_NEAR_MODE, _NEAR_MODE)
+    offset = jnp.where(jnp.abs(z - mode) < _NEAR_MODE, near, z - mode)
+    return jnp.clip(pull_per_distance(offset) / pull_per_distance(near), 0, 1)
 
 
 def output_shape(batch: tuple[int, ...], shape: tuple[int, ...] | None) -> tuple[int, ...]:
@@ -267,17 +300,15 @@ def output_shape(batch: tuple[int, ...], shape: tuple[int, ...] | None) -> tuple
 def sample(
     family: Univariate,
     key: Array,
-    *params: Any,
+    *params: ArrayLike,
     shape: tuple[int, ...] | None = None,
     method: str = "auto",
 ) -> Array:
-    """Random draws, with implicit reparameterisation gradients in every parameter.
-
-    `shape` is that of the whole output. `method` is "auto" or "rejection".
-    """
+    """Draws, whose gradients are implicit: each moves so as to keep its own probability."""
     arrays = promote(*params)
     shape = output_shape(jnp.broadcast_shapes(*(array.shape for array in arrays)), shape)
-    valid, shapes, loc, scale = screen(family, *(with_rank(a, len(shape)) for a in arrays))
-    z = family.draw(key, shape, method == "rejection", *lax.stop_gradient(shapes))
-    z = implicit_quantile(family.log_cdf, family.log_pdf)(z, jnp.zeros((), z.dtype), *shapes)
-    return _place(valid, z, loc, scale)
+    law = screen(family, *(with_rank(array, len(shape)) for array in arrays))
+    z = family.draw(key, shape, method == "rejection", *lax.stop_gradient(law.shapes))
+    z = z.astype(law.scale.dtype)  # a family without shapes cannot know the precision
+    z = implicit_quantile(family.log_cdf, family.log_pdf)(z, jnp.zeros((), z.dtype), *law.shapes)
+    return law.place(z)

@@ -1,23 +1,223 @@
-"""The generalised twin-t, with shapes `beta` (the power in the body) and `gamma`.
+"""The generalised twin-t, whose body is as flat or as pointed as an exponential power's.
 
-Tails fall as |x|^-(beta gamma + 1), and `gamma=inf` is the exponential power distribution.
-For beta < 2 the density has no second derivative at loc, and for beta <= 1 no first; such
-derivatives are returned as 0.
+Tails fall as |x|^-(beta gamma + 1). For beta < 2 the density has no second derivative at loc, and
+for beta <= 1 no first; such derivatives are returned as 0.
+
+The functions share these arguments, which broadcast against each other.
+
+Args:
+    beta: The power in the body, above 0; 2 is the twin-t's.
+    gamma: The tails' index over beta, above 0; inf is the exponential power distribution.
+    loc: The centre.
+    scale: The unit of x, which is not the standard deviation.
+    method: "auto"; or "betainc" for a tail, or "rejection" for a sample, as in the paper.
+
+Returns:
+    A JAX array, which is NaN where a parameter is outside its domain.
+
+Examples:
+    >>> from twint_jax.stats import generalized
+    >>> print(f"{generalized.pdf(0, beta=1, gamma=float('inf')):.4f}")  # the Laplace
+    0.5000
 """
 
-from jax import Array
+# Each import is private, so that an editor offers the functions and nothing else.
+from jax import Array as _Array
 
-from twint_jax.stats import _symmetric
-from twint_jax.stats._family import Shape
-from twint_jax.stats._functions import Published, publish
-from twint_jax.stats._radial import RadialLaw
+from twint_jax.special._arrays import Numbers as _Numbers
+from twint_jax.stats import _univariate
+from twint_jax.stats._formulas.generalized import declaration as _family
+from twint_jax.stats._functions import SampleShape as _SampleShape
+from twint_jax.stats._functions import checked as _checked
+from twint_jax.stats._functions import compiled as _compiled
+
+__all__ = [
+    "cdf",
+    "entropy",
+    "expected_shortfall",
+    "isf",
+    "kurtosis",
+    "logcdf",
+    "logpdf",
+    "logsf",
+    "mean",
+    "median",
+    "mode",
+    "moment",
+    "pdf",
+    "ppf",
+    "sample",
+    "sf",
+    "skewness",
+    "std",
+    "var",
+]
 
 
-def _law(dim: int, beta: Array, gamma: Array) -> RadialLaw:
-    return RadialLaw(1 / gamma, beta, dim)
+@_checked
+def logpdf(
+    x: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The log density at x."""
+    return _compiled(_univariate.logpdf, _family)(x, beta, gamma, loc, scale)
 
 
-_family = _symmetric.declare("generalized", (Shape("beta"), Shape("gamma", allows_inf=True)), _law)
+@_checked
+def pdf(
+    x: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The density at x."""
+    return _compiled(_univariate.pdf, _family)(x, beta, gamma, loc, scale)
 
-__all__ = publish(_family, globals())
-__getattr__: Published
+
+@_checked
+def logcdf(
+    x: _Numbers,
+    beta: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """log P(X <= x), accurate however far out x is."""
+    return _compiled(_univariate.logcdf, _family)(x, beta, gamma, loc, scale, method=method)
+
+
+@_checked
+def cdf(
+    x: _Numbers,
+    beta: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """P(X <= x)."""
+    return _compiled(_univariate.cdf, _family)(x, beta, gamma, loc, scale, method=method)
+
+
+@_checked
+def logsf(
+    x: _Numbers,
+    beta: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """log P(X > x), accurate however far out x is."""
+    return _compiled(_univariate.logsf, _family)(x, beta, gamma, loc, scale, method=method)
+
+
+@_checked
+def sf(
+    x: _Numbers,
+    beta: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """P(X > x)."""
+    return _compiled(_univariate.sf, _family)(x, beta, gamma, loc, scale, method=method)
+
+
+@_checked
+def ppf(
+    p: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The x with P(X <= x) = p; infinite where it overflows."""
+    return _compiled(_univariate.ppf, _family)(p, beta, gamma, loc, scale)
+
+
+@_checked
+def isf(
+    p: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The x with P(X > x) = p; infinite where it overflows."""
+    return _compiled(_univariate.isf, _family)(p, beta, gamma, loc, scale)
+
+
+@_checked
+def expected_shortfall(
+    p: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """E[X | X <= ppf(p)]; -inf where the left tail has no mean."""
+    return _compiled(_univariate.expected_shortfall, _family)(p, beta, gamma, loc, scale)
+
+
+@_checked
+def mean(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The mean: infinite if one tail has none, and NaN if neither has."""
+    return _compiled(_univariate.mean, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def var(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The variance: inf if it diverges, and NaN if there is no finite mean."""
+    return _compiled(_univariate.var, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def std(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The standard deviation, which is not `scale`."""
+    return _compiled(_univariate.std, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def skewness(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The third standardised moment."""
+    return _compiled(_univariate.skewness, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def kurtosis(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The excess kurtosis, which is 0 for the normal."""
+    return _compiled(_univariate.kurtosis, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def mode(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The point of highest density."""
+    return _compiled(_univariate.mode, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def median(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The quantile at 1/2."""
+    return _compiled(_univariate.median, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def entropy(beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The differential entropy, in nats."""
+    return _compiled(_univariate.entropy, _family)(beta, gamma, loc, scale)
+
+
+@_checked
+def moment(
+    order: int, beta: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """E[X^order], for a Python integer order of 0 or more."""
+    return _compiled(_univariate.moment, _family)(order, beta, gamma, loc, scale)
+
+
+@_checked
+def sample(
+    key: _Array,
+    beta: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    shape: _SampleShape = None,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """Random draws, differentiable in every parameter. `shape` is that of the whole output."""
+    return _compiled(_univariate.sample, _family)(
+        key, beta, gamma, loc, scale, shape=shape, method=method
+    )

@@ -1,12 +1,114 @@
-"""The multivariate generalised twin-t, with shapes `beta` and `gamma`, then `loc`, `scale_tril`."""
+"""The multivariate generalised twin-t.
 
-from twint_jax.stats import generalized
-from twint_jax.stats._family import Elliptical
-from twint_jax.stats._functions import Published, publish
+The functions share these arguments, which broadcast against each other.
 
-_family = Elliptical(
-    name="multivariate_generalized", shapes=generalized._family.shapes, law=generalized._law
-)
+Args:
+    beta: The power in the body, above 0; 2 is the twin-t's.
+    gamma: The tails' index over beta, above 0; inf is the exponential power distribution.
+    loc: The centre, of shape (..., d).
+    scale_tril: A lower triangular factor with a positive diagonal, of shape (..., d, d).
+    method: "auto"; or "betainc" for a tail, or "rejection" for a sample.
 
-__all__ = publish(_family, globals())
-__getattr__: Published
+Returns:
+    A JAX array, which is NaN where a parameter is outside its domain.
+
+Examples:
+    >>> from twint_jax.stats import multivariate_generalized
+    >>> print(f"{multivariate_generalized.radial_sf(3, beta=1.5, gamma=2, dim=2):.4f}")
+    0.0326
+"""
+
+# Each import is private, so that an editor offers the functions and nothing else.
+from jax import Array as _Array
+
+from twint_jax.special._arrays import Numbers as _Numbers
+from twint_jax.stats import _elliptical
+from twint_jax.stats._formulas.multivariate import generalized as _family
+from twint_jax.stats._functions import SampleShape as _SampleShape
+from twint_jax.stats._functions import checked as _checked
+from twint_jax.stats._functions import compiled as _compiled
+
+__all__ = [
+    "cov",
+    "entropy",
+    "logpdf",
+    "mean",
+    "pdf",
+    "radial_cdf",
+    "radial_ppf",
+    "radial_sf",
+    "sample",
+]
+
+
+@_checked
+def logpdf(
+    x: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers, scale_tril: _Numbers
+) -> _Array:
+    """The log density at x, whose last axis holds the coordinates."""
+    return _compiled(_elliptical.logpdf, _family)(x, beta, gamma, loc, scale_tril)
+
+
+@_checked
+def pdf(
+    x: _Numbers, beta: _Numbers, gamma: _Numbers, loc: _Numbers, scale_tril: _Numbers
+) -> _Array:
+    """The density at x, whose last axis holds the coordinates."""
+    return _compiled(_elliptical.pdf, _family)(x, beta, gamma, loc, scale_tril)
+
+
+@_checked
+def mean(beta: _Numbers, gamma: _Numbers, loc: _Numbers, scale_tril: _Numbers) -> _Array:
+    """`loc`, or NaN where the tails are too heavy for a mean."""
+    return _compiled(_elliptical.mean, _family)(beta, gamma, loc, scale_tril)
+
+
+@_checked
+def cov(beta: _Numbers, gamma: _Numbers, loc: _Numbers, scale_tril: _Numbers) -> _Array:
+    """The covariance matrix: infinite where it diverges, and NaN where it is undefined."""
+    return _compiled(_elliptical.cov, _family)(beta, gamma, loc, scale_tril)
+
+
+@_checked
+def entropy(beta: _Numbers, gamma: _Numbers, loc: _Numbers, scale_tril: _Numbers) -> _Array:
+    """The differential entropy, in nats."""
+    return _compiled(_elliptical.entropy, _family)(beta, gamma, loc, scale_tril)
+
+
+@_checked
+def sample(
+    key: _Array,
+    beta: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers,
+    scale_tril: _Numbers,
+    shape: _SampleShape = None,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """Random draws, differentiable in every parameter. `shape` leaves out the coordinates' axis."""
+    return _compiled(_elliptical.sample, _family)(
+        key, beta, gamma, loc, scale_tril, shape=shape, method=method
+    )
+
+
+@_checked
+def radial_cdf(
+    r: _Numbers, beta: _Numbers, gamma: _Numbers, dim: int, *, method: str = "auto"
+) -> _Array:
+    """P(R <= r), for the Mahalanobis distance R (not squared) in `dim` dimensions."""
+    return _compiled(_elliptical.radial_cdf, _family)(r, beta, gamma, dim=dim, method=method)
+
+
+@_checked
+def radial_sf(
+    r: _Numbers, beta: _Numbers, gamma: _Numbers, dim: int, *, method: str = "auto"
+) -> _Array:
+    """P(R > r), for the Mahalanobis distance R (not squared) in `dim` dimensions."""
+    return _compiled(_elliptical.radial_sf, _family)(r, beta, gamma, dim=dim, method=method)
+
+
+@_checked
+def radial_ppf(p: _Numbers, beta: _Numbers, gamma: _Numbers, dim: int) -> _Array:
+    """The Mahalanobis distance r with P(R <= r) = p in `dim` dimensions."""
+    return _compiled(_elliptical.radial_ppf, _family)(p, beta, gamma, dim=dim)

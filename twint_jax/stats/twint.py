@@ -1,44 +1,182 @@
-"""The twin-t distribution, with shape `df`: nearly normal in the body, with a t's power tails."""
+"""The twin-t distribution: nearly normal in the body, with a t's power tails.
 
-import jax.numpy as jnp
-from jax import Array
+The functions share these arguments, which broadcast against each other.
 
-from twint_jax.special._elementary import log, log1p, refine_asinh
-from twint_jax.stats import _symmetric
-from twint_jax.stats._family import DF
-from twint_jax.stats._functions import Published, publish
-from twint_jax.stats._radial import RadialLaw, finite_eps
-from twint_jax.stats._samplers import cos_turn, open_uniform, rejection, student_t
+Args:
+    df: The index of the tails, above 0; inf is the normal.
+    loc: The centre.
+    scale: The unit of x, which is not the standard deviation.
+    method: "auto"; or "betainc" for a tail, or "rejection" for a sample, as in the paper.
+
+Returns:
+    A JAX array, which is NaN where a parameter is outside its domain.
+
+Examples:
+    >>> from twint_jax.stats import twint
+    >>> print(f"{twint.ppf(0.01, df=4, loc=0.1, scale=2):.4f}")
+    -5.3512
+"""
+
+# Each import is private, so that an editor offers the functions and nothing else.
+from jax import Array as _Array
+
+from twint_jax.special._arrays import Numbers as _Numbers
+from twint_jax.stats import _univariate
+from twint_jax.stats._formulas.twint import declaration as _family
+from twint_jax.stats._functions import SampleShape as _SampleShape
+from twint_jax.stats._functions import checked as _checked
+from twint_jax.stats._functions import compiled as _compiled
+
+__all__ = [
+    "cdf",
+    "entropy",
+    "expected_shortfall",
+    "isf",
+    "kurtosis",
+    "logcdf",
+    "logpdf",
+    "logsf",
+    "mean",
+    "median",
+    "mode",
+    "moment",
+    "pdf",
+    "ppf",
+    "sample",
+    "sf",
+    "skewness",
+    "std",
+    "var",
+]
 
 
-def _law(dim: int, df: Array) -> RadialLaw:
-    return RadialLaw(2 / df, None, dim)
+@_checked
+def logpdf(x: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The log density at x."""
+    return _compiled(_univariate.logpdf, _family)(x, df, loc, scale)
 
 
-def _propose_from_t(key: Array, shape: tuple[int, ...], df: Array) -> tuple[Array, Array]:
-    """The paper's proposal, accepted with the ratio of the two kernels."""
-    u = open_uniform(key, (3, *shape), df.dtype)
-    x = student_t(u[0], u[1], df)
-    s = jnp.minimum(x * x / df, 1e18)
-    log_ratio = log1p(s) - refine_asinh(s, log(s + jnp.sqrt(1 + s * s)))
-    return x, log(u[2]) <= (df + 1) / 2 * log_ratio
+@_checked
+def pdf(x: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The density at x."""
+    return _compiled(_univariate.pdf, _family)(x, df, loc, scale)
 
 
-def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> Array:
-    a = 0.5 / finite_eps(2 / df)
-    if by_rejection:
-        return rejection(key, shape, _propose_from_t, 4 * a)
-    # Each beta in q's mixture has second shape 1/2, and so a polar form like the t's.
-    u, share = open_uniform(key, (2, *shape), df.dtype), a / (2 * a + 0.5)
-    second = u[1] < share  # where u lies within its part is a fresh uniform
-    turn = jnp.where(second, u[1] * (1 / share), (1 - u[1]) * (1 / (1 - share)))
-    k = -log(u[0]) * jnp.where(second, 1 / (a + 1), 1 / a)
-    cosine, rest = cos_turn(turn), -jnp.expm1(-k)
-    size = jnp.sqrt(2 * a * rest / jnp.sqrt(jnp.exp(-k) + rest * cosine**2))
-    return jnp.where(cosine == 0, 0, cosine * size * jnp.exp(k / 4))
+@_checked
+def logcdf(
+    x: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0, *, method: str = "auto"
+) -> _Array:
+    """log P(X <= x), accurate however far out x is."""
+    return _compiled(_univariate.logcdf, _family)(x, df, loc, scale, method=method)
 
 
-_family = _symmetric.declare("twint", (DF,), _law, _draw)
+@_checked
+def cdf(
+    x: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0, *, method: str = "auto"
+) -> _Array:
+    """P(X <= x)."""
+    return _compiled(_univariate.cdf, _family)(x, df, loc, scale, method=method)
 
-__all__ = publish(_family, globals())
-__getattr__: Published
+
+@_checked
+def logsf(
+    x: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0, *, method: str = "auto"
+) -> _Array:
+    """log P(X > x), accurate however far out x is."""
+    return _compiled(_univariate.logsf, _family)(x, df, loc, scale, method=method)
+
+
+@_checked
+def sf(
+    x: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0, *, method: str = "auto"
+) -> _Array:
+    """P(X > x)."""
+    return _compiled(_univariate.sf, _family)(x, df, loc, scale, method=method)
+
+
+@_checked
+def ppf(p: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The x with P(X <= x) = p; infinite where it overflows."""
+    return _compiled(_univariate.ppf, _family)(p, df, loc, scale)
+
+
+@_checked
+def isf(p: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The x with P(X > x) = p; infinite where it overflows."""
+    return _compiled(_univariate.isf, _family)(p, df, loc, scale)
+
+
+@_checked
+def expected_shortfall(
+    p: _Numbers, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """E[X | X <= ppf(p)]; -inf where the left tail has no mean."""
+    return _compiled(_univariate.expected_shortfall, _family)(p, df, loc, scale)
+
+
+@_checked
+def mean(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The mean: infinite if one tail has none, and NaN if neither has."""
+    return _compiled(_univariate.mean, _family)(df, loc, scale)
+
+
+@_checked
+def var(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The variance: inf if it diverges, and NaN if there is no finite mean."""
+    return _compiled(_univariate.var, _family)(df, loc, scale)
+
+
+@_checked
+def std(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The standard deviation, which is not `scale`."""
+    return _compiled(_univariate.std, _family)(df, loc, scale)
+
+
+@_checked
+def skewness(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The third standardised moment."""
+    return _compiled(_univariate.skewness, _family)(df, loc, scale)
+
+
+@_checked
+def kurtosis(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The excess kurtosis, which is 0 for the normal."""
+    return _compiled(_univariate.kurtosis, _family)(df, loc, scale)
+
+
+@_checked
+def mode(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The point of highest density."""
+    return _compiled(_univariate.mode, _family)(df, loc, scale)
+
+
+@_checked
+def median(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The quantile at 1/2."""
+    return _compiled(_univariate.median, _family)(df, loc, scale)
+
+
+@_checked
+def entropy(df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The differential entropy, in nats."""
+    return _compiled(_univariate.entropy, _family)(df, loc, scale)
+
+
+@_checked
+def moment(order: int, df: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """E[X^order], for a Python integer order of 0 or more."""
+    return _compiled(_univariate.moment, _family)(order, df, loc, scale)
+
+
+@_checked
+def sample(
+    key: _Array,
+    df: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    shape: _SampleShape = None,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """Random draws, differentiable in every parameter. `shape` is that of the whole output."""
+    return _compiled(_univariate.sample, _family)(key, df, loc, scale, shape=shape, method=method)

@@ -1,89 +1,223 @@
-"""The two-piece twin-t, with shapes `df` and `gamma`.
+"""The two-piece twin-t.
 
-The right half is a twin-t stretched by gamma, and the left half one shrunk by it, so loc is the
-mode and gamma > 1 skews to the right. Second derivatives at loc are those of the right half.
+The right half is a twin-t stretched by gamma, and the left half one shrunk by it. Second
+derivatives at loc are those of the right half.
+
+The functions share these arguments, which broadcast against each other.
+
+Args:
+    df: The index of the tails, above 0; inf is a split normal.
+    gamma: The skewness, above 0; over 1 skews to the right.
+    loc: The mode.
+    scale: The unit of x, which is not the standard deviation.
+    method: "auto"; or "betainc" for a tail, or "rejection" for a sample, as in the paper.
+
+Returns:
+    A JAX array, which is NaN where a parameter is outside its domain.
+
+Examples:
+    >>> from twint_jax.stats import two_piece
+    >>> print(f"{two_piece.cdf(0, df=4, gamma=2):.4f}")
+    0.2000
 """
 
-from collections.abc import Callable
+# Each import is private, so that an editor offers the functions and nothing else.
+from jax import Array as _Array
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from twint_jax.special._arrays import Numbers as _Numbers
+from twint_jax.stats import _univariate
+from twint_jax.stats._formulas.two_piece import declaration as _family
+from twint_jax.stats._functions import SampleShape as _SampleShape
+from twint_jax.stats._functions import checked as _checked
+from twint_jax.stats._functions import compiled as _compiled
 
-from twint_jax.special._elementary import LOG2, log1p
-from twint_jax.stats import _symmetric, twint
-from twint_jax.stats._family import DF, Shape, Univariate
-from twint_jax.stats._functions import Published, publish
-from twint_jax.stats._samplers import open_uniform
-
-
-def _left_mass(gamma: Array) -> Array:
-    return 1 / (1 + gamma * gamma)
-
-
-def _stretch(x: Array, gamma: Array) -> Array:
-    return jnp.where(x < 0, gamma, 1 / gamma)
-
-
-def _log_pdf(x: Array, df: Array, gamma: Array) -> Array:
-    return twint._law(1, df).log_density(x, _stretch(x, gamma) ** 2) - _log_width(gamma)
-
-
-def _log_width(gamma: Array) -> Array:
-    return jnp.log((gamma + 1 / gamma) / 2)
-
-
-def _from_halves(half_log_cdf: Callable[..., Array]) -> Callable[..., Array]:
-    def log_cdf(x: Array, df: Array, gamma: Array) -> Array:
-        tail = half_log_cdf(twint._law(1, df), jnp.where(x < 0, x, -x), _stretch(x, gamma))
-        right = log1p(-2 * _left_mass(1 / gamma) * jnp.exp(tail))
-        return jnp.where(x < 0, tail + jnp.log(2 * _left_mass(gamma)), right)
-
-    return log_cdf
+__all__ = [
+    "cdf",
+    "entropy",
+    "expected_shortfall",
+    "isf",
+    "kurtosis",
+    "logcdf",
+    "logpdf",
+    "logsf",
+    "mean",
+    "median",
+    "mode",
+    "moment",
+    "pdf",
+    "ppf",
+    "sample",
+    "sf",
+    "skewness",
+    "std",
+    "var",
+]
 
 
-def _quantile(p: Array, log_p: Array, df: Array, gamma: Array) -> Array:
-    left_mass = _left_mass(gamma)
-    left = p <= left_mass
-    half = jnp.where(left, p / left_mass, (1 - p) / _left_mass(1 / gamma)) / 2
-    log_half = jnp.where(left, log_p - jnp.log(left_mass) - LOG2, jnp.log(half))
-    x = _symmetric.quantile(twint._law(1, df), half, log_half)
-    return x * jnp.where(left, 1 / gamma, -gamma)
+@_checked
+def logpdf(
+    x: _Numbers, df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The log density at x."""
+    return _compiled(_univariate.logpdf, _family)(x, df, gamma, loc, scale)
 
 
-def _shortfall(x: Array, log_p: Array, df: Array, gamma: Array) -> Array:
-    stretch = _stretch(x, gamma)
-    log_tail = _symmetric.log_tail_mean(twint._law(1, df), x * stretch)
-    beyond = jnp.exp(log_tail - _log_width(gamma) - log_p) / stretch**2
-    return jnp.where(x < 0, 0, _moment(1, df, gamma) * jnp.exp(-log_p)) - beyond
+@_checked
+def pdf(
+    x: _Numbers, df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The density at x."""
+    return _compiled(_univariate.pdf, _family)(x, df, gamma, loc, scale)
 
 
-def _moment(order: int, df: Array, gamma: Array) -> Array:
-    sides = (gamma ** (order + 1) - (-1 / gamma) ** (order + 1)) / (gamma + 1 / gamma)
-    return twint._law(1, df).moment(order) * sides
+@_checked
+def logcdf(
+    x: _Numbers,
+    df: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """log P(X <= x), accurate however far out x is."""
+    return _compiled(_univariate.logcdf, _family)(x, df, gamma, loc, scale, method=method)
 
 
-def _draw(key: Array, shape: tuple[int, ...], thin: bool, df: Array, gamma: Array) -> Array:
-    side, key = jax.random.split(key)
-    left = open_uniform(side, shape, df.dtype) <= _left_mass(gamma)
-    return jnp.abs(twint._draw(key, shape, thin, df)) * jnp.where(left, -1 / gamma, gamma)
+@_checked
+def cdf(
+    x: _Numbers,
+    df: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """P(X <= x)."""
+    return _compiled(_univariate.cdf, _family)(x, df, gamma, loc, scale, method=method)
 
 
-_family = Univariate(
-    name="two_piece",
-    shapes=(DF, Shape("gamma")),
-    log_pdf=_log_pdf,
-    log_cdf=_from_halves(_symmetric.log_cdf),
-    log_cdf_betainc=_from_halves(_symmetric.log_cdf_betainc),
-    mirror=lambda df, gamma: (df, 1 / gamma),
-    quantile=_quantile,
-    shortfall=_shortfall,
-    tail_indices=lambda df, gamma: (df, df),
-    moment=_moment,
-    mode=twint._family.mode,
-    entropy=lambda df, gamma: twint._family.entropy(df) + _log_width(gamma),
-    draw=_draw,
-)
+@_checked
+def logsf(
+    x: _Numbers,
+    df: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """log P(X > x), accurate however far out x is."""
+    return _compiled(_univariate.logsf, _family)(x, df, gamma, loc, scale, method=method)
 
-__all__ = publish(_family, globals())
-__getattr__: Published
+
+@_checked
+def sf(
+    x: _Numbers,
+    df: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """P(X > x)."""
+    return _compiled(_univariate.sf, _family)(x, df, gamma, loc, scale, method=method)
+
+
+@_checked
+def ppf(
+    p: _Numbers, df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The x with P(X <= x) = p; infinite where it overflows."""
+    return _compiled(_univariate.ppf, _family)(p, df, gamma, loc, scale)
+
+
+@_checked
+def isf(
+    p: _Numbers, df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """The x with P(X > x) = p; infinite where it overflows."""
+    return _compiled(_univariate.isf, _family)(p, df, gamma, loc, scale)
+
+
+@_checked
+def expected_shortfall(
+    p: _Numbers, df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """E[X | X <= ppf(p)]; -inf where the left tail has no mean."""
+    return _compiled(_univariate.expected_shortfall, _family)(p, df, gamma, loc, scale)
+
+
+@_checked
+def mean(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The mean: infinite if one tail has none, and NaN if neither has."""
+    return _compiled(_univariate.mean, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def var(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The variance: inf if it diverges, and NaN if there is no finite mean."""
+    return _compiled(_univariate.var, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def std(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The standard deviation, which is not `scale`."""
+    return _compiled(_univariate.std, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def skewness(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The third standardised moment."""
+    return _compiled(_univariate.skewness, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def kurtosis(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The excess kurtosis, which is 0 for the normal."""
+    return _compiled(_univariate.kurtosis, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def mode(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The point of highest density."""
+    return _compiled(_univariate.mode, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def median(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The quantile at 1/2."""
+    return _compiled(_univariate.median, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def entropy(df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0) -> _Array:
+    """The differential entropy, in nats."""
+    return _compiled(_univariate.entropy, _family)(df, gamma, loc, scale)
+
+
+@_checked
+def moment(
+    order: int, df: _Numbers, gamma: _Numbers, loc: _Numbers = 0.0, scale: _Numbers = 1.0
+) -> _Array:
+    """E[X^order], for a Python integer order of 0 or more."""
+    return _compiled(_univariate.moment, _family)(order, df, gamma, loc, scale)
+
+
+@_checked
+def sample(
+    key: _Array,
+    df: _Numbers,
+    gamma: _Numbers,
+    loc: _Numbers = 0.0,
+    scale: _Numbers = 1.0,
+    shape: _SampleShape = None,
+    *,
+    method: str = "auto",
+) -> _Array:
+    """Random draws, differentiable in every parameter. `shape` is that of the whole output."""
+    return _compiled(_univariate.sample, _family)(
+        key, df, gamma, loc, scale, shape=shape, method=method
+    )

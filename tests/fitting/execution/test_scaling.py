@@ -12,17 +12,17 @@ import pytest
 
 from tests.conftest import ROOT
 from twint_jax import fit
-from twint_jax.fitting import _backend, _chunks
-from twint_jax.mle._problem import Model
+from twint_jax.fitting.execution import chunks, programs
+from twint_jax.mle.models.plain import PlainModel
 
 RNG = np.random.default_rng(0)
 
 
 @pytest.mark.core
 def test_lengths_and_batch_sizes_share_a_few_traces(monkeypatch):
-    traces, solve = [], _backend.solve
-    monkeypatch.setattr(_backend, "solve", lambda *args: traces.append(1) or solve(*args))
-    _backend.executable.cache_clear()
+    traces, solve = [], programs.solve
+    monkeypatch.setattr(programs, "solve", lambda *args: traces.append(1) or solve(*args))
+    programs._own_programs.cache_clear()
     for length in range(260, 513, 21):
         for count in (1, 3, 5, 77, 700):
             assert fit(RNG.standard_t(4, (count, length)), fixed={"df": count}).converged.all()
@@ -30,11 +30,11 @@ def test_lengths_and_batch_sizes_share_a_few_traces(monkeypatch):
 
 
 def test_chunks_follow_the_device():
-    model = Model("twint")
-    cpu, gpu = (_chunks.chunk_rows(model, 1024, 10**6, platform) for platform in ("cpu", "gpu"))
+    model = PlainModel("twint")
+    cpu, gpu = (chunks.chunk_rows(model, 1024, 10**6, platform) for platform in ("cpu", "gpu"))
     assert cpu * 1024 * 8 <= 2**20 and gpu >= 64 * cpu
-    assert len({_chunks.chunk_rows(model, 1024, count, "gpu") for count in range(1, 10**5, 7)}) <= 5
-    assert all(n <= _chunks.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
+    assert len({chunks.chunk_rows(model, 1024, count, "gpu") for count in range(1, 10**5, 7)}) <= 5
+    assert all(n <= chunks.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
 
 
 def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path):

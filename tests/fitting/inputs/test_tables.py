@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 
 from twint_jax import FitWarning, fit
-from twint_jax.fitting import _chunks
+from twint_jax.fitting.execution import chunks
 
 pytestmark = pytest.mark.core
 WHOLE = np.round(50 * np.random.default_rng(0).standard_t(3, (6, 150)))
@@ -154,8 +154,8 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
             return True
 
     fit(HOLES)
-    load, screen, log = _chunks._load, Terminal(), io.StringIO()
-    monkeypatch.setattr(_chunks, "_load", lambda *args: time.sleep(0.6) or load(*args))
+    load, screen, log = chunks._load, Terminal(), io.StringIO()
+    monkeypatch.setattr(chunks, "_load", lambda *args: time.sleep(0.6) or load(*args))
     for stream in (screen, log):
         monkeypatch.setattr(sys, "stderr", stream)
         fit(HOLES)

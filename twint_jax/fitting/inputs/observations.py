@@ -15,6 +15,7 @@ from twint_jax.fitting.inputs.labels import (
     leading_labels,
 )
 from twint_jax.fitting.inputs.tables import Table, read
+from twint_jax.mle._parameters import Parameter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Labels:
     coordinates: AxisLabels = None
     coef: AxisLabels = None
     dispersion_coef: AxisLabels = None
+
+    def of_elements(self, parameter: Parameter) -> AxisLabels:
+        """Those of a parameter's own axes."""
+        return None if parameter.labels is None else getattr(self, parameter.labels)
 
 
 class Observations(NamedTuple):
@@ -54,7 +59,8 @@ def _observation_axis(axis: SupportsIndex, table: Table, multivariate: bool) -> 
 
 def _checked_weights(values: np.ndarray, shape: tuple[int, ...], axis: int) -> np.ndarray:
     """Weights with the observations last. `shape` is the data's, without any coordinate axis."""
-    given_shape, count = values.shape, shape[axis]
+    given_shape = values.shape
+    count = shape[axis]
     if values.ndim <= 1:
         values = values.reshape([values.size if k == axis else 1 for k in range(len(shape))])
     broadcasts = values.ndim == len(shape) and all(v in (1, s) for v, s in zip(values.shape, shape))

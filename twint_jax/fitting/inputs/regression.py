@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from twint_jax.fitting.inputs.formulas.designs import FormulaDesign
     from twint_jax.fitting.inputs.scopes import Scope
 
-# The argument of `regress` that gives each design.
+# For each design, the argument of `regress` that gives it, and the parameter that multiplies it.
 ARGUMENT = {"design": "X", "dispersion": "dispersion"}
+COEFFICIENTS = {"design": "coef", "dispersion": "dispersion_coef"}
 
 
 class RegressionInputs(NamedTuple):
@@ -180,7 +181,8 @@ def read_regression(
     """The arguments of `regress`. `scope` has the names that a formula may use."""
     by_formula = isinstance(y, str)
     if by_formula and data is None:
-        data, X = X, None
+        data = X
+        X = None
     if by_formula == (X is not None):
         raise TypeError('Call regress("y ~ x", data=frame), or regress(y, X) with a design X.')
     sources = {"design": y if by_formula else X, "dispersion": dispersion}

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -12,9 +12,13 @@ import numpy as np
 from twint_jax.fitting.inputs.frames import Frame, as_frame, from_polars, is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned
 from twint_jax.fitting.inputs.reals import REAL_KINDS, real_array, real_column
+from twint_jax.special._arrays import Numbers
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# What a user may pass as data. Frames are among `Numbers`, since NumPy can read them.
+Tabular: TypeAlias = Numbers | Mapping[Any, object] | Sequence[object]
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,8 @@ def _plain_values(index: pd.Index) -> dict[str, object]:
 def _times(plain: dict[str, Any]) -> pd.Index:
     import pandas as pd
 
-    index, zone = pd.Index(plain["values"]), plain["zone"]
+    index = pd.Index(plain["values"])
+    zone = plain["zone"]
     if isinstance(zone, float):
         zone = datetime.timezone(datetime.timedelta(seconds=zone))
     if zone is not None:
@@ -103,7 +104,8 @@ def _index(plain: dict[str, Any]) -> pd.Index:
             dtype = pd.CategoricalDtype(from_plain(plain["categories"]), plain["ordered"])
             return pd.CategoricalIndex(pd.Categorical.from_codes(plain["codes"], dtype=dtype))
         case "intervals":
-            left, right = from_plain(plain["left"]), from_plain(plain["right"])
+            left = from_plain(plain["left"])
+            right = from_plain(plain["right"])
             return pd.IntervalIndex.from_arrays(left, right, plain["closed"])
         case "periods":
             return pd.PeriodIndex.from_ordinals(plain["ordinals"], freq=plain["frequency"])

@@ -4,16 +4,20 @@ Each call of `optax.lbfgs()` makes new functions, so a loop of fits would compil
 two optimisers are equal if one step of each lowers to the same program.
 """
 
+from __future__ import annotations
+
 import functools
 import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
+
+if TYPE_CHECKING:
+    import optax  # imported when it is used, since most fits never need it
 
 # Programs that hold a user's optimiser take some 50 MB each, so only this many are kept.
 PROGRAMS_KEPT = 4
@@ -34,6 +38,7 @@ def _on_plain_parameters(
     lookahead: optax.GradientTransformationExtraArgs,
 ) -> optax.GradientTransformationExtraArgs:
     """`optax.lookahead` wants fast and slow parameters; this keeps the slow ones in its state."""
+    import optax
 
     def init(params: Array) -> _LookaheadState:
         return _LookaheadState(lookahead.init(optax.LookaheadParams(params, params)), slow=params)
@@ -49,6 +54,8 @@ def _on_plain_parameters(
 
 
 def _is_lookahead(transformation: optax.GradientTransformation, like: jax.ShapeDtypeStruct) -> bool:
+    import optax
+
     try:
         state = jax.eval_shape(transformation.init, optax.LookaheadParams(like, like))
     except (TypeError, ValueError, AttributeError):  # it takes a plain vector only
@@ -81,6 +88,8 @@ def _identity(
 def _prepared(
     transformation: optax.GradientTransformation, like: jax.ShapeDtypeStruct
 ) -> UserOptimizer:
+    import optax
+
     extended = optax.with_extra_args_support(transformation)
     if _is_lookahead(transformation, like):
         extended = _on_plain_parameters(extended)
@@ -93,9 +102,7 @@ def _prepared(
         ) from error
 
 
-def prepare(
-    optimizer: optax.GradientTransformation | None, size: int, dtype: jnp.dtype
-) -> UserOptimizer | None:
+def prepare(optimizer: object, size: int, dtype: jnp.dtype) -> UserOptimizer | None:
     """The user's `optimizer`, if any, once it is seen to work on vectors of this size and type."""
     if optimizer is None:
         return None

@@ -75,7 +75,8 @@ def read_responses(text: str, data: Columns, scope: Scope) -> tuple[Table, list[
     if not every_row.size:
         raise ValueError("Too few rows: the data have none.")
     side.learn(evaluated, every_row, max_columns=math.inf)
-    values, names = side.matrix(evaluated, every_row), pd.Index(side.spec.column_names)
+    values = side.matrix(evaluated, every_row)
+    names = pd.Index(side.spec.column_names)
     if len(names) == 1:
         return Table(values[:, 0], data.frame.index), side.column_names
     return Table(values, data.frame.index, names), side.column_names

@@ -162,7 +162,8 @@ class Side:
         return rows
 
     def _as_categories(self, label: str, values: FactorValues) -> FactorValues:
-        levels, given = self._known_levels(label), values.__wrapped__
+        levels = self._known_levels(label)
+        given = values.__wrapped__
         codes = self._codes(label, given)
         if np.any(codes < 0):
             raise ValueError(

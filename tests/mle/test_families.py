@@ -1,0 +1,147 @@
+"""Families: one that is only declared can be fitted, and the tuned ones agree with that route."""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+
+from tests.cases import MULTIVARIATE, UNIVARIATE
+from tests.mle.declared import logistic
+from twint_jax import compare, fit, mle, regress
+from twint_jax.mle._jets import Jet
+from twint_jax.mle.families import FAMILIES, register
+from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation
+from twint_jax.mle.models.assembly import as_derivatives
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+RNG = np.random.default_rng(3)
+SHAPES = UNIVARIATE | MULTIVARIATE | {"t": (5.5,), "normal": ()}
+RESIDUALS = np.array([-4e7, -300.0, -2.5, -0.3, 1e-3, 0.04, 1.1, 9.0, 2e4])
+
+
+@pytest.fixture
+def declare():
+    """Registers families for one test."""
+    before = set(FAMILIES)
+    yield register
+    for name in set(FAMILIES) - before:
+        del FAMILIES[name]
+
+
+@pytest.mark.core
+def test_a_declared_logistic_is_fitted_as_scipy_fits_it(declare):
+    declare(logistic)
+    panel = 3 + 2 * RNG.logistic(size=(3, 60))
+    result = fit(panel, "logistic")
+    assert list(result.status) == ["converged"] * 3
+    for k, y in enumerate(panel):
+        loc, scale = stats.logistic.fit(y)
+        assert result.params["loc"][k] == pytest.approx(loc, abs=1e-6)
+        assert result.params["scale"][k] == pytest.approx(scale, abs=1e-6)
+        law = stats.logistic(loc, scale)
+        assert result.loglik[k] == pytest.approx(law.logpdf(y).sum(), abs=1e-9)
+        assert result.quantile(0.01)[k] == pytest.approx(law.ppf(0.01), abs=1e-5)
+    below = integrate.quad(lambda x: x * law.pdf(x), -np.inf, law.ppf(0.01))[0]
+    assert result.expected_shortfall(0.01)[-1] == pytest.approx(below / 0.01, rel=1e-5)
+    # The expected information for loc is n / (3 scale^2).
+    expected = result.params["scale"] * np.sqrt(3 / 60)
+    np.testing.assert_allclose(result.stderr["loc"], expected, rtol=0.1)
+    assert pickle.loads(pickle.dumps(result)).to_frame().equals(result.to_frame())
+
+
+@pytest.mark.slow
+def test_a_declared_family_has_every_entry_point(declare):
+    declare(logistic)
+    x = RNG.normal(size=60)
+    y = 1 + 2 * x + RNG.logistic(size=60)
+    line = regress("y ~ x", data={"x": x, "y": y}, family="logistic")
+
+    def loss(p):
+        return -stats.logistic.logpdf(y, p[0] + p[1] * x, np.exp(p[2])).sum()
+
+    assert line.loglik == pytest.approx(-optimize.minimize(loss, [0, 0, 0]).fun, abs=1e-7)
+    assert line.robustness_weights.min() < 0.7 < line.robustness_weights.max()
+    result = fit(y, "logistic")
+    assert mle.estimate(y, "logistic").loglik == pytest.approx(result.loglik)
+    low, _ = result.confint(method="profile", parameters="loc")["loc"]
+    fall = result.loglik - stats.logistic.logpdf(y, *stats.logistic.fit(y, floc=low)).sum()
+    assert fall == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=1e-3)
+    assert compare(y, ["normal", "logistic"]).fits["logistic"].loglik == result.loglik
+
+
+def parametrisation(family, **options):
+    declaration, kind = FAMILIES[family]
+    own = kind(declaration, jnp.full(len(SHAPES[family]), jnp.nan), **options)
+    return own, own.coordinates(own.vector(SHAPES[family]))
+
+
+def assert_same_jets(got, want, variables):
+    for ours, theirs in zip(as_derivatives(got, variables), as_derivatives(want, variables)):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-8, atol=1e-11)
+
+
+def univariate_cases():
+    for family in [*UNIVARIATE, "t", "normal"]:
+        marks = pytest.mark.core if family == "twint" else pytest.mark.slow
+        yield pytest.param(family, {}, marks=marks, id=family)
+        holds = {"holds_scale": True, "holds_loc": not FAMILIES[family].parametrisation.mode_is_loc}
+        yield pytest.param(family, holds, marks=pytest.mark.slow, id=f"{family}-held")
+
+
+@pytest.mark.parametrize(("family", "holds"), univariate_cases())
+def test_tuned_derivatives_are_those_of_the_declaration(family, holds):
+    own, coordinates = parametrisation(family, **holds)
+    weights = RNG.uniform(0.5, 2, len(RESIDUALS))
+
+    @jax.jit
+    def three_routes(residual, log_scale, coordinates):
+        arguments = (residual, log_scale, coordinates, jnp.zeros(()))
+        automatic = Parametrisation.row_derivatives(own, *arguments)
+        return (
+            automatic,
+            own.row_derivatives(*arguments),
+            own.summed_derivatives(*arguments, weights),
+        )
+
+    variables = [LOCATION, LOG_SCALE, *own.shape_variables]
+    for factor in (0.3, 1.0):  # of the coordinates, which gives lighter tails too
+        automatic, rows, total = three_routes(RESIDUALS, 0.4, factor * coordinates)
+        ones = np.ones_like(RESIDUALS)
+        assert_same_jets(rows * ones, automatic, variables)
+        assert_same_jets(total, jax.tree.map(lambda term: term @ weights, automatic), variables)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("holds_scale", [False, True])
+@pytest.mark.parametrize("family", MULTIVARIATE)
+def test_tuned_radial_derivatives_are_those_of_the_declaration(family, holds_scale):
+    own, coordinates = parametrisation(family, dim=3, holds_scale=holds_scale)
+
+    @jax.jit
+    def both_routes(log_square, coordinates):
+        variable = Jet.variable("log_square", log_square)
+        automatic = Parametrisation.radial_log_density(own, coordinates)(variable)
+        return own.radial_log_density(coordinates)(variable), automatic
+
+    tuned, automatic = both_routes(np.log(RESIDUALS**2), coordinates)
+    assert_same_jets(tuned, automatic, ["log_square", *own.shape_variables])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["twint", "azzalini", "multivariate"])
+def test_the_automatic_route_finds_the_tuned_maximum(family, declare):
+    declare(dataclasses.replace(FAMILIES[family].declaration, name="untuned"))
+    rng = np.random.default_rng(8)
+    shape = (2, 250, 2) if family in MULTIVARIATE else (2, 250)
+    data = rng.standard_t(3, shape) + 0.3 * np.abs(rng.standard_t(3, shape))
+    tuned, untuned = fit(data, family), fit(data, "untuned")
+    assert list(untuned.status) == list(tuned.status) == ["converged"] * 2
+    np.testing.assert_allclose(untuned.loglik, tuned.loglik, atol=1e-7, rtol=0)
+    for name, value in tuned.params.items():
+        np.testing.assert_allclose(untuned.params[name], value, rtol=1e-5, atol=1e-6)
+        np.testing.assert_allclose(untuned.stderr[name], tuned.stderr[name], rtol=2e-3)

@@ -1,0 +1,1 @@
+"""Running a batch of fits: its description, its chunks, and the compiled programs for them."""

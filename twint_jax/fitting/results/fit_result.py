@@ -1,0 +1,320 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import numbers
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.tables import Tabular
+from twint_jax.fitting.results import intervals, report, storage
+from twint_jax.fitting.results.functions import Law, at_probabilities, probabilities
+from twint_jax.fitting.results.labelling import (
+    Flags,
+    Names,
+    Values,
+    element_names,
+    labelled,
+    table_by_series,
+)
+from twint_jax.fitting.results.warnings import FitWarning
+from twint_jax.mle._solve import Solution
+from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
+from twint_jax.stats import _univariate
+from twint_jax.stats._family import Formula
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpyro.distributions import Distribution
+
+_NOTEBOOK_LEVEL = 0.95
+
+
+def _fits_float32(law: Law) -> bool:
+    """Whether float32 has room for each distribution, and rounds its loc by under 1% of a scale."""
+    scale = law["scale"] if "scale" in law else np.diagonal(law["scale_tril"], 0, -2, -1)
+    single = np.finfo(np.float32)
+    # The margin is for what is computed from a scale: a fraction of it, or a far quantile.
+    out_of_range = (scale < 1e3 * float(single.tiny)) | (scale > 1e-3 * float(single.max))
+    size = np.abs(law["loc"])
+    blurred = (size * float(single.eps) > 0.01 * scale) | (size > float(single.max))
+    return not np.any(out_of_range | blurred)
+
+
+def _position(task: Task, series: object) -> int:
+    """The flat position of one series, from its label if it is one, or else its position."""
+    names = task.labels.series
+    if not task.batch:
+        raise IndexError("This result holds one series, so there is none to pick.")
+    if names is not None and isinstance(series, Hashable) and series in names:
+        matches = np.atleast_1d(np.arange(len(names))[names.get_loc(series)])
+        if len(matches) > 1:
+            raise KeyError(f"{len(matches)} series have the label {series!r}; pick by position.")
+        return int(matches[0])
+    places = series if isinstance(series, tuple) else (series,)
+    if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in places):
+        raise KeyError(f"No series has the label {series!r}; pick one by label or position.")
+    inside = all(-size <= k < size for k, size in zip(places, task.batch))
+    if len(places) != len(task.batch) or not inside:
+        raise IndexError(f"{series!r} is not one position in a batch of shape {task.batch}.")
+    return int(np.ravel_multi_index(places, task.batch, mode="wrap"))
+
+
+class FitResult:
+    """Estimates for one series or a batch. `fit` returns one.
+
+    Each value has the batch's shape: a scalar for one series, an array for an array of them, and a
+    pandas Series for a DataFrame. A series with no estimate has NaN, and `status` says why.
+
+    Attributes:
+        params: The estimates, by name; `stderr`, `cov` and `confint` give their uncertainty.
+        loglik: The maximised log-likelihood; see also `aic`, `bic` and `nobs`.
+        status: How each fit ended; see also `converged`.
+
+    Examples:
+        >>> import twint_jax
+        >>> data = {"a": [1.0, 2.0, 4.0, 3.0, 2.5, 40.0], "b": [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]}
+        >>> result = twint_jax.fit(data)
+        >>> result.status.to_dict()
+        {'a': 'converged', 'b': 'gaussian_limit'}
+        >>> print(result["b"].quantile(0.5).round(6))
+        3.5
+    """
+
+    def __init__(self, task: Task, solution: Solution[np.ndarray]):
+        self._task = storage.keep(task)
+        self._solution = solution
+        self._fingerprint = storage.fingerprint(self._task)
+
+    def __getstate__(self) -> storage.State:
+        return storage.pack(self._task, self._solution) | {"fingerprint": self._fingerprint}
+
+    def __setstate__(self, state: storage.State) -> None:
+        self._task, self._solution = storage.unpack(state)
+        self._fingerprint = state["fingerprint"]
+
+    def _task_with_data(self) -> Task:
+        """The task, for anything that goes back to the data."""
+        if storage.fingerprint(self._task) != self._fingerprint:
+            raise ValueError(
+                "The data were changed in place after the fit, and a result keeps no copy of "
+                "large inputs; fit again, or fit a copy."
+            )
+        return self._task
+
+    def _at(self, position: int) -> Self:
+        task = self._task_with_data()
+        alone = dataclasses.replace(
+            task,
+            series=jax.tree.map(lambda array: array[0], task.take(np.array([position]))),
+            batch=(),
+            labels=dataclasses.replace(task.labels, series=None),
+        )
+        solution = Solution(*(array[position : position + 1].copy() for array in self._solution))
+        member = object.__new__(type(self))
+        FitResult.__init__(member, alone, solution)
+        return member
+
+    def __getitem__(self, series: Hashable) -> Self:
+        """The result of one series, by its label or, failing that, its position."""
+        return self._at(_position(self._task, series))
+
+    __iter__ = None  # or Python would count up through `__getitem__`, mixing labels and positions
+
+    def _shaped(self, flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(self._task.batch + flat.shape[1:])
+
+    def _per_series(self, flat: np.ndarray, name: str) -> Any:
+        """`labelled`, for one value a series."""
+        return labelled(self._task, self._shaped(flat), name=name)
+
+    def _named(self, flat: np.ndarray) -> dict[str, Values]:
+        task = self._task
+        arrays = task.model.layout.unflatten(self._shaped(flat.copy()))
+        return {
+            own.name: labelled(task, arrays[own.name], task.labels.of_elements(own), own.name)
+            for own in task.model.layout
+        }
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """The parameters without labels."""
+        return self._task.model.layout.unflatten(self._shaped(self._solution.values))
+
+    @property
+    def family(self) -> str:
+        """The name of the fitted family."""
+        return self._task.model.family
+
+    @functools.cached_property
+    def params(self) -> dict[str, Values]:
+        """The estimates, by name."""
+        return self._named(self._solution.values)
+
+    @functools.cached_property
+    def stderr(self) -> dict[str, Values]:
+        """Standard errors: 0 for a fixed parameter, and NaN for one on a boundary."""
+        return self._named(self._solution.stderr)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The name of each row of `cov`."""
+        return element_names(self._task)
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance of the estimates, of shape (..., p, p)."""
+        stderr = self._solution.stderr
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._shaped(self._solution.correlation * stderr[:, :, None] * stderr[:, None])
+
+    @property
+    def loglik(self) -> Values:
+        """The maximised log-likelihood."""
+        return self._per_series(self._solution.loglik.copy(), "loglik")
+
+    def _counts(self) -> np.ndarray:
+        nobs = self._solution.nobs
+        whole = np.all((nobs == np.round(nobs)) & (nobs < 2**53))
+        return nobs.astype(int if whole else float)
+
+    @property
+    def nobs(self) -> Values:
+        """The observations used, or the sum of their weights."""
+        return self._per_series(self._counts(), "nobs")
+
+    def _criteria(self) -> report.Criteria:
+        free = self._task.free().sum(axis=1)
+        deviance = -2 * self._solution.loglik
+        with np.errstate(divide="ignore", invalid="ignore"):
+            bic = np.log(self._solution.nobs) * free + deviance
+        return report.Criteria(aic=2 * free + deviance, bic=bic)
+
+    @property
+    def aic(self) -> Values:
+        """Akaike's criterion, counting free parameters only."""
+        return self._per_series(self._criteria().aic, "aic")
+
+    @property
+    def bic(self) -> Values:
+        """The Bayesian criterion, counting free parameters only."""
+        return self._per_series(self._criteria().bic, "bic")
+
+    def _status_names(self) -> np.ndarray:
+        return np.array(STATUSES)[self._solution.status]
+
+    def _has_estimate(self) -> np.ndarray:
+        return self._solution.status <= LAST_WITH_ESTIMATE
+
+    @property
+    def status(self) -> Names:
+        """How each fit ended, as a string from `twint_jax.mle.STATUSES`."""
+        return self._per_series(self._status_names(), "status")
+
+    @property
+    def converged(self) -> Flags:
+        """Whether the status is "converged", "gaussian_limit" or "boundary"."""
+        return self._per_series(self._has_estimate(), "converged")
+
+    def _law(self) -> Law:
+        """The arguments of the fitted distribution."""
+        return self._arrays()
+
+    @property
+    def distribution(self) -> Distribution:
+        """The fitted NumPyro distribution, batched over the series, in JAX's own precision."""
+        from twint_jax.distributions._families import class_of_fit
+
+        law = {name: np.array(value) for name, value in self._law().items()}
+        if jax.dtypes.canonicalize_dtype(float) == np.float32 and not _fits_float32(law):
+            warnings.warn(
+                "JAX computes in float32 here, which cannot hold this fit: its scale is out of "
+                "range, or tiny beside its location. Use the result's quantile and "
+                'expected_shortfall, or set jax.config.update("jax_enable_x64", True).',
+                FitWarning,
+                stacklevel=2,
+            )
+        return class_of_fit(self.family)(**law, validate_args=False)
+
+    def _at_probabilities(self, function: Formula, p: np.ndarray) -> np.ndarray:
+        if self._task.model.event_rank:
+            raise ValueError("Multivariate families have no quantiles; fit one column instead.")
+        return at_probabilities(function, self.family, self._law(), p)
+
+    def _by_probability(self, function: Formula, p: Tabular) -> Values:
+        levels = probabilities(p)
+        values = self._at_probabilities(function, levels)
+        return labelled(self._task, values, levels if levels.ndim else None)
+
+    def quantile(self, p: Tabular) -> Values:
+        """Each fitted distribution's quantile at p, in float64; a list of p adds a last axis."""
+        return self._by_probability(_univariate.ppf, p)
+
+    def expected_shortfall(self, p: Tabular) -> Values:
+        """Each fitted distribution's mean below its quantile at p, laid out as `quantile` is."""
+        return self._by_probability(_univariate.expected_shortfall, p)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        parameters: str | Sequence[str] | None = None,
+        draws: int = intervals.BOOTSTRAP_DRAWS,
+        seed: int = 0,
+    ) -> dict[str, tuple[Values, Values]]:
+        """Confidence intervals.
+
+        Args:
+            level: The coverage.
+            method: "wald", on a scale that respects each domain; "profile" likelihood, whose upper
+                end may be inf; or the percentile "bootstrap".
+            parameters: The names wanted, to save profiling the rest. A multivariate fit has
+                profile intervals for its shapes only.
+            draws: The number of bootstrap resamples.
+            seed: The bootstrap's seed.
+
+        Returns:
+            (low, high) by name, each laid out as the estimate is.
+        """
+        task = self._task if method == "wald" else self._task_with_data()
+        names = intervals.names_wanted(task.model.layout, method, parameters)
+        ends = intervals.by_method(task, self._solution, level, method, names, draws, seed)
+        low = self._named(ends.low)
+        high = self._named(ends.high)
+        return {name: (low[name], high[name]) for name in names}
+
+    def to_frame(self) -> pd.DataFrame:
+        """A pandas DataFrame with a row for each series."""
+        names = self.param_names
+        columns = {
+            **dict(zip(names, self._solution.values.T)),
+            **{f"{name}_stderr": own for name, own in zip(names, self._solution.stderr.T)},
+            "loglik": self._solution.loglik,
+            **self._criteria()._asdict(),
+            "nobs": self._counts(),
+            "status": self._status_names(),
+            "converged": self._has_estimate(),
+        }
+        return table_by_series(self._task, columns)
+
+    def summary(self, level: float = 0.95) -> str:
+        """Estimates with Wald intervals for one series; their spread for a batch."""
+        ends = intervals.wald(self._task.model.layout, self._solution, level)
+        return report.summary(self._task, self._solution, self._criteria(), level, ends)
+
+    def _repr_html_(self) -> str:
+        task = self._task
+        if task.batch:
+            return report.html_of_batch(task, self._solution, self._criteria(), self.to_frame())
+        ends = intervals.wald(task.model.layout, self._solution, _NOTEBOOK_LEVEL)
+        return report.html_of_one(task, self._solution, self._criteria(), _NOTEBOOK_LEVEL, ends)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({report.brief(self._task, self._solution)})"

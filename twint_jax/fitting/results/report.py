@@ -1,0 +1,151 @@
+"""Results as text and as tables."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.results import notebook
+from twint_jax.fitting.results.labelling import element_names
+from twint_jax.mle._solve import Solution
+from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from twint_jax.fitting.results.intervals import Ends
+
+Cell = str | float
+
+_ELEMENTS_IN_REPR = 6
+
+
+class Text(str):
+    """A string that a prompt or notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)  # so that a pickle names no private class
+
+
+class Criteria(NamedTuple):
+    aic: np.ndarray
+    bic: np.ndarray
+
+
+def _cell(value: Cell) -> str:
+    """A number to five figures, or text with any line breaks and control characters spelt out."""
+    if not isinstance(value, str):
+        return f"{value:.5g}"
+    return value if value.isprintable() else repr(value)[1:-1]
+
+
+def grid(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> list[str]:
+    """Aligned lines: names on the left, and numbers to five figures."""
+    cells = [header, *(list(map(_cell, row)) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    ]
+
+
+def tally(status: np.ndarray) -> str:
+    codes, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
+
+
+def _z_test(value: float, stderr: float) -> list[Cell]:
+    z = value / stderr
+    return [f"{z:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(z)):.3f}"]
+
+
+def _estimates_table(
+    task: Task, solution: Solution[np.ndarray], level: float, ends: Ends
+) -> tuple[list[str], list[list[Cell]]]:
+    """The header and rows for one series."""
+    owners = task.model.layout.owners()
+    has_tests = any(parameter.is_coefficient for parameter in owners)
+    no_test: list[Cell] = ["", ""] if has_tests else []
+    has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
+    (free,) = task.free()
+    rows: list[list[Cell]] = []
+    for k, name in enumerate(element_names(task)):
+        value = solution.values[0, k]
+        stderr = solution.stderr[0, k]
+        if not free[k] or (np.isnan(stderr) and has_estimate):
+            rows.append([name, value, "boundary" if free[k] else "fixed", *no_test, "", ""])
+        else:
+            test = _z_test(value, stderr) if owners[k].is_coefficient else no_test
+            rows.append([name, value, stderr, *test, ends.low[0, k], ends.high[0, k]])
+    columns = ["coef", "std err", "z", "P>|z|"] if has_tests else ["estimate", "std err"]
+    return ["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows
+
+
+def _spread_table(task: Task, solution: Solution[np.ndarray]) -> list[str]:
+    values = solution.values[solution.status <= LAST_WITH_ESTIMATE]
+    if not len(values):
+        return []
+    # Order statistics, since interpolating between infinite values gives NaN.
+    quantiles = np.quantile(values, (0, 0.25, 0.5, 0.75, 1), axis=0, method="nearest")
+    rows = [[name, *column] for name, column in zip(element_names(task), quantiles.T)]
+    return grid(["", "min", "25%", "median", "75%", "max"], rows)
+
+
+def _heading(task: Task, solution: Solution[np.ndarray], criteria: Criteria) -> list[str]:
+    title = f"{task.model.family} {task.model.title}"
+    if task.count != 1:
+        return [f"{title} of {task.count} series: {tally(solution.status)}"]
+    (nobs,) = solution.nobs
+    dropped = 0 if task.data.weights is not None else task.length - int(nobs)
+    note = f" ({dropped} incomplete dropped)" if dropped else ""
+    errors = "sandwich" if task.settings.sandwich else "observed-information"
+    return [
+        f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
+        f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "
+        f"BIC {criteria.bic[0]:.3f}, {errors} errors",
+    ]
+
+
+def summary(
+    task: Task, solution: Solution[np.ndarray], criteria: Criteria, level: float, ends: Ends
+) -> Text:
+    if task.count == 1:
+        table = grid(*_estimates_table(task, solution, level, ends))
+    else:
+        table = _spread_table(task, solution)
+    return Text("\n".join([*_heading(task, solution, criteria), *table]))
+
+
+def html_of_one(
+    task: Task, solution: Solution[np.ndarray], criteria: Criteria, level: float, ends: Ends
+) -> str:
+    import pandas as pd
+
+    header, rows = _estimates_table(task, solution, level, ends)
+    cells = [list(map(_cell, row[1:])) for row in rows]
+    frame = pd.DataFrame(cells, [row[0] for row in rows], header[1:])
+    return notebook.table(_heading(task, solution, criteria), frame, shorten=False)
+
+
+def html_of_batch(
+    task: Task, solution: Solution[np.ndarray], criteria: Criteria, by_series: pd.DataFrame
+) -> str:
+    return notebook.table(_heading(task, solution, criteria), by_series, shorten=True)
+
+
+def brief(task: Task, solution: Solution[np.ndarray]) -> str:
+    if task.batch:
+        parts = [task.model.family, f"{task.count} series", tally(solution.status)]
+        return ", ".join(filter(None, parts))
+    estimates = zip(element_names(task), solution.values[0])
+    shown = [f"{_cell(name)}={value:.4g}" for name, value in estimates]
+    if len(shown) > _ELEMENTS_IN_REPR:
+        shown = [*shown[: _ELEMENTS_IN_REPR - 1], "..."]
+    return ", ".join([task.model.family, *shown, STATUSES[solution.status[0]]])

@@ -1,0 +1,111 @@
+"""What a result keeps of its task, in memory and in a pickle.
+
+A pickle is a versioned dict of NumPy and built-in types. It names no class of ours but the result's
+own, so that the private ones are free to change.
+"""
+
+import dataclasses
+import zlib
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.observations import Labels
+from twint_jax.fitting.results.plain import from_plain, to_plain
+from twint_jax.mle._solve import Series, Settings, Solution
+from twint_jax.mle._status import STATUSES
+from twint_jax.mle.models.base import MODELS
+from twint_jax.mle.models.rows import Data
+
+State: TypeAlias = dict[str, Any]
+
+FORMAT = 2
+_COPY_LIMIT = 2**20  # larger inputs are kept by reference, so that memory stays flat
+_SAMPLE_SIZE = 509  # a prime, so that a sample does not keep to one column
+
+
+def keep(task: Task) -> Task:
+    """The task for later refits, safe from changes that the caller makes to small inputs."""
+    series = jax.tree.map(lambda a: a if a.size > _COPY_LIMIT else a.copy(), task.series)
+    settings = dataclasses.replace(task.settings, optimizer=None)
+    return dataclasses.replace(task, series=series, settings=settings)
+
+
+def _sample(array: np.ndarray) -> bytes:
+    places = np.linspace(0, array.size - 1, _SAMPLE_SIZE).astype(int)
+    return array[np.unravel_index(places, array.shape)].tobytes()
+
+
+def fingerprint(task: Task) -> int:
+    """A checksum of a sample of the inputs that are kept by reference."""
+    series = task.series
+    covariates = [series.data.covariates[name] for name in sorted(series.data.covariates)]
+    # Pickles hold the checksum, so this order is part of their format.
+    arrays = [series.data.y, series.fixed, series.start, series.data.weights, *covariates]
+    large = [array for array in arrays if array is not None and array.size > _COPY_LIMIT]
+    return zlib.crc32(b"".join(map(_sample, large)))
+
+
+def pack(task: Task, solution: Solution[np.ndarray]) -> State:
+    return {
+        "format": FORMAT,
+        "kind": task.model.kind,
+        "model": dataclasses.asdict(task.model),
+        "sandwich": task.settings.sandwich,
+        "data": task.data._asdict(),
+        "fixed": task.series.fixed,
+        "start": task.series.start,
+        "batch": task.batch,
+        "labels": {name: to_plain(labels) for name, labels in vars(task.labels).items()},
+        "dtype": task.dtype.name,
+        "solution": solution._asdict(),
+        "statuses": STATUSES,
+    }
+
+
+def _model_from_format_1(old: State) -> tuple[str, State]:
+    """Format 1 had one record of flags for every kind of model."""
+    if old["via_skewness"]:
+        return "modal", {"family": old["family"], "columns": old["coefficients"]}
+    shared = {"family": old["family"], "holds_scale": old["scale_anchored"]}
+    if old["coefficients"]:
+        columns = {"columns": old["coefficients"], "dispersion_columns": old["dispersions"]}
+        return "linear", shared | columns
+    if old["family"].startswith("multivariate"):
+        return "elliptical", shared | {"dim": old["dim"]}
+    return "plain", shared | {"holds_loc": old["loc_anchored"]}
+
+
+def _from_format_1(state: State) -> State:
+    """Its labels are pandas' own objects, which `from_plain` lets through."""
+    kind, model = _model_from_format_1(state["model"])
+    series = state["series"]
+    designs = {name: series[name] for name in ("design", "dispersion") if series[name] is not None}
+    return state | {
+        "kind": kind,
+        "model": model,
+        "sandwich": state["model"]["sandwich"],
+        "data": {"y": series["y"], "weights": series["weights"], "covariates": designs},
+        "fixed": series["fixed"],
+        "start": series["start"],
+    }
+
+
+def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
+    if state["format"] == 1:
+        state = _from_format_1(state)
+    if state["format"] > FORMAT or state["kind"] not in MODELS:
+        raise ValueError("This result was saved by a newer twint_jax; upgrade to open it.")
+    task = Task(
+        model=MODELS[state["kind"]](**state["model"]),
+        settings=Settings(sandwich=state["sandwich"]),
+        series=Series(data=Data(**state["data"]), fixed=state["fixed"], start=state["start"]),
+        batch=state["batch"],
+        labels=Labels(**{name: from_plain(labels) for name, labels in state["labels"].items()}),
+        dtype=np.dtype(state["dtype"]),
+    )
+    solution = Solution(**state["solution"])
+    codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)
+    return task, solution._replace(status=codes[solution.status])

@@ -1,0 +1,71 @@
+"""What a call says when something in its result needs the user's attention."""
+
+import warnings
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.results import report
+from twint_jax.mle._solve import Solution
+from twint_jax.mle._status import LAST_WITH_ESTIMATE, TOO_FEW
+
+WEIGHTS_ARE_COUNTS = (
+    "weights count observations, so their sum must exceed the number of free parameters; "
+    "if they are shares, multiply them by the sample size."
+)
+
+_NAMES_SHOWN = 5
+_SHORT_SERIES = 12  # many series this short are more likely a few long ones, transposed
+_UNFITTABLE_SERIES = 3
+
+
+class FitWarning(UserWarning):
+    """Some series have no estimate, the data look transposed, or float32 cannot hold a fit.
+
+    Its one argument is the message, which says what to do.
+
+    Examples:
+        >>> import warnings
+        >>> import twint_jax
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", twint_jax.FitWarning)
+        ...     twint_jax.fit([1.0] * 10).status
+        'degenerate'
+    """
+
+
+def failures(task: Task, solution: Solution[np.ndarray]) -> str:
+    """A sentence that counts the series with no estimate, if there are any."""
+    failed = np.flatnonzero(solution.status > LAST_WITH_ESTIMATE)
+    if not failed.size:
+        return ""
+    which = ""
+    if task.labels.series is not None:
+        names = [str(name) for name in task.labels.series[failed[:_NAMES_SHOWN]]]
+        which = ": " + ", ".join([*names, "..."] if failed.size > _NAMES_SHOWN else names)
+    sentence = (
+        f"{failed.size} of {task.count} series have no {task.model.family} estimate "
+        f"({report.tally(solution.status[failed])}){which}. "
+        "Their parameters are NaN; see the result's status."
+    )
+    short_of_weight = task.data.weights is not None and np.any(solution.status == TOO_FEW)
+    return f"{sentence} {WEIGHTS_ARE_COUNTS}" if short_of_weight else sentence
+
+
+def transposition_hint(task: Task, axis: object) -> str:
+    if axis != -1 or task.labels.series is not None or not task.batch:
+        return ""
+    many_short = task.length <= _SHORT_SERIES and task.batch[-1] >= 5 * task.length
+    too_short = task.length <= _UNFITTABLE_SERIES < task.batch[-1]
+    if not (many_short or too_short):
+        return ""
+    return (
+        f"The data were read as {task.count} series of {task.length} points. If each column is a "
+        f"series, pass axis=0; if this is meant, pass axis={len(task.batch)} to say so."
+    )
+
+
+def warn(*sentences: str) -> None:
+    """One warning, pointed at the caller of the public function."""
+    if any(sentences):
+        warnings.warn(" ".join(filter(None, sentences)), FitWarning, stacklevel=3)

@@ -1,0 +1,125 @@
+"""The checks on arguments that `fit`, `regress` and `mle.estimate` share."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import Literal, TypeVar
+
+import numpy as np
+from jax import Array
+
+from twint_jax.mle._parameters import Parameter
+from twint_jax.mle._solve import Settings
+from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.models.base import Model
+from twint_jax.mle.models.elliptical import MAX_DIMENSION, EllipticalModel
+from twint_jax.mle.models.plain import PlainModel
+from twint_jax.mle.optimize import user_optimizer
+from twint_jax.stats._family import Elliptical
+
+Read = TypeVar("Read", bound=Array | np.ndarray)
+Name = TypeVar("Name", bound=Hashable)
+
+Argument = Literal["fixed", "start"]
+
+
+def check_family(family: object) -> str:
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise ValueError(f"family={family!r} is unknown; choose one of {', '.join(FAMILIES)}.")
+    return family
+
+
+def is_multivariate(family: object) -> bool:
+    return isinstance(FAMILIES[check_family(family)].declaration, Elliptical)
+
+
+def model_of_series(family: str, shape: tuple[int, ...]) -> Model:
+    """The model with no covariates, for data of this shape."""
+    multivariate = is_multivariate(family)
+    if len(shape) < 1 + multivariate:
+        wanted = "(..., n, d)" if multivariate else "(..., n)"
+        raise ValueError(f"data has shape {shape}, but family={family!r} needs {wanted}.")
+    if not multivariate:
+        return PlainModel(family)
+    if not 1 <= shape[-1] <= MAX_DIMENSION:
+        raise ValueError(
+            f"data has {shape[-1]} coordinates, and the limit is 1 to {MAX_DIMENSION}. "
+            "Multivariate data is (..., n, d): transpose it if observations run along the last "
+            "axis, or keep fewer columns."
+        )
+    return EllipticalModel(family, dim=shape[-1])
+
+
+def check_settings(model: Model, optimizer: object, cov_type: object, dtype: np.dtype) -> Settings:
+    if cov_type not in ("observed", "sandwich"):
+        raise ValueError(f'cov_type must be "observed" or "sandwich", not {cov_type!r}.')
+    return Settings(
+        sandwich=cov_type == "sandwich",
+        optimizer=user_optimizer.prepare(optimizer, model.layout.size, dtype),
+    )
+
+
+def check_names(argument: str, values: object, known: Collection[Name]) -> dict[Name, object]:
+    """`values`, which must be None or a dict with only these keys."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping):
+        raise TypeError(f'{argument} must be a dict such as {{"scale": 1.0}}, not {values!r}.')
+    for name in values:
+        if name not in known:
+            raise ValueError(
+                f"{argument} names {name!r}, which this model does not have; "
+                f"its parameters are {', '.join(map(str, known))}."
+            )
+    return dict(values)
+
+
+def _check_shape(
+    what: str, parameter: Parameter, shape: tuple[int, ...], batch: tuple[int, ...]
+) -> None:
+    whole = batch + parameter.shape
+    broadcasts = len(shape) <= len(whole) and all(
+        own in (1, wanted) for own, wanted in zip(shape[::-1], whole[::-1])
+    )
+    if not (broadcasts and parameter.fits_shape(shape)):
+        kind = "a matrix" if len(parameter.shape) == 2 else "one value"
+        raise ValueError(
+            f"{what} has shape {shape}; give {kind} of shape {parameter.shape}, "
+            f"or one for each series, {whole}."
+        )
+
+
+def _check_domain(what: str, parameter: Parameter, value: np.ndarray, may_be_nan: bool) -> None:
+    allowed = parameter.contains(value) | (np.isnan(value) & may_be_nan)
+    if not np.all(allowed):
+        raise ValueError(
+            f"{what} must be {parameter.describe()}, but holds {value[~allowed].flat[0]}."
+        )
+
+
+def check_values(
+    argument: Argument,
+    values: object,
+    model: Model,
+    batch: tuple[int, ...],
+    read: Callable[[str, Parameter, object], Read],
+) -> dict[str, Read]:
+    """`fixed` or `start`, each value through `read(what to call it, parameter, value)`.
+
+    NaN leaves a start, or one coefficient, unset. The values of a JAX array are not checked, since
+    they may not be known yet.
+    """
+    arrays = {}
+    for name, value in check_names(argument, values, model.layout.names).items():
+        what = f"{argument}[{name!r}]"
+        parameter = model.layout[name]
+        array = read(what, parameter, value)
+        _check_shape(what, parameter, array.shape, batch)
+        if isinstance(array, np.ndarray):
+            _check_domain(what, parameter, array, argument == "start" or parameter.is_coefficient)
+        arrays[name] = array
+
+    family = model.declaration
+    shapes = [arrays.get(shape.name, shape.domain.ordinary_value) for shape in family.shapes]
+    known = argument == "fixed" and not any(isinstance(shape, Array) for shape in shapes)
+    if known and family.consistent is not None and not np.all(family.consistent(*shapes)):
+        raise ValueError(f"fixed {family.if_inconsistent}.")
+    return arrays

@@ -1,0 +1,52 @@
+"""The families that can be fitted, and the parametrisation that each is fitted in."""
+
+from typing import NamedTuple
+
+from twint_jax.mle._parameters import Parameter
+from twint_jax.mle.families.azzalini import Azzalini
+from twint_jax.mle.families.base import Parametrisation
+from twint_jax.mle.families.generalized import Generalized
+from twint_jax.mle.families.jones_faddy import JonesFaddy
+from twint_jax.mle.families.normal import Normal
+from twint_jax.mle.families.student import Student
+from twint_jax.mle.families.twint import Twin
+from twint_jax.mle.families.two_piece import TwoPiece
+from twint_jax.stats._family import Family
+from twint_jax.stats._formulas import (
+    azzalini,
+    generalized,
+    jones_faddy,
+    multivariate,
+    normal,
+    student,
+    twint,
+    two_piece,
+)
+
+
+class Fittable(NamedTuple):
+    declaration: Family
+    parametrisation: type[Parametrisation]
+
+    def shape_parameters(self) -> list[Parameter]:
+        return self.parametrisation.shape_parameters(self.declaration)
+
+
+FAMILIES: dict[str, Fittable] = {}
+
+
+def register(declaration: Family, parametrisation: type[Parametrisation] = Parametrisation) -> None:
+    """Let every entry point fit a family, by default through automatic differentiation."""
+    FAMILIES[declaration.name] = Fittable(declaration, parametrisation)
+
+
+# The order gives each family its colour in plots.
+register(twint.declaration, Twin)
+register(two_piece.declaration, TwoPiece)
+register(jones_faddy.declaration, JonesFaddy)
+register(azzalini.declaration, Azzalini)
+register(generalized.declaration, Generalized)
+register(multivariate.twin, Twin)
+register(multivariate.generalized, Generalized)
+register(student.declaration, Student)
+register(normal.declaration, Normal)

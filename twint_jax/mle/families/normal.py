@@ -1,0 +1,21 @@
+"""The normal, which has no shapes, and whose fit is least squares."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from twint_jax.mle._jets import Jet
+from twint_jax.mle.families.tuned import Standardised, Tuned
+from twint_jax.special._gamma import HALF_LOG_2PI
+
+
+class Normal(Tuned):
+    mode_is_loc = True
+    is_least_squares = True
+    converges_quadratically = True
+    usual_steps = 7
+
+    def has_light_tails(self) -> Array:
+        return jnp.asarray(True)
+
+    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+        return z.clipped * z.clipped * -0.5 + -HALF_LOG_2PI

@@ -1,0 +1,102 @@
+"""What a plain fit and a linear regression share: standardised residuals, and a first guess."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from twint_jax.mle.families.base import Frame, Parametrisation
+from twint_jax.mle.models.location_scale import LocationScaleLikelihood
+from twint_jax.mle.models.rows import Rows
+from twint_jax.mle.models.standardise import Summary
+from twint_jax.mle.models.starts import Guess, Placement, Point
+from twint_jax.special._arrays import by_precision
+
+HOPELESS_DEVIATION = 1e4  # in spreads; a run from least squares would not come back from there
+_HARMLESS_DISTANCE = 1e3  # a row of weight 0 is kept, for its derivative, only if it is this near
+
+# A normal's log(deviation / mean deviation) is 0.226, and its mean deviation / deviation is 0.80.
+_NORMAL_LOG_RATIO = 0.227
+_FLAT_RATIO = 0.83
+_LOPSIDED = 0.3  # spreads between the mean and the resistant centre
+
+# The guess for data whose summaries are too wild for `_df_and_scale` to read.
+_WILD_DF = 1.3
+_WILD_SCALE = 0.85
+
+
+def least_log_scale(like: Array) -> float:
+    """In standard units. A scale below this is on its way to zero."""
+    return by_precision(like, -20.0, -9.0)
+
+
+def centre_and_spread(summary: Summary, family: Parametrisation) -> tuple[Array, Array]:
+    """With light tails an outlier sets the scale, so it must set the unit too."""
+    light = family.has_light_tails()
+    centre = jnp.where(light, summary.mean, summary.centre)
+    return centre, jnp.where(light, summary.deviation, summary.spread)
+
+
+def standardised(residual: Array, centre: Array | float, spread: Array, rows: Rows) -> Array:
+    """(residual - centre) / spread, with no overflow on the way; 0 for an unusable row."""
+    largest = jnp.finfo(spread.dtype).max / 1024
+    y = jnp.clip((residual / 2 - centre / 2) / spread, -largest, largest) * 2
+    return jnp.where(rows.usable & ((rows.weights > 0) | (jnp.abs(y) < _HARMLESS_DISTANCE)), y, 0)
+
+
+def _df_and_scale(summary: Summary) -> tuple[Array, Array]:
+    """A twin-t df, and a scale for its body in spreads, that match the data's summaries.
+
+    The coefficients are a least-squares fit to the estimates from samples of Student t's.
+    """
+    excess = jnp.log(summary.deviation / summary.mean_deviation) - _NORMAL_LOG_RATIO
+    excess = jnp.maximum(excess, 1e-3)
+    body_ratio = summary.spread / summary.mean_deviation
+    heaviness = (0.867 - 0.48 * body_ratio) * jnp.sqrt(excess / (excess + 0.083))
+    heaviness = jnp.clip(heaviness, 0.03, 0.4)
+    scale = jnp.maximum(1.26 - heaviness * heaviness * (5.5 - 1.6 * body_ratio), 0.5) / body_ratio
+    readable = (summary.rounds == 1) & (body_ratio > 0.8)
+    return jnp.where(readable, 1 / heaviness - 1, _WILD_DF), jnp.where(readable, scale, _WILD_SCALE)
+
+
+def first_guess(summary: Summary, line: Array, deviation: Array, constant: Placement) -> Guess:
+    """`line` and `deviation` are those of least squares, in standard units."""
+    df, scale = _df_and_scale(summary)
+    log_deviation = jnp.log(jnp.where(deviation > 0, deviation, 1))
+    lopsided = jnp.abs(summary.mean - summary.centre) > _LOPSIDED * summary.spread
+    flat = summary.mean_deviation > _FLAT_RATIO * summary.deviation
+    return Guess(
+        resistant=Placement(jnp.zeros_like(constant.location), jnp.log(scale) * constant.scale),
+        df=df,
+        least_squares=Placement(line, log_deviation * constant.scale),
+        least_squares_is_hopeless=deviation > HOPELESS_DEVIATION,
+        is_unusual=lopsided | flat,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnivariateLikelihood(LocationScaleLikelihood):
+    """The location and the log scale are each linear in their coordinates."""
+
+    y: Array  # in standard units
+    constant: Placement  # the coordinates that make each of those 1 in every row
+
+    def log_width_in(self, frame: Frame) -> Array:
+        """By how much the scale coordinates exceed those of the scale of x."""
+        log_width = 0.0 if self.family.holds_scale else frame.log_width
+        return log_width * self.constant.scale
+
+    def _typical_scale(self, scale_coordinates: Array) -> Array:
+        return jnp.exp(jnp.sum(scale_coordinates * self.constant.scale))
+
+    def moved(self, placement: Placement, move: Array, stretch: Array) -> Placement:
+        distance = move * self._typical_scale(placement.scale)
+        return Placement(
+            location=placement.location + distance * self.constant.location,
+            scale=placement.scale + jnp.log(stretch) * self.constant.scale,
+        )
+
+    def placement_step_limits(self, point: Point) -> Placement:
+        # A held scale may be tiny, so the location may always move a fair part of the spread.
+        reach = 2 * self._typical_scale(point.scale) + (0.3 if self.family.holds_scale else 0.0)
+        return Placement(jnp.full_like(point.location, reach), jnp.full_like(point.scale, 1.5))

@@ -1,0 +1,83 @@
+"""Small linear solves, shaped to run well under `vmap`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from twint_jax.special._arrays import by_precision
+from twint_jax.special._loops import fori_loop, while_loop
+
+_LARGEST_ELIMINATION = 24  # up to this size, a loop of array operations beats a batch of Choleskys
+# What is added to a unit diagonal to make a matrix definite: the least, its growth, and the most.
+_FIRST_SHIFT = 1e-3
+_SHIFT_GROWTH = 8
+_LAST_SHIFT = 1e3
+
+
+class Solved(NamedTuple):
+    solution: Array
+    least_pivot: Array  # of the matrix scaled to a unit diagonal; negative if it is indefinite
+
+
+def dot(first: Array, second: Array) -> Array:
+    """A matrix product at full precision, which GPUs do not give float32 by default."""
+    return jnp.matmul(first, second, precision="highest")
+
+
+def _eliminate(matrix: Array, right: Array) -> Solved:
+    """Gauss-Jordan with each pivot made positive, which adds a diagonal matrix where needed."""
+    size = len(matrix)
+    smallest_pivot = by_precision(matrix, 1e-13, 1e-6)
+
+    def pivot_on(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, least_pivot = state
+        row = table[k] / jnp.maximum(jnp.abs(table[k, k]), smallest_pivot)
+        reduced = table - table[:, k, None] * row[None]
+        is_pivot_row = (jnp.arange(size) == k)[:, None]
+        return jnp.where(is_pivot_row, row[None], reduced), jnp.minimum(least_pivot, table[k, k])
+
+    table = jnp.concatenate([matrix, right], axis=1)
+    # Unrolled, XLA would copy the whole elimination into everything that reads the result.
+    table, least_pivot = fori_loop(size, pivot_on, (table, jnp.ones((), matrix.dtype)))
+    return Solved(solution=table[:, size:], least_pivot=least_pivot)
+
+
+class _Factored(NamedTuple):
+    shift: Array
+    factor: Array
+
+
+def _shifted_cholesky(matrix: Array, right: Array) -> Solved:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    constant = lax.stop_gradient(matrix)
+
+    def failed(attempt: _Factored) -> Array:
+        return jnp.isnan(attempt.factor[-1, -1]) & (attempt.shift < _LAST_SHIFT)
+
+    def shift_further(attempt: _Factored) -> _Factored:
+        shift = jnp.maximum(_SHIFT_GROWTH * attempt.shift, _FIRST_SHIFT)
+        return _Factored(shift=shift, factor=jnp.linalg.cholesky(constant + shift * identity))
+
+    unshifted = _Factored(shift=jnp.zeros((), matrix.dtype), factor=jnp.linalg.cholesky(constant))
+    shift, factor = while_loop(failed, shift_further, unshifted)
+    solution = lax.custom_linear_solve(
+        lambda x: dot(matrix + shift * identity, x),
+        right,
+        lambda _, b: cho_solve((factor, True), b),
+        symmetric=True,
+    )
+    least_pivot = jnp.where(shift > 0, -shift, jnp.min(jnp.diagonal(factor)) ** 2)
+    return Solved(solution=solution, least_pivot=least_pivot)
+
+
+def solve_definite(matrix: Array, right: Array, free: Array) -> Solved:
+    """Solve on the `free` rows, with the matrix made positive definite if it is not."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    matrix = jnp.where(free[:, None] & free[None], matrix, identity)
+    diagonal = lax.stop_gradient(jnp.abs(jnp.sum(matrix * identity, axis=1)))
+    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))[:, None]
+    method = _eliminate if len(matrix) <= _LARGEST_ELIMINATION else _shifted_cholesky
+    scaled = method(matrix * unit * unit.T, jnp.where(free[:, None], right, 0) * unit)
+    return scaled._replace(solution=scaled.solution * unit)
