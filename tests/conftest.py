@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -11,6 +14,12 @@ jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the 
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
+
+# Our own programs go in a temporary folder, which workers and child processes inherit.
+if "TWINT_TEST_PROGRAMS" not in os.environ:
+    os.environ["TWINT_TEST_PROGRAMS"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["TWINT_TEST_PROGRAMS"], ignore_errors=True)
+os.environ["TWINT_JAX_CACHE_DIR"] = os.environ["TWINT_TEST_PROGRAMS"]
 
 # Most of the time goes in compiling, so workers and later runs share what has been compiled.
 if not jax.config.jax_compilation_cache_dir:

@@ -1,7 +1,7 @@
 """Likelihoods in plain NumPy, and SciPy fits of them, that share no code with the library."""
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 
 def log_twin(z, df):
@@ -119,3 +119,62 @@ def assorted_series(count, rng):
             y = np.where(wild, rng.uniform(-8, 8) + rng.uniform(0.5, 8) * y, y)
         series.append(y)
     return series
+
+
+def elliptical_loglik(y, beta, gamma, loc, tril):
+    """That of the multivariate generalised twin-t."""
+    dim = y.shape[1]
+    r = np.linalg.norm(linalg.solve_triangular(tril, (y - loc).T, lower=True), axis=0)
+    return radial_loglik(r, dim, beta, gamma) - len(y) * np.log(np.diag(tril)).sum()
+
+
+def radial_loglik(r, dim, beta, gamma):
+    a, c = min(gamma, 1e9) / 2, dim / beta
+    log_mass = c * np.log(a) + special.betaln(a, c) + np.log((2 * a + c) / (a + c) / beta)
+    log_mass += dim / 2 * np.log(np.pi) - special.gammaln(dim / 2)
+    return np.sum(-(2 * a + c) * np.arcsinh(r**beta / (2 * a)) - log_mass)
+
+
+def reweighted_climb(y, rng, free_beta=False):
+    """The log-likelihood that plain reweighting reaches from a random start, with beta <= 2."""
+    count, dim = y.shape
+    weights = rng.dirichlet(np.full(count, rng.choice([0.3, 3]))) * count
+    if rng.random() < 0.5:  # from the rows nearest to one of them
+        weights = 1e-3 + (stats.rankdata(np.abs(y - rng.choice(y)).sum(axis=1)) < 0.6 * count)
+    point = np.log([2, rng.uniform(0.5, 15), 1])
+    bounds = [np.log([0.5 if free_beta else 2, 2]), np.log([0.05, 1e5]), (-20, 20)]
+    best = -np.inf
+    for _ in range(300):
+        loc = np.average(y, axis=0, weights=weights)
+        tril = np.linalg.cholesky(np.cov(y.T, aweights=weights, bias=True))
+        r = np.linalg.norm(linalg.solve_triangular(tril, (y - loc).T, lower=True), axis=0)
+
+        def objective(point, r=r):
+            beta, gamma, scale = np.exp(point)
+            return dim * point[2] - radial_loglik(r / scale, dim, beta, gamma) / count
+
+        point = optimize.minimize(objective, point, method="SLSQP", bounds=bounds, tol=1e-11).x
+        beta, gamma, scale = np.exp(point)
+        value = elliptical_loglik(y, beta, gamma, loc, scale * tril)
+        if value < best + 1e-6:
+            break
+        best = value
+        weights = r ** (beta - 2) / np.hypot(gamma, (r / scale) ** beta)
+    return best
+
+
+def assorted_clouds(count, rows, dim, rng):
+    """Correlated normal, t, skewed and contaminated samples."""
+    clouds = []
+    for k in range(count):
+        y = rng.normal(size=(rng.integers(rows // 4, rows), dim))
+        if k % 4 == 1:
+            df = rng.uniform(1.5, 8)
+            y /= np.sqrt(rng.chisquare(df, (len(y), 1)) / df)
+        if k % 4 == 2:
+            y = np.exp(y * rng.uniform(0.2, 0.8))
+        if k % 4 == 3:
+            wild = rng.random((len(y), 1)) < rng.uniform(0.02, 0.3)
+            y = np.where(wild, rng.uniform(-8, 8, dim) + rng.uniform(0.5, 8) * y, y)
+        clouds.append(y @ (np.eye(dim) + 0.3 * rng.normal(size=(dim, dim))))
+    return clouds

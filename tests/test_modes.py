@@ -70,7 +70,8 @@ def leading_arguments(name, points):
 
 def function_case(family, name, **options):
     first, *others = (UNIVARIATE | MULTIVARIATE)[family]
-    placing = (0.3, 1.7) if family in UNIVARIATE else (3,) if "radial" in name else (LOC, TRIL)
+    takes_dim = name.startswith(("radial", "marginal"))
+    placing = (0.3, 1.7) if family in UNIVARIATE else (3,) if takes_dim else (LOC, TRIL)
 
     def case(factors):
         arguments = (*leading_arguments(name, POINTS), first * factors, *others, *placing)

@@ -1,14 +1,16 @@
 """Fits of the multivariate families."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from tests.cases import LOC, MULTIVARIATE, TRIL, module
 from tests.fitting.test_fit import numerical_information
-from twint_jax import FitWarning, fit
+from twint_jax import FitWarning, compare, fit
 
 
 def draws(family, count=250):
@@ -87,5 +89,60 @@ def test_fifty_dimensions(family):
 
 
 def test_too_many_dimensions_are_refused_at_once():
-    with pytest.raises(ValueError, match=r"2000 coordinates.*50.*transpose"):
+    with pytest.raises(ValueError, match=r"2000 coordinates.*1000.*transpose"):
         fit(np.zeros((3, 2000)), "multivariate")
+
+
+def test_losing_most_rows_names_the_worst_columns():
+    frame = pd.DataFrame(draws("multivariate"), columns=["old", "new", "newer"])
+    frame.iloc[:100, 1] = frame.iloc[:125, 2] = np.nan
+    with warnings.catch_warnings(action="error"):
+        fit(frame, "multivariate")
+        fit([frame.to_numpy()[125:150], frame.to_numpy()[125:]], "multivariate")
+    frame.iloc[125, 2] = np.nan
+    with pytest.warns(FitWarning, match=r"126 of the 250 rows.* newer \(126\), new \(100\);"):
+        assert fit(frame, "multivariate").nobs == 124
+
+
+def test_portfolio_risk():
+    frame = pd.DataFrame(draws("multivariate"), columns=list("uvw"))
+    result = fit(frame, "multivariate")
+    holdings = pd.Series({"w": -0.5, "u": 2.0, "v": 0.0})
+    outcomes = result.distribution.sample(jax.random.key(0), (400_000,)) @ np.array([2, 0, -0.5])
+    quantile = result.quantile(0.05, portfolio=holdings)
+    below = np.asarray(outcomes[outcomes <= quantile])
+    assert stats.binomtest(len(below), len(outcomes), 0.05).pvalue > 1e-3
+    shortfall = result.expected_shortfall(0.05, portfolio=holdings)
+    assert abs(below.mean() - shortfall) < 4 * stats.sem(below)
+
+    for same in ([2, 0, -0.5], {"w": -0.5, "u": 2}, holdings[["u", "w"]]):
+        assert result.quantile(0.05, portfolio=same) == pytest.approx(quantile)
+    each = result.quantile([0.01, 0.05])
+    alone = pd.DataFrame(np.eye(3), list("uvw"), list("uvw"))[["w", "u", "v"]]
+    pd.testing.assert_frame_equal(result.quantile([0.01, 0.05], portfolio=alone), each)
+    assert each.loc["v", 0.05] == pytest.approx(result.quantile(0.05)["v"])
+    assert result.quantile(0.0, portfolio=np.zeros(3)) == 0
+
+    batch = fit(np.stack([frame, 1e200 * frame]), "multivariate")
+    np.testing.assert_allclose(batch.quantile([0.01, 0.05]), [each, 1e200 * each], rtol=1e-6)
+    wanted = [quantile, 1e200 * quantile]
+    np.testing.assert_allclose(batch.quantile(0.05, portfolio=[2, 0, -0.5]), wanted, rtol=1e-6)
+    comparison = compare(frame, ["multivariate"], method="wald")
+    assert comparison.expected_shortfall(0.05, portfolio=holdings) == pytest.approx(shortfall)
+
+
+@pytest.mark.parametrize(
+    ("portfolio", "message"),
+    [
+        ([1, 2], "each of the 3"),
+        ({"u": 1, "z": 1}, r"names \['z'\]"),
+        (pd.Series([1, 2, 3], list("uuv")), "repeat"),
+        ([1, np.nan, 0], "finite"),
+    ],
+)
+def test_a_bad_portfolio(portfolio, message):
+    frame = pd.DataFrame(draws("multivariate"), columns=list("uvw"))
+    with pytest.raises(ValueError, match=message):
+        fit(frame, "multivariate").quantile(0.01, portfolio=portfolio)
+    with pytest.raises(ValueError, match="joint law"):
+        fit(frame).quantile(0.01, portfolio=portfolio)

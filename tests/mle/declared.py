@@ -28,8 +28,6 @@ logistic = Univariate(
     tail_indices=lambda: (jnp.asarray(math.inf), jnp.asarray(math.inf)),
     moment=_logistic_moment,
     mode=lambda: jnp.asarray(0.0),
-    entropy=lambda: jnp.asarray(2.0),
-    draw=lambda key, shape, by_rejection: jax.random.logistic(key, shape),
 )
 
 

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import jax
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting._fit import fit_model, read_series
+from twint_jax.fitting._fit import read_series, task_of_series
+from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.task import Options
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results.comparison import Comparison, heavier_tail
+from twint_jax.fitting.results.fit_result import FitResult
 from twint_jax.fitting.results.intervals import critical_value
-from twint_jax.fitting.results.warnings import failures, transposition_hint, warn
+from twint_jax.fitting.results.warnings import failures, rows_lost, transposition_hint, warn
 from twint_jax.mle._arguments import is_multivariate
 
 
@@ -61,11 +63,11 @@ def compare(
     critical_value(level)
     first_model, seen = read_series(next(iter(families)), data, axis, weights)
     options = Options(dtype=dtype, devices=devices)
-    fits = {
-        family: fit_model(dataclasses.replace(first_model, family=family), seen, options)
-        for family in families
-    }
+    models = [dataclasses.replace(first_model, family=family) for family in families]
+    tasks = [task_of_series(model, seen, options) for model in models]
+    chunks.compile_side_by_side(tasks)
+    fits = {task.model.family: FitResult(task, chunks.run(task)) for task in tasks}
     tails = {family: heavier_tail(fit, level, method) for family, fit in fits.items()}
     complaints = [failures(fit._task, fit._solution) for fit in fits.values()]
-    warn(*complaints, transposition_hint(fits[first_model.family]._task, axis))
+    warn(*complaints, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
     return Comparison(fits, level, tails)

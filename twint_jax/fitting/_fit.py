@@ -9,11 +9,11 @@ import jax
 from numpy.typing import DTypeLike
 
 from twint_jax.fitting.execution import chunks
-from twint_jax.fitting.execution.task import Options, build_task
+from twint_jax.fitting.execution.task import Options, Task, build_task
 from twint_jax.fitting.inputs.observations import Observations, observe
 from twint_jax.fitting.inputs.tables import Tabular, read
 from twint_jax.fitting.results.fit_result import FitResult
-from twint_jax.fitting.results.warnings import failures, transposition_hint, warn
+from twint_jax.fitting.results.warnings import failures, rows_lost, transposition_hint, warn
 from twint_jax.mle._arguments import is_multivariate, model_of_series
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.models.rows import Data
@@ -34,10 +34,14 @@ def read_series(
     return model, observe(table, axis, weights, multivariate=multivariate)
 
 
+def task_of_series(model: Model, seen: Observations, options: Options) -> Task:
+    data = Data(y=seen.y, weights=seen.weights, covariates={})
+    return build_task(model, data, seen.labels, options)
+
+
 def fit_model(model: Model, seen: Observations, options: Options) -> FitResult:
     """Any model that has no covariates, fitted to each series."""
-    data = Data(y=seen.y, weights=seen.weights, covariates={})
-    task = build_task(model, data, seen.labels, options)
+    task = task_of_series(model, seen, options)
     return FitResult(task, chunks.run(task))
 
 
@@ -89,5 +93,6 @@ def fit(
         devices=devices,
     )
     result = fit_model(model, seen, options)
-    warn(failures(result._task, result._solution), transposition_hint(result._task, axis))
+    task = result._task
+    warn(failures(task, result._solution), rows_lost(task), transposition_hint(task, axis))
     return result

@@ -9,8 +9,9 @@ from jax import Array
 from twint_jax.mle._parameters import Parameter
 from twint_jax.mle._solve import Settings
 from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.models import reweighted
 from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.elliptical import MAX_DIMENSION, EllipticalModel
+from twint_jax.mle.models.elliptical import MAX_NEWTON_DIMENSION, EllipticalModel
 from twint_jax.mle.models.plain import PlainModel
 from twint_jax.mle.optimize import user_optimizer
 from twint_jax.stats._family import Elliptical
@@ -39,18 +40,35 @@ def model_of_series(family: str, shape: tuple[int, ...]) -> Model:
         raise ValueError(f"data has shape {shape}, but family={family!r} needs {wanted}.")
     if not multivariate:
         return PlainModel(family)
-    if not 1 <= shape[-1] <= MAX_DIMENSION:
+    dim = shape[-1]
+    if not 1 <= dim <= reweighted.MAX_DIMENSION:
         raise ValueError(
-            f"data has {shape[-1]} coordinates, and the limit is 1 to {MAX_DIMENSION}. "
+            f"data has {dim} coordinates, and the limit is 1 to {reweighted.MAX_DIMENSION}. "
             "Multivariate data is (..., n, d): transpose it if observations run along the last "
             "axis, or keep fewer columns."
         )
-    return EllipticalModel(family, dim=shape[-1])
+    if dim < reweighted.LEAST_DIMENSION:
+        return EllipticalModel(family, dim=dim)
+    return reweighted.ReweightedModel(family, dim=dim)
+
+
+def needing_hessian(model: Model, what: str, cure: str) -> Model:
+    """The model in a form that has a Hessian, which `what` cannot do without."""
+    usable = model if model.covariance_size else model.with_hessian()
+    if usable is None:
+        size = model.layout.size
+        raise ValueError(
+            f"{what} needs a matrix of {size:,} x {size:,} for the parameters, which is formed "
+            f"only up to {MAX_NEWTON_DIMENSION} coordinates; {cure}."
+        )
+    return usable
 
 
 def check_settings(model: Model, optimizer: object, cov_type: object, dtype: np.dtype) -> Settings:
     if cov_type not in ("observed", "sandwich"):
         raise ValueError(f'cov_type must be "observed" or "sandwich", not {cov_type!r}.')
+    if cov_type == "sandwich":
+        needing_hessian(model, 'cov_type="sandwich"', "leave it out, or keep fewer columns")
     return Settings(
         sandwich=cov_type == "sandwich",
         optimizer=user_optimizer.prepare(optimizer, model.layout.size, dtype),

@@ -11,7 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.mle._arguments import Argument, check_settings, check_values, model_of_series
+from twint_jax.mle._arguments import (
+    Argument,
+    check_settings,
+    check_values,
+    model_of_series,
+    needing_hessian,
+)
 from twint_jax.mle._parameters import Parameter, Parameters
 from twint_jax.mle._solve import Series, Settings, solve_differentiably
 from twint_jax.mle._status import LAST_WITH_ESTIMATE, NON_FINITE
@@ -168,7 +174,9 @@ def estimate(
     given = as_array("y", y)
     dtype = float_dtype(given)
     data = jnp.asarray(given, dtype)
-    model = model_of_series(family, data.shape)
+    model = needing_hessian(
+        model_of_series(family, data.shape), "mle.estimate", "use twint_jax.fit, or fewer columns"
+    )
     rows_shape = data.shape[: data.ndim - model.event_rank]
 
     def named_values(argument: Argument, values: object) -> Parameters:

@@ -3,21 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from types import ModuleType
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twint_jax.mle._triangles import entry_count, lower_entries, lower_matrix, module_of
 from twint_jax.stats._family import POSITIVE, REAL, Domain, Values
 
 # By name. Where they are what a user holds or starts from, NaN marks an element that is not given.
 Parameters: TypeAlias = dict[str, Array]
-
-
-def _module_of(array: Array | np.ndarray) -> ModuleType:
-    return jnp if isinstance(array, Array) else np
 
 
 @dataclass(frozen=True)
@@ -51,9 +46,9 @@ class Parameter:
     def element_domains(self) -> list[Domain]:
         return [self.domain] * self.size
 
-    def element_indices(self) -> list[tuple[int, ...]]:
+    def element_indices(self) -> Iterator[tuple[int, ...]]:
         """Where each element of the flat vector is within the parameter."""
-        return list(np.ndindex(self.shape))
+        return np.ndindex(self.shape)
 
     def flatten(self, value: Values) -> Values:
         return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.size)
@@ -68,7 +63,7 @@ class CholeskyFactor(Parameter):
 
     @property
     def size(self) -> int:
-        return self.shape[0] * (self.shape[0] + 1) // 2
+        return entry_count(self.shape[0])
 
     def contains(self, value: Values) -> Values:
         row, column = np.indices(self.shape).reshape((2,) + (1,) * (value.ndim - 2) + self.shape)
@@ -85,17 +80,14 @@ class CholeskyFactor(Parameter):
     def element_domains(self) -> list[Domain]:
         return [POSITIVE if row == column else REAL for row, column in self.element_indices()]
 
-    def element_indices(self) -> list[tuple[int, ...]]:
-        return list(zip(*(places.tolist() for places in np.tril_indices(self.shape[0]))))
+    def element_indices(self) -> Iterator[tuple[int, ...]]:
+        return ((row, column) for row in range(self.shape[0]) for column in range(row + 1))
 
     def flatten(self, value: Values) -> Values:
-        rows, columns = np.tril_indices(self.shape[0])
-        return value[..., rows, columns]
+        return lower_entries(value)
 
     def unflatten(self, flat: Values) -> Values:
-        row, column = np.indices(self.shape)
-        places = np.where(column <= row, row * (row + 1) // 2 + column, 0)
-        return _module_of(flat).tril(flat[..., places])
+        return lower_matrix(flat, self.shape[0])
 
 
 SCALE = Parameter("scale", POSITIVE)
@@ -133,7 +125,7 @@ class Layout:
 
     def flatten(self, values: Mapping[str, Values], batch: tuple[int, ...] = ()) -> Values:
         """One vector for each series of a batch. Values broadcast, and must all be given."""
-        module = _module_of(next(iter(values.values())))
+        module = module_of(next(iter(values.values())))
         parts = [
             parameter.flatten(module.broadcast_to(values[parameter.name], batch + parameter.shape))
             for parameter in self

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twint_jax.mle._parameters import Layout
 from twint_jax.mle._status import (
     CONVERGED,
     DEGENERATE,
@@ -32,6 +31,7 @@ class Settings:
 
     sandwich: bool = False
     optimizer: UserOptimizer | None = None
+    start_is_peak: bool = False  # so there is no search, and only the errors are wanted
 
 
 class Series(NamedTuple, Generic[Values]):
@@ -94,30 +94,35 @@ def _covariance(
 
 
 def _errors(
-    layout: Layout,
+    model: Model,
     likelihood: Likelihood[Point],
     peak: Peak[Point],
     held: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
     """Standard errors and correlations: 0 for a held parameter, NaN for one on a boundary."""
+    layout = model.layout
+    on_edge = layout.flatten_given(likelihood.parameters_on_edge(peak.point), jnp.asarray(False))
 
     def flat_parameters(coordinates: Array) -> Array:
         return layout.flatten(likelihood.parameters(unflatten(coordinates, peak.point)))
 
-    of_coordinates = _covariance(likelihood, peak, settings)
-    on_edge = layout.flatten_given(likelihood.parameters_on_edge(peak.point), jnp.asarray(False))
-    varies = ~(held | on_edge)[:, None] & likelihood.interior(peak.point)[None]
-    jacobian = jnp.where(varies, jax.jacfwd(flat_parameters)(flatten(peak.point)), 0)
-    deviation, correlation = covariance.delta_method(of_coordinates, jacobian)
+    if model.covariance_size:
+        of_coordinates = _covariance(likelihood, peak, settings)
+        varies = ~(held | on_edge)[:, None] & likelihood.interior(peak.point)[None]
+        jacobian = jnp.where(varies, jax.jacfwd(flat_parameters)(flatten(peak.point)), 0)
+        deviation, correlation = covariance.delta_method(of_coordinates, jacobian)
+        deviations = layout.unflatten(jnp.where(of_coordinates.is_definite, deviation, jnp.nan))
+    else:
+        deviations = likelihood.errors_without_covariance(peak.point)
+        correlation = jnp.zeros((0, 0), peak.value.dtype)
 
-    stderr = layout.flatten(likelihood.units.errors_to_data(layout.unflatten(deviation)))
-    unknown = ~held & (on_edge | ~of_coordinates.is_definite)
-    return jnp.where(unknown, jnp.nan, stderr), correlation
+    stderr = layout.flatten(likelihood.units.errors_to_data(deviations))
+    return jnp.where(held, 0, jnp.where(on_edge, jnp.nan, stderr)), correlation
 
 
 def _report(
-    layout: Layout,
+    model: Model,
     likelihood: Likelihood[Point],
     search: Search[Point],
     peak: Peak[Point],
@@ -127,8 +132,8 @@ def _report(
     status = _status(likelihood, search)
     peak = likelihood.without_smoothing(peak)
     held = ~jnp.isnan(fixed)
-    stderr, correlation = _errors(layout, likelihood, peak, held, settings)
-    values = jnp.where(held, fixed, layout.flatten(likelihood.estimates(peak.point)))
+    stderr, correlation = _errors(model, likelihood, peak, held, settings)
+    values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
     loglik = peak.value - likelihood.rows.nobs * likelihood.units.log_jacobian
 
     def if_estimated(number: Array) -> Array:
@@ -145,13 +150,29 @@ def _report(
     )
 
 
+def _given_peak(model: Model, likelihood: Likelihood[Point], estimates: Array) -> Search[Point]:
+    usual = jax.tree.map(lambda listed: listed[0], likelihood.starts().points)
+    standard = likelihood.units.to_standard(model.layout.unflatten(estimates))
+    coordinates = flatten(likelihood.coordinates(standard, usual))
+    point, derivatives = _derivatives_at(likelihood, coordinates)
+    return Search(
+        best=Peak(point=point, value=derivatives.value, hessian=derivatives.hessian),
+        diverged=jnp.asarray(False),
+        finished=jnp.asarray(True),
+        steps=jnp.int32(0),
+    )
+
+
 def solve(
     model: Model, settings: Settings, series: Series[Array], first_round: Array
 ) -> Solution[Array]:
     """The estimate for one series, not differentiable. `first_round` is that of `Effort`."""
     likelihood = _likelihood(model, series)
-    search = _search(model, likelihood, series.start, Effort(settings.optimizer, first_round))
-    return _report(model.layout, likelihood, search, search.best, series.fixed, settings)
+    if settings.start_is_peak and series.start is not None:
+        search = _given_peak(model, likelihood, series.start)
+    else:
+        search = _search(model, likelihood, series.start, Effort(settings.optimizer, first_round))
+    return _report(model, likelihood, search, search.best, series.fixed, settings)
 
 
 def _derivatives_at(likelihood: Likelihood[Point], coordinates: Array) -> tuple[Point, Derivatives]:
@@ -179,4 +200,4 @@ def solve_differentiably(
     likelihood = _likelihood(model, series)
     point, derivatives = _derivatives_at(likelihood, coordinates)
     peak = Peak(point=point, value=derivatives.value, hessian=derivatives.hessian)
-    return _report(model.layout, likelihood, search, peak, series.fixed, settings)
+    return _report(model, likelihood, search, peak, series.fixed, settings)

@@ -113,10 +113,10 @@ class Univariate(Family):
     tail_indices: Callable[..., tuple[Array, Array]]  # moments below these are finite: left, right
     moment: Formula  # (integer order): the raw moment, where it is finite
     mode: Formula
-    entropy: Formula
-    draw: Formula  # (key, output shape, by rejection?); not differentiated
 
     # Optional; each has a generic stand-in.
+    entropy: Formula | None = None
+    draw: Formula | None = None  # (key, output shape, by rejection?); not differentiated
     log_cdf_betainc: Formula | None = None  # (x), through JAX's betainc; not differentiated
     central_moment: Formula | None = None  # (order), where raw moments would cancel
     robustness_weight: Formula | None = None  # (x), where the mode has no finite curvature

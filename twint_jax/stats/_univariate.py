@@ -13,16 +13,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import promote, with_rank
+from twint_jax.special._arrays import leading_axis, promote, with_rank
 from twint_jax.special._autodiff import Tangents, elementwise, perturbed
 from twint_jax.special._blocks import in_blocks, wants_blocks
 from twint_jax.special._elementary import LOG2, log
 from twint_jax.stats import _moments
 from twint_jax.stats._family import Formula, Univariate
 from twint_jax.stats._roots import implicit_quantile
+from twint_jax.stats._samplers import open_uniform
 
 # The curvature at the mode is taken over this distance: short, yet far above rounding in float64.
 _NEAR_MODE = 1e-5
+
+_ENTROPY_NODES = [k / 2 for k in range(-70, 71)]  # they leave out 1e-15 of each tail
 
 
 class Screened(NamedTuple):
@@ -254,9 +257,21 @@ def kurtosis(family: Univariate, *params: ArrayLike) -> Array:
     return law.or_nan(_of_shapes(functools.partial(_moments.standardised, family, 4), law) - 3)
 
 
+def _entropy_by_quadrature(family: Univariate, law: Screened) -> Array:
+    """The mean of minus the log density over the quantiles, evenly spaced in logit(p)."""
+    logit = leading_axis(_ENTROPY_NODES, law.scale)
+    p = jax.nn.sigmoid(-jnp.abs(logit))
+    shapes = [shape[None] for shape in law.shapes]
+    x = _tail_quantile(family, p, log(p), logit > 0, *shapes)
+    weight = p * (1 - p)
+    return -jnp.sum(weight * elementwise(family.log_pdf)(x, *shapes), axis=0) / jnp.sum(weight)
+
+
 def entropy(family: Univariate, *params: ArrayLike) -> Array:
     law = screen(family, *promote(*params))
-    return law.or_nan(_of_shapes(family.entropy, law) + log(law.scale))
+    own = family.entropy
+    standard = _entropy_by_quadrature(family, law) if own is None else _of_shapes(own, law)
+    return law.or_nan(standard + log(law.scale))
 
 
 def moment(family: Univariate, order: int, *params: ArrayLike) -> Array:
@@ -308,6 +323,9 @@ def sample(
     arrays = promote(*params)
     shape = output_shape(jnp.broadcast_shapes(*(array.shape for array in arrays)), shape)
     law = screen(family, *(with_rank(array, len(shape)) for array in arrays))
+    if family.draw is None:
+        uniform = open_uniform(key, shape, law.scale.dtype)
+        return law.place(_quantile(family, uniform, *law.shapes))
     z = family.draw(key, shape, method == "rejection", *lax.stop_gradient(law.shapes))
     z = z.astype(law.scale.dtype)  # a family without shapes cannot know the precision
     z = implicit_quantile(family.log_cdf, family.log_pdf)(z, jnp.zeros((), z.dtype), *law.shapes)

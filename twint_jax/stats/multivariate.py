@@ -23,7 +23,7 @@ Examples:
 from jax import Array as _Array
 
 from twint_jax.special._arrays import Numbers as _Numbers
-from twint_jax.stats import _elliptical
+from twint_jax.stats import _elliptical, _marginals
 from twint_jax.stats._formulas.multivariate import twin as _family
 from twint_jax.stats._functions import SampleShape as _SampleShape
 from twint_jax.stats._functions import checked as _checked
@@ -33,6 +33,11 @@ __all__ = [
     "cov",
     "entropy",
     "logpdf",
+    "marginal_cdf",
+    "marginal_expected_shortfall",
+    "marginal_logpdf",
+    "marginal_ppf",
+    "marginal_sf",
     "mean",
     "pdf",
     "radial_cdf",
@@ -104,3 +109,33 @@ def radial_sf(r: _Numbers, df: _Numbers, dim: int, *, method: str = "auto") -> _
 def radial_ppf(p: _Numbers, df: _Numbers, dim: int) -> _Array:
     """The Mahalanobis distance r with P(R <= r) = p in `dim` dimensions."""
     return _compiled(_elliptical.radial_ppf, _family)(p, df, dim=dim)
+
+
+@_checked
+def marginal_logpdf(x: _Numbers, df: _Numbers, dim: int) -> _Array:
+    """The log density of one of `dim` coordinates, at loc 0 and the identity for scale_tril."""
+    return _compiled(_marginals.logpdf, _family)(x, df, dim=dim)
+
+
+@_checked
+def marginal_cdf(x: _Numbers, df: _Numbers, dim: int) -> _Array:
+    """P(X <= x), for one of `dim` standard coordinates."""
+    return _compiled(_marginals.cdf, _family)(x, df, dim=dim)
+
+
+@_checked
+def marginal_sf(x: _Numbers, df: _Numbers, dim: int) -> _Array:
+    """P(X > x), for one of `dim` standard coordinates."""
+    return _compiled(_marginals.sf, _family)(x, df, dim=dim)
+
+
+@_checked
+def marginal_ppf(p: _Numbers, df: _Numbers, dim: int) -> _Array:
+    """The x with P(X <= x) = p, for one of `dim` standard coordinates."""
+    return _compiled(_marginals.ppf, _family)(p, df, dim=dim)
+
+
+@_checked
+def marginal_expected_shortfall(p: _Numbers, df: _Numbers, dim: int) -> _Array:
+    """The mean below `marginal_ppf(p)`, for one of `dim` standard coordinates."""
+    return _compiled(_marginals.expected_shortfall, _family)(p, df, dim=dim)

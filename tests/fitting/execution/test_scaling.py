@@ -11,30 +11,56 @@ import pandas as pd
 import pytest
 
 from tests.conftest import ROOT
-from twint_jax import fit
-from twint_jax.fitting.execution import chunks, programs
+from twint_jax import fit, regress
+from twint_jax.fitting.execution import programs, shapes
 from twint_jax.mle.models.plain import PlainModel
 
 RNG = np.random.default_rng(0)
 
 
+@pytest.fixture
+def signatures(monkeypatch):
+    """Those of the programs that are asked for."""
+    asked, program = set(), programs.program
+    monkeypatch.setattr(programs, "program", lambda own: asked.add(own) or program(own))
+    return asked
+
+
 @pytest.mark.core
-def test_lengths_and_batch_sizes_share_a_few_traces(monkeypatch):
-    traces, solve = [], programs.solve
-    monkeypatch.setattr(programs, "solve", lambda *args: traces.append(1) or solve(*args))
-    programs._own_programs.cache_clear()
+def test_lengths_and_batch_sizes_share_a_few_programs(signatures):
     for length in range(260, 513, 21):
         for count in (1, 3, 5, 77, 700):
             assert fit(RNG.standard_t(4, (count, length)), fixed={"df": count}).converged.all()
-    assert len(traces) == 2
+    assert len(signatures) == 2
+
+
+@pytest.mark.core
+def test_single_series_share_two_programs_weighted_or_not(signatures):
+    for length in np.geomspace(20, 16_000, 12).astype(int):
+        y = RNG.standard_t(4, length)
+        doubled = fit(y, weights=np.full(length, 2.0))
+        assert doubled.loglik >= 2 * fit(y).loglik - 1e-6
+    assert len(signatures) == 2
+
+
+def test_small_regressions_of_any_width_share_a_program(signatures):
+    design, y = RNG.normal(size=(100, 8)), RNG.normal(size=100)
+    for columns in range(1, 9):
+        x = design[:, :columns]
+        result = regress(y, x, family="normal")
+        coef, (squares,), *_ = np.linalg.lstsq(x, y)
+        np.testing.assert_allclose(result.coef, coef, rtol=1e-9)
+        np.testing.assert_allclose(result.cov[:-1, :-1], np.linalg.inv(x.T @ x) * squares / 100)
+        assert result.aic == pytest.approx(2 * (columns + 1) - 2 * result.loglik)
+    assert len(signatures) == 1
 
 
 def test_chunks_follow_the_device():
     model = PlainModel("twint")
-    cpu, gpu = (chunks.chunk_rows(model, 1024, 10**6, platform) for platform in ("cpu", "gpu"))
+    cpu, gpu = (shapes.chunk_rows(model, 1024, 10**6, platform) for platform in ("cpu", "gpu"))
     assert cpu * 1024 * 8 <= 2**20 and gpu >= 64 * cpu
-    assert len({chunks.chunk_rows(model, 1024, count, "gpu") for count in range(1, 10**5, 7)}) <= 5
-    assert all(n <= chunks.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
+    assert len({shapes.chunk_rows(model, 1024, count, "gpu") for count in range(1, 10**5, 7)}) <= 5
+    assert all(n <= shapes.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
 
 
 def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path):

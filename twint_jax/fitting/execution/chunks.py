@@ -1,59 +1,27 @@
 """Runs a task in chunks of a few fixed shapes, so that compilations are few and memory is flat."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import os
-import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import programs
+from twint_jax.fitting.execution import programs, shapes
+from twint_jax.fitting.execution.compilation import is_on_a_terminal
 from twint_jax.fitting.execution.environment import Devices, default_device, own_settings
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Series, Solution
-from twint_jax.mle._status import UNFINISHED
-from twint_jax.mle.models.base import Model
+from twint_jax.mle._status import MAX_STEPS, UNFINISHED
 
-
-class _Capacity(NamedTuple):
-    numbers: int
-    series: int
-
-
-_CPU_CHUNK = _Capacity(numbers=2**16, series=256)  # fits a core's cache
-_ACCELERATOR_CHUNK = _Capacity(numbers=2**23, series=2**13)  # fills its lanes
-_ACCELERATOR_STEP = 16  # between the sizes of its chunks
 _ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
-
-_FEW = 4  # this many series are fitted one at a time, sooner than pad a whole chunk
-_SHORTEST = 64
-_LONG = 2**17  # beyond this, padding to a power of two costs more than compiling
+_LEAST_FOR_PROGRESS = 5  # series
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
-
-
-def padded_length(length: int) -> int:
-    """The next power of two, or for a long series the next eighth of one."""
-    power = max(_SHORTEST, 1 << max(length - 1, 0).bit_length())
-    step = power if power <= _LONG else power // 8
-    return max(1, math.ceil(length / step)) * step
-
-
-def chunk_rows(model: Model, length: int, count: int, platform: str) -> int:
-    """Series in one device's chunk. It takes few values, whatever the size of the batch."""
-    if count <= _FEW:
-        return 1
-    capacity = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-    numbers_per_series = max(length * model.numbers_per_row, model.layout.size**2)
-    rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
-    while platform != "cpu" and rows >= _ACCELERATOR_STEP * count:
-        rows //= _ACCELERATOR_STEP
-    return rows
 
 
 def _cores() -> int:
@@ -88,7 +56,7 @@ def _in_threads(work: Callable[[threading.Event], None], threads: int) -> None:
 
 @contextlib.contextmanager
 def _progress(total: int) -> Iterator[Callable[[int], object]]:
-    if total <= _FEW or not (sys.stderr and sys.stderr.isatty()):
+    if total < _LEAST_FOR_PROGRESS or not is_on_a_terminal():
         yield lambda done: None
         return
     from tqdm import tqdm
@@ -113,7 +81,9 @@ def _load(buffers: Series[np.ndarray], chunk: Series[np.ndarray], count: int) ->
     buffers.data.y[count:] = np.nan
 
 
-def _signature(task: Task, rows: int, length: int, devices: Devices) -> programs.Signature:
+def _signature(task: Task, length: int) -> programs.Signature:
+    devices = task.devices or (default_device(),)
+    rows = shapes.chunk_rows(task.model, length, task.count, devices[0].platform) * len(devices)
     rank = len(task.batch)
     row_wise = [(rows, length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.series.data)]
     leaves, structure = jax.tree.flatten(task.series)
@@ -128,20 +98,28 @@ def _signature(task: Task, rows: int, length: int, devices: Devices) -> programs
     )
 
 
-def run(task: Task) -> Solution[np.ndarray]:
-    """Solve every series; the results have one flat batch axis.
+def compile_side_by_side(tasks: Sequence[Task]) -> None:
+    """Have the programs for these tasks ready. XLA compiles one while Python traces another."""
+    signatures = iter([_signature(*shapes.as_compiled(task)) for task in tasks if task.count])
+
+    def work(interrupted: threading.Event) -> None:
+        for signature in signatures:
+            if interrupted.is_set():
+                return
+            programs.program(signature)
+
+    _in_threads(work, min(_cores(), len(tasks)))
+
+
+def _in_rounds(task: Task, signature: programs.Signature) -> np.ndarray:
+    """The packed solutions.
 
     A chunk lasts as long as its slowest series, so a first round gives up on any that needs unusual
     effort, and a second takes those together.
     """
     packed = np.empty((task.count, programs.packed_size(task.model)))
-    if not task.count:
-        return programs.unpack(task.model, packed)
-    devices = task.devices or (default_device(),)
-    length = padded_length(task.length)
-    rows = chunk_rows(task.model, length, task.count, devices[0].platform) * len(devices)
-    signature = _signature(task, rows, length, devices)
     program = programs.program(signature)
+    rows = signature.shapes[0][0]
 
     def one_round(positions: np.ndarray, is_first: bool, advance: Callable[[int], object]) -> None:
         chunk_starts = range(0, len(positions), rows)
@@ -160,7 +138,7 @@ def run(task: Task) -> Solution[np.ndarray]:
                     packed[chunk] = answers
                     advance(int(np.sum(programs.packed_status(answers) != UNFINISHED)))
 
-        _in_threads(work, min(_thread_count(devices), len(chunk_starts)))
+        _in_threads(work, min(_thread_count(signature.devices), len(chunk_starts)))
 
     with _progress(task.count) as advance:
         two_rounds = task.count > rows > 1 and task.model.is_worth_two_rounds(task.length)
@@ -168,4 +146,42 @@ def run(task: Task) -> Solution[np.ndarray]:
         unfinished = np.flatnonzero(programs.packed_status(packed) == UNFINISHED)
         if unfinished.size:
             one_round(unfinished, False, advance)
-    return programs.unpack(task.model, packed)
+    return packed
+
+
+def _solved(task: Task) -> Solution[np.ndarray]:
+    if not task.count:
+        return programs.unpack(task.model, np.empty((0, programs.packed_size(task.model))))
+    compiled, length = shapes.as_compiled(task)
+    packed = _in_rounds(compiled, _signature(compiled, length))
+    solution = programs.unpack(compiled.model, packed)
+    return shapes.without_spare_columns(solution, task.model, compiled.model)
+
+
+def run(task: Task) -> Solution[np.ndarray]:
+    """Solve every series; the results have one flat batch axis."""
+    solution = _solved(task)
+    # Where a model that does without a Hessian finds no peak, Newton's method still may.
+    with_hessian = task.model.with_hessian()
+    unsettled = np.flatnonzero(solution.status == MAX_STEPS)
+    if with_hessian is not None and unsettled.size:
+        second = _solved(dataclasses.replace(task.subset(unsettled), model=with_hessian))
+        for own, better in zip(solution, second._replace(correlation=np.empty((0, 0)))):
+            own[unsettled] = better
+    return solution
+
+
+def with_covariance(task: Task, solution: Solution[np.ndarray]) -> Solution[np.ndarray]:
+    """The solution with the errors that its model left to be computed on first use, if any."""
+    with_hessian = task.model.with_hessian()
+    if with_hessian is None:
+        return solution
+    estimates = solution.values.reshape(*task.batch, task.model.layout.size)
+    at_estimates = dataclasses.replace(
+        task,
+        model=with_hessian,
+        settings=dataclasses.replace(task.settings, start_is_peak=True),
+        series=task.series._replace(start=estimates),
+    )
+    errors = _solved(at_estimates)
+    return solution._replace(stderr=errors.stderr, correlation=errors.correlation)

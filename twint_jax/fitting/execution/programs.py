@@ -1,9 +1,8 @@
-"""Compiles the estimator for one shape of chunk, on one device or sharded over several."""
+"""The estimator for one shape of chunk, on one device or sharded over several."""
 
-import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,41 +11,16 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jax.tree_util import PyTreeDef
 
+from twint_jax.fitting.execution import compilation
 from twint_jax.fitting.execution.environment import Devices, own_settings
 from twint_jax.mle._solve import Series, Settings, Solution, solve
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
-CompilerOptions = dict[str, Any]  # JAX's own type leaves out the integers that XLA takes
-
 # From a chunk, and whether this is its first round, to a packed solution for each series.
-Program = Callable[[Series[np.ndarray], bool], np.ndarray]
+Program: TypeAlias = Callable[[Series[np.ndarray], bool], np.ndarray]
 
-# XLA's CPU back end vectorises a sum of several terms at once only when asked to: before JAX 0.12
-# by its older emitter, and since by leave to reorder sums, with NaN, inf and division kept exact.
-# Each version takes the first of these that it knows.
-_COMMON: CompilerOptions = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
-}
-_HONOURED = ("nans", "infs", "division", "functions")
-_CPU_OPTIONS = (
-    _COMMON | {"xla_cpu_use_fusion_emitters": False},
-    _COMMON
-    | {"xla_cpu_enable_fast_math": True}
-    | {f"xla_cpu_fast_math_honor_{name}": True for name in _HONOURED},
-)
-
-_PROGRAMS_WITHOUT_OPTIMIZER = 128  # kept in memory, at a few megabytes each
-
-
-@functools.cache
-def _options(platform: str) -> CompilerOptions:
-    for options in _CPU_OPTIONS if platform == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: ()).lower().compile(options)
-            return options
-    return {}
+_OWN_PROGRAMS_KEPT = 128  # in memory, at a few megabytes each
 
 
 def _pack(solution: Solution[Array]) -> Array:
@@ -55,8 +29,7 @@ def _pack(solution: Solution[Array]) -> Array:
 
 
 def packed_size(model: Model) -> int:
-    size = model.layout.size
-    return 2 * size + size * size + 4
+    return 2 * model.layout.size + model.covariance_size**2 + 4
 
 
 def packed_status(packed: np.ndarray) -> np.ndarray:
@@ -65,11 +38,12 @@ def packed_status(packed: np.ndarray) -> np.ndarray:
 
 def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
     size = model.layout.size
+    side = model.covariance_size
     loglik, nobs, status, steps = packed[:, -4:].T
     return Solution(
         values=packed[:, :size],
         stderr=packed[:, size : 2 * size],
-        correlation=packed[:, 2 * size : -4].reshape(-1, size, size),
+        correlation=packed[:, 2 * size : -4].reshape(len(packed), side, side),
         loglik=loglik,
         nobs=nobs,
         status=status.astype(np.int8),
@@ -86,6 +60,10 @@ class Signature(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # of its leaves
     dtype: np.dtype
     devices: Devices
+
+    @property
+    def holds_users_code(self) -> bool:
+        return self.settings.optimizer is not None or not self.model.is_built_in
 
 
 class _Shardings(NamedTuple):
@@ -106,33 +84,46 @@ def _shardings(devices: Devices) -> _Shardings:
     )
 
 
-def _compile(signature: Signature) -> jax.stages.Compiled:
-    def fit_chunk(chunk: Series[Array], first_round: Array) -> Array:
+def _function(signature: Signature) -> Callable[..., Array]:
+    """From whether it is the first round, and the leaves of a chunk, to its packed solutions."""
+
+    def fit_chunk(first_round: Array, *leaves: Array) -> Array:
         def fit_one(series: Series[Array]) -> Array:
             return _pack(solve(signature.model, signature.settings, series, first_round))
 
+        chunk = jax.tree.unflatten(signature.structure, leaves)
+        if len(chunk.fixed) == 1:  # which is quicker to trace without `vmap`
+            return fit_one(jax.tree.map(lambda array: array[0], chunk))[None]
         return jax.vmap(fit_one)(chunk)
 
-    function: Callable[[Series[Array], Array], Array] = fit_chunk
-    if len(signature.devices) > 1:
-        # Each device runs its own loop; only the answers are exchanged.
-        function = jax.shard_map(
-            fit_chunk,
-            mesh=_mesh(signature.devices),
-            in_specs=(PartitionSpec("series"), PartitionSpec()),
-            out_specs=PartitionSpec("series"),
-            check_vma=False,
-        )
-    by_series, whole = _shardings(signature.devices)
-    leaves = [
-        jax.ShapeDtypeStruct(shape, signature.dtype, sharding=by_series)
-        for shape in signature.shapes
+    if len(signature.devices) == 1:
+        return fit_chunk
+    # Each device runs its own loop; only the answers are exchanged.
+    return jax.shard_map(
+        fit_chunk,
+        mesh=_mesh(signature.devices),
+        in_specs=(PartitionSpec(), *(PartitionSpec("series") for _ in signature.shapes)),
+        out_specs=PartitionSpec("series"),
+        check_vma=False,
+    )
+
+
+def _compile(signature: Signature) -> jax.stages.Compiled:
+    model, settings, structure, shapes, dtype, devices = signature
+    by_series, whole = _shardings(devices)
+    arguments = [
+        jax.ShapeDtypeStruct((), bool, sharding=whole),
+        *(jax.ShapeDtypeStruct(shape, dtype, sharding=by_series) for shape in shapes),
     ]
-    chunk = jax.tree.unflatten(signature.structure, leaves)
-    flag = jax.ShapeDtypeStruct((), bool, sharding=whole)
-    with own_settings(signature.dtype):
-        lowered = jax.jit(function, out_shardings=whole).lower(chunk, flag)
-        return lowered.compile(_options(signature.devices[0].platform))
+
+    def build() -> jax.stages.Compiled:
+        lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
+        return lowered.compile(compilation.options_for_sums(devices[0].platform))
+
+    can_be_kept = len(devices) == 1 and not signature.holds_users_code
+    description = f"{model!r} {settings!r} {structure}" if can_be_kept else None
+    with own_settings(dtype):
+        return compilation.compiled(build, description, arguments, devices[0])
 
 
 def _build(signature: Signature) -> Program:
@@ -140,22 +131,21 @@ def _build(signature: Signature) -> Program:
     by_series, whole = _shardings(signature.devices)
 
     def on_one_device(chunk: Series[np.ndarray], first_round: bool) -> np.ndarray:
-        return np.asarray(compiled(chunk, np.asarray(first_round)))
+        return np.asarray(compiled(np.asarray(first_round), *jax.tree.leaves(chunk)))
 
     def place(array: np.ndarray, sharding: Sharding) -> Array:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     def on_several(chunk: Series[np.ndarray], first_round: bool) -> np.ndarray:
-        placed = jax.tree.map(lambda array: place(array, by_series), chunk)
-        return np.asarray(compiled(placed, place(np.asarray(first_round), whole)))
+        placed = [place(array, by_series) for array in jax.tree.leaves(chunk)]
+        return np.asarray(compiled(place(np.asarray(first_round), whole), *placed))
 
     return on_one_device if len(signature.devices) == 1 else on_several
 
 
-_own_programs = functools.lru_cache(_PROGRAMS_WITHOUT_OPTIMIZER)(_build)
-_programs_with_optimizer = functools.lru_cache(PROGRAMS_KEPT)(_build)
+_own_programs = functools.lru_cache(_OWN_PROGRAMS_KEPT)(_build)
+_programs_with_users_code = functools.lru_cache(PROGRAMS_KEPT)(_build)
 
 
 def program(signature: Signature) -> Program:
-    has_optimizer = signature.settings.optimizer is not None
-    return (_programs_with_optimizer if has_optimizer else _own_programs)(signature)
+    return (_programs_with_users_code if signature.holds_users_code else _own_programs)(signature)

@@ -18,7 +18,7 @@ from twint_jax.fitting.execution.environment import (
 )
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.values import read_value
-from twint_jax.mle._arguments import check_settings, check_values
+from twint_jax.mle._arguments import check_settings, check_values, needing_hessian
 from twint_jax.mle._solve import Series, Settings
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.models.rows import Data
@@ -156,6 +156,7 @@ def build_task(model: Model, data: Data[np.ndarray], labels: Labels, options: Op
     if options.optimizer is None:
         settings = check_settings(model, None, options.cov_type, dtype)
     else:
+        model = needing_hessian(model, "optimizer=", "leave it out, or keep fewer columns")
         with own_settings(dtype):  # an optimiser is checked by tracing it
             settings = check_settings(model, options.optimizer, options.cov_type, dtype)
     return Task(

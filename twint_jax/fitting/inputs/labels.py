@@ -19,7 +19,7 @@ AxisLabels: TypeAlias = "pd.Index | None"
 RowLabels: TypeAlias = "AxisLabels | list[AxisLabels]"
 
 
-def _is_default(labels: pd.Index) -> bool:
+def is_default(labels: pd.Index) -> bool:
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
@@ -37,7 +37,7 @@ def positions(what: str, own: AxisLabels, wanted: AxisLabels) -> np.ndarray | No
         return None
     places = _places(own, wanted)
     if places is None:
-        if _is_default(own) or _is_default(wanted):
+        if is_default(own) or is_default(wanted):
             return None
         absent = wanted[~wanted.isin(own)].unique() if own.nlevels == wanted.nlevels else wanted
         cause = f"it lacks {list(absent[:5])}" if len(absent) else "it repeats some"
@@ -45,7 +45,7 @@ def positions(what: str, own: AxisLabels, wanted: AxisLabels) -> np.ndarray | No
             f"The labels of {what} do not match the data's, since {cause}; reindex it, or pass a "
             "plain array to go by position."
         )
-    if _is_default(own) and len(own) == len(wanted) and not wanted.is_unique:
+    if is_default(own) and len(own) == len(wanted) and not wanted.is_unique:
         raise ValueError(
             f"The data's labels repeat, and those of {what} are 0, 1, 2, ..., which could be meant "
             "as labels or as positions; give it the data's index, or pass a plain array."

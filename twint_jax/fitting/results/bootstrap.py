@@ -1,10 +1,11 @@
 """Percentile intervals. A resample is a vector of weights, so all of them fit as one batch."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import chunks, programs
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.warnings import FitWarning
 from twint_jax.mle._solve import Solution
@@ -12,6 +13,7 @@ from twint_jax.mle._status import LAST_WITH_ESTIMATE
 from twint_jax.mle.models.rows import Data
 
 _NUMBERS_AT_ONCE = 2**23
+_MOST_KEPT = 2**27  # estimates from one series' resamples, which take 1 GB
 _TOLERATED_LOSS = 0.01  # the share of resamples that may have no estimate without a warning
 
 
@@ -38,7 +40,9 @@ def _resample(weights: np.ndarray, draws: int, rng: np.random.Generator) -> np.n
     return resampled * (total / resampled.sum(axis=1, keepdims=True))
 
 
-def _refits(task: Task, positions: np.ndarray, draws: int, seed: int, at_once: int) -> np.ndarray:
+def _refits(
+    task: Task, positions: np.ndarray, elements: np.ndarray, draws: int, seed: int, at_once: int
+) -> np.ndarray:
     """The estimates of each of these series' resamples, of shape (series, draw, element)."""
     own_weights = [_counted_weights(task.take(position[None]).data) for position in positions]
     # Every series has its own generator, so its interval does not depend on its neighbours.
@@ -50,37 +54,51 @@ def _refits(task: Task, positions: np.ndarray, draws: int, seed: int, at_once: i
         refit = task.subset(np.repeat(positions, count))
         data = refit.data._replace(weights=np.concatenate(weights))
         solution = chunks.run(refit.with_series(refit.series._replace(data=data)))
-        parts.append(solution.values.reshape(len(positions), count, -1))
+        parts.append(solution.values[:, elements].reshape(len(positions), count, -1))
     return np.concatenate(parts, axis=1)
 
 
 def intervals(
-    task: Task, solution: Solution[np.ndarray], level: float, draws: int, seed: int
+    task: Task,
+    solution: Solution[np.ndarray],
+    level: float,
+    names: Sequence[str],
+    draws: int,
+    seed: int,
 ) -> np.ndarray:
     """The low and high ends, stacked. They are NaN where most resamples have no estimate."""
-    size = task.model.layout.size
-    numbers_per_resample = max(task.length * size // 3, size**2, 1)
+    model = task.model
+    ends = np.full((2, *solution.values.shape), np.nan)
+    elements = np.flatnonzero([owner.name in names for owner in model.layout.owners()])
+    if not elements.size:
+        return ends
+    if draws * len(elements) > _MOST_KEPT:
+        raise ValueError(
+            f"{draws:,} draws of {len(elements):,} estimates are over the limit of {_MOST_KEPT:,} "
+            "numbers; take fewer draws, or name fewer parameters."
+        )
+    numbers_per_resample = max(task.length * model.numbers_per_row, programs.packed_size(model))
     resamples_at_once = max(1, _NUMBERS_AT_ONCE // numbers_per_resample)
     series_at_once = max(1, resamples_at_once // draws)
     estimated = np.flatnonzero(solution.status <= LAST_WITH_ESTIMATE)
     tails = ((1 - level) / 2, (1 + level) / 2)
 
-    ends = np.full((2, *solution.values.shape), np.nan)
     lost = 0
     for first in range(0, len(estimated), series_at_once):
         positions = estimated[first : first + series_at_once]
-        refits = _refits(task, positions, draws, seed, resamples_at_once)
+        refits = _refits(task, positions, elements, draws, seed, resamples_at_once)
         for position, values in zip(positions, refits):
             kept = values[~np.isnan(values[:, 0])]
             lost += draws - len(kept)
             if 2 * len(kept) > draws:
-                ends[:, position] = np.quantile(kept, tails, axis=0, method="closest_observation")
+                percentiles = np.quantile(kept, tails, axis=0, method="closest_observation")
+                ends[:, position, elements] = percentiles
 
     if lost > _TOLERATED_LOSS * draws * len(estimated):
         warnings.warn(
             f"{lost} of {draws * len(estimated)} resamples had no estimate, as happens when a "
             'short series gets many ties, and were left out; method="profile" does not resample.',
             FitWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return ends

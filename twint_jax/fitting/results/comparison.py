@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from twint_jax.fitting.inputs.tables import Tabular
-from twint_jax.fitting.results import intervals, notebook, report
+from twint_jax.fitting.results import intervals, notebook, report, risk
 from twint_jax.fitting.results.fit_result import FitResult
-from twint_jax.fitting.results.functions import probabilities
-from twint_jax.fitting.results.labelling import Names, Values, labelled, table_by_series
+from twint_jax.fitting.results.labelling import Names, Values, table_by_series
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Formula
 
@@ -44,7 +43,8 @@ def heavier_tail(result: FitResult, level: float, method: str) -> Tail:
     elements = np.array([layout.place(name).start for name in names])
     which = np.argmin(result._solution.values[:, elements], axis=1)
     chosen = np.array(names)[which]
-    ends = intervals.by_method(task, result._solution, level, method, np.unique(chosen).tolist())
+    wanted = intervals.names_wanted(layout, method, np.unique(chosen).tolist())
+    ends = result._ends(level, method, wanted)
     cells = (np.arange(task.count), elements[which])
     return Tail(
         tail=chosen,
@@ -107,22 +107,23 @@ class Comparison:
         """The family with the lowest AIC, or "" for a series that none could fit."""
         return self._first._per_series(self._best(), "best")
 
-    def _average(self, function: Formula, p: Tabular) -> Values:
+    def _average(self, function: Formula, p: Tabular, portfolio: Tabular | None) -> Values:
         task = self._first._task
-        levels = probabilities(p)
-        total = np.zeros(task.batch + levels.shape)
+        query = risk.read_query(task, p, portfolio)
+        terms = []
         for fit, flat_weight in zip(self.fits.values(), self._weights()):
-            weight = flat_weight.reshape(task.batch + (1,) * levels.ndim)
-            total += weight * np.where(weight > 0, fit._at_probabilities(function, levels), 0)
-        return labelled(task, total, levels if levels.ndim else None)
+            weight = flat_weight.reshape(task.batch + (1,) * len(query.axes))
+            values = risk.answer(function, fit._task, fit._law(), query)
+            terms.append(weight * np.where(weight > 0, values, 0))
+        return query.labelled(task, np.asarray(sum(terms)))
 
-    def quantile(self, p: Tabular) -> Values:
-        """The families' quantiles at p, averaged by their weights; a list of p adds a last axis."""
-        return self._average(_univariate.ppf, p)
+    def quantile(self, p: Tabular, *, portfolio: Tabular | None = None) -> Values:
+        """The families' quantiles at p, averaged by their weights; see `FitResult.quantile`."""
+        return self._average(_univariate.ppf, p, portfolio)
 
-    def expected_shortfall(self, p: Tabular) -> Values:
+    def expected_shortfall(self, p: Tabular, *, portfolio: Tabular | None = None) -> Values:
         """The families' E[X | X <= quantile], averaged by their weights."""
-        return self._average(_univariate.expected_shortfall, p)
+        return self._average(_univariate.expected_shortfall, p, portfolio)
 
     def to_frame(self) -> pd.DataFrame:
         """A pandas DataFrame with a row for each family, or for each series and family."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import numbers
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -12,19 +11,22 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
+from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.tables import Tabular
-from twint_jax.fitting.results import intervals, report, storage
-from twint_jax.fitting.results.functions import Law, at_probabilities, probabilities
+from twint_jax.fitting.results import intervals, report, risk, storage
+from twint_jax.fitting.results.functions import Law, fits_float32
 from twint_jax.fitting.results.labelling import (
     Flags,
     Names,
     Values,
     element_names,
     labelled,
-    table_by_series,
+    position_of,
+    table_of_estimates,
 )
 from twint_jax.fitting.results.warnings import FitWarning
+from twint_jax.mle._arguments import needing_hessian
 from twint_jax.mle._solve import Solution
 from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
 from twint_jax.stats import _univariate
@@ -35,36 +37,6 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 _NOTEBOOK_LEVEL = 0.95
-
-
-def _fits_float32(law: Law) -> bool:
-    """Whether float32 has room for each distribution, and rounds its loc by under 1% of a scale."""
-    scale = law["scale"] if "scale" in law else np.diagonal(law["scale_tril"], 0, -2, -1)
-    single = np.finfo(np.float32)
-    # The margin is for what is computed from a scale: a fraction of it, or a far quantile.
-    out_of_range = (scale < 1e3 * float(single.tiny)) | (scale > 1e-3 * float(single.max))
-    size = np.abs(law["loc"])
-    blurred = (size * float(single.eps) > 0.01 * scale) | (size > float(single.max))
-    return not np.any(out_of_range | blurred)
-
-
-def _position(task: Task, series: object) -> int:
-    """The flat position of one series, from its label if it is one, or else its position."""
-    names = task.labels.series
-    if not task.batch:
-        raise IndexError("This result holds one series, so there is none to pick.")
-    if names is not None and isinstance(series, Hashable) and series in names:
-        matches = np.atleast_1d(np.arange(len(names))[names.get_loc(series)])
-        if len(matches) > 1:
-            raise KeyError(f"{len(matches)} series have the label {series!r}; pick by position.")
-        return int(matches[0])
-    places = series if isinstance(series, tuple) else (series,)
-    if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in places):
-        raise KeyError(f"No series has the label {series!r}; pick one by label or position.")
-    inside = all(-size <= k < size for k, size in zip(places, task.batch))
-    if len(places) != len(task.batch) or not inside:
-        raise IndexError(f"{series!r} is not one position in a batch of shape {task.batch}.")
-    return int(np.ravel_multi_index(places, task.batch, mode="wrap"))
 
 
 class FitResult:
@@ -109,6 +81,13 @@ class FitResult:
             )
         return self._task
 
+    @functools.cached_property
+    def _with_errors(self) -> Solution[np.ndarray]:
+        """The solution, with any errors that were left to be computed on first use."""
+        if self._task.model.with_hessian() is None:
+            return self._solution
+        return chunks.with_covariance(self._task_with_data(), self._solution)
+
     def _at(self, position: int) -> Self:
         task = self._task_with_data()
         alone = dataclasses.replace(
@@ -124,7 +103,7 @@ class FitResult:
 
     def __getitem__(self, series: Hashable) -> Self:
         """The result of one series, by its label or, failing that, its position."""
-        return self._at(_position(self._task, series))
+        return self._at(position_of(self._task, series))
 
     __iter__ = None  # or Python would count up through `__getitem__`, mixing labels and positions
 
@@ -160,19 +139,22 @@ class FitResult:
     @functools.cached_property
     def stderr(self) -> dict[str, Values]:
         """Standard errors: 0 for a fixed parameter, and NaN for one on a boundary."""
-        return self._named(self._solution.stderr)
+        return self._named(self._with_errors.stderr)
 
     @property
     def param_names(self) -> list[str]:
         """The name of each row of `cov`."""
-        return element_names(self._task)
+        return list(element_names(self._task))
 
     @property
     def cov(self) -> np.ndarray:
         """The covariance of the estimates, of shape (..., p, p)."""
-        stderr = self._solution.stderr
+        cure = "stderr has the standard errors, and distribution.covariance_matrix that of the data"
+        needing_hessian(self._task.model, "cov", cure)
+        stderr = self._with_errors.stderr
+        correlation = self._with_errors.correlation
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._shaped(self._solution.correlation * stderr[:, :, None] * stderr[:, None])
+            return self._shaped(correlation * stderr[:, :, None] * stderr[:, None])
 
     @property
     def loglik(self) -> Values:
@@ -232,7 +214,7 @@ class FitResult:
         from twint_jax.distributions._families import class_of_fit
 
         law = {name: np.array(value) for name, value in self._law().items()}
-        if jax.dtypes.canonicalize_dtype(float) == np.float32 and not _fits_float32(law):
+        if jax.dtypes.canonicalize_dtype(float) == np.float32 and not fits_float32(law):
             warnings.warn(
                 "JAX computes in float32 here, which cannot hold this fit: its scale is out of "
                 "range, or tiny beside its location. Use the result's quantile and "
@@ -242,23 +224,33 @@ class FitResult:
             )
         return class_of_fit(self.family)(**law, validate_args=False)
 
-    def _at_probabilities(self, function: Formula, p: np.ndarray) -> np.ndarray:
-        if self._task.model.event_rank:
-            raise ValueError("Multivariate families have no quantiles; fit one column instead.")
-        return at_probabilities(function, self.family, self._law(), p)
+    def _risk(self, function: Formula, p: Tabular, portfolio: Tabular | None) -> Values:
+        query = risk.read_query(self._task, p, portfolio)
+        return query.labelled(self._task, risk.answer(function, self._task, self._law(), query))
 
-    def _by_probability(self, function: Formula, p: Tabular) -> Values:
-        levels = probabilities(p)
-        values = self._at_probabilities(function, levels)
-        return labelled(self._task, values, levels if levels.ndim else None)
+    def quantile(self, p: Tabular, *, portfolio: Tabular | None = None) -> Values:
+        """Each fitted distribution's quantile at p, in float64; a list of p adds a last axis.
 
-    def quantile(self, p: Tabular) -> Values:
-        """Each fitted distribution's quantile at p, in float64; a list of p adds a last axis."""
-        return self._by_probability(_univariate.ppf, p)
+        A multivariate fit gives that of each coordinate, or with `portfolio=w` that of w @ x.
+        """
+        return self._risk(_univariate.ppf, p, portfolio)
 
-    def expected_shortfall(self, p: Tabular) -> Values:
+    def expected_shortfall(self, p: Tabular, *, portfolio: Tabular | None = None) -> Values:
         """Each fitted distribution's mean below its quantile at p, laid out as `quantile` is."""
-        return self._by_probability(_univariate.expected_shortfall, p)
+        return self._risk(_univariate.expected_shortfall, p, portfolio)
+
+    def _ends(
+        self,
+        level: float,
+        method: str,
+        names: Sequence[str],
+        draws: int = intervals.BOOTSTRAP_DRAWS,
+        seed: int = 0,
+    ) -> intervals.Ends:
+        if method == "wald":
+            return intervals.wald(self._task.model.layout, self._with_errors, level)
+        task = self._task_with_data()
+        return intervals.by_refitting(task, self._solution, level, method, names, draws, seed)
 
     def confint(
         self,
@@ -283,38 +275,35 @@ class FitResult:
         Returns:
             (low, high) by name, each laid out as the estimate is.
         """
-        task = self._task if method == "wald" else self._task_with_data()
-        names = intervals.names_wanted(task.model.layout, method, parameters)
-        ends = intervals.by_method(task, self._solution, level, method, names, draws, seed)
+        names = intervals.names_wanted(self._task.model.layout, method, parameters)
+        ends = self._ends(level, method, names, draws, seed)
         low = self._named(ends.low)
         high = self._named(ends.high)
         return {name: (low[name], high[name]) for name in names}
 
     def to_frame(self) -> pd.DataFrame:
         """A pandas DataFrame with a row for each series."""
-        names = self.param_names
-        columns = {
-            **dict(zip(names, self._solution.values.T)),
-            **{f"{name}_stderr": own for name, own in zip(names, self._solution.stderr.T)},
+        others = {
             "loglik": self._solution.loglik,
             **self._criteria()._asdict(),
             "nobs": self._counts(),
             "status": self._status_names(),
             "converged": self._has_estimate(),
         }
-        return table_by_series(self._task, columns)
+        return table_of_estimates(self._task, self._with_errors, others)
 
     def summary(self, level: float = 0.95) -> str:
         """Estimates with Wald intervals for one series; their spread for a batch."""
-        ends = intervals.wald(self._task.model.layout, self._solution, level)
-        return report.summary(self._task, self._solution, self._criteria(), level, ends)
+        ends = intervals.wald(self._task.model.layout, self._with_errors, level)
+        return report.summary(self._task, self._with_errors, self._criteria(), level, ends)
 
     def _repr_html_(self) -> str:
         task = self._task
+        solution = self._with_errors
         if task.batch:
-            return report.html_of_batch(task, self._solution, self._criteria(), self.to_frame())
-        ends = intervals.wald(task.model.layout, self._solution, _NOTEBOOK_LEVEL)
-        return report.html_of_one(task, self._solution, self._criteria(), _NOTEBOOK_LEVEL, ends)
+            return report.html_of_batch(task, solution, self._criteria(), self.to_frame())
+        ends = intervals.wald(task.model.layout, solution, _NOTEBOOK_LEVEL)
+        return report.html_of_one(task, solution, self._criteria(), _NOTEBOOK_LEVEL, ends)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({report.brief(self._task, self._solution)})"

@@ -1,14 +1,19 @@
 """A fitted family's functions in float64, with NumPy in and out."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
+import jax
 import numpy as np
+from jax.sharding import SingleDeviceSharding
 
-from twint_jax.fitting.execution.environment import own_settings
+from twint_jax.fitting.execution import compilation
+from twint_jax.fitting.execution.environment import FLOAT64, default_device, own_settings
 from twint_jax.fitting.inputs.tables import read
-from twint_jax.mle.families import FAMILIES
-from twint_jax.stats._family import Family, Formula
+from twint_jax.mle.families import FAMILIES, is_built_in
+from twint_jax.stats._family import Elliptical, Family, Formula
+from twint_jax.stats._formulas import marginal
 from twint_jax.stats._functions import compiled
 
 Law: TypeAlias = Mapping[str, np.ndarray]  # a distribution's arguments, by name
@@ -17,6 +22,7 @@ STANDARD_NORMAL: Law = {"loc": np.zeros(()), "scale": np.ones(())}
 
 _LEAST_PADDED = 64
 _MOST_PADDED = 2**16  # beyond this, padding costs more than compiling
+_PROGRAMS_KEPT = 128
 
 
 def evaluate(function: Formula, family: str, law: Law, *first: np.ndarray) -> np.ndarray:
@@ -28,10 +34,34 @@ def evaluate(function: Formula, family: str, law: Law, *first: np.ndarray) -> np
         return np.array(compiled(function, declaration)(*arguments))
 
 
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _standard_program(
+    function: Formula, family: Family, dim: int, order: int | None, count: int, size: int
+) -> Callable[..., jax.Array]:
+    """For `count` vectors of this size."""
+    declaration = marginal.declare(family, dim) if isinstance(family, Elliptical) else family
+    static = () if order is None else (order,)
+    device = default_device()
+    arguments = [jax.ShapeDtypeStruct((size,), FLOAT64, sharding=SingleDeviceSharding(device))]
+
+    def at_standard(*vectors: jax.Array) -> jax.Array:
+        return function(declaration, *static, *vectors, 0.0, 1.0)
+
+    def build() -> jax.stages.Compiled:
+        return jax.jit(at_standard).lower(*arguments * count).compile()
+
+    description = f"{function.__name__} {family.name} {dim} {order}"
+    kept_as = description if is_built_in(family) else None
+    return compilation.compiled(build, kept_as, arguments * count, device)
+
+
 def evaluate_standard(
-    function: Formula, family: Family, *arrays: np.ndarray, order: int | None = None
+    function: Formula, family: Family, *arrays: np.ndarray, order: int | None = None, dim: int = 1
 ) -> np.ndarray:
-    """`function` at loc 0 and scale 1, on arrays padded to a power of 4 to share compilations."""
+    """`function` at loc 0 and scale 1, on arrays padded to a power of 4 to share compilations.
+
+    For a multivariate family it is that of one of `dim` coordinates.
+    """
     whole = np.broadcast_arrays(*arrays)
     size = whole[0].size
     padded_size = _LEAST_PADDED
@@ -39,9 +69,8 @@ def evaluate_standard(
         padded_size *= 4
     padded_size = padded_size if padded_size <= _MOST_PADDED else size
     flat = [np.resize(array.astype(float), padded_size) for array in whole]
-    static = () if order is None else (order,)
     with own_settings():
-        values = compiled(function, family)(*static, *flat, 0.0, 1.0)
+        values = _standard_program(function, family, dim, order, len(flat), padded_size)(*flat)
     return np.array(values)[:size].reshape(whole[0].shape)
 
 
@@ -53,12 +82,26 @@ def probabilities(p: object) -> np.ndarray:
     return levels
 
 
-def at_probabilities(function: Formula, family: str, law: Law, p: np.ndarray) -> np.ndarray:
+def at_probabilities(
+    function: Formula, family: str, law: Law, p: np.ndarray, dim: int = 1
+) -> np.ndarray:
     """A quantile or a shortfall of each distribution in `law`; a vector `p` adds a last axis."""
     declaration = FAMILIES[family].declaration
     widened = {name: value[..., None] if p.ndim else value for name, value in law.items()}
     shapes = [widened[name] for name in declaration.shape_names]
-    standard = evaluate_standard(function, declaration, p, *shapes)
+    standard = evaluate_standard(function, declaration, p, *shapes, dim=dim)
     # NumPy places it, since XLA would flush an answer in the very smallest units to zero.
     with np.errstate(over="ignore"):
-        return np.asarray(widened["loc"] + widened["scale"] * standard)
+        scale = widened["scale"]
+        return np.asarray(widened["loc"] + scale * np.where(scale == 0, 0, standard))
+
+
+def fits_float32(law: Law) -> bool:
+    """Whether float32 has room for each distribution, and rounds its loc by under 1% of a scale."""
+    scale = law["scale"] if "scale" in law else np.diagonal(law["scale_tril"], 0, -2, -1)
+    single = np.finfo(np.float32)
+    # The margin is for what is computed from a scale: a fraction of it, or a far quantile.
+    out_of_range = (scale < 1e3 * float(single.tiny)) | (scale > 1e-3 * float(single.max))
+    size = np.abs(law["loc"])
+    blurred = (size * float(single.eps) > 0.01 * scale) | (size > float(single.max))
+    return not np.any(out_of_range | blurred)

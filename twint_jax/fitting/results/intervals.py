@@ -69,27 +69,24 @@ def names_wanted(
     return names
 
 
-def _check_count(argument: str, value: object, least: int) -> None:
+def check_count(argument: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
 
 
-def by_method(
+def by_refitting(
     task: Task,
     solution: Solution[np.ndarray],
     level: float,
     method: str,
-    parameters: str | Sequence[str] | None,
-    draws: int = BOOTSTRAP_DRAWS,
-    seed: int = 0,
+    names: Sequence[str],
+    draws: int,
+    seed: int,
 ) -> Ends:
-    """The ends for these parameters. Those of any other may be left at its estimate."""
+    """The profile's or the bootstrap's ends for these parameters. Any other's mean nothing."""
     critical = critical_value(level)
-    names = names_wanted(task.model.layout, method, parameters)
-    if method == "wald":
-        return wald(task.model.layout, solution, level)
     if method == "profile":
         return Ends(*profile.intervals(task, solution, critical, names))
-    _check_count("draws", draws, least=2)
-    _check_count("seed", seed, least=0)
-    return Ends(*bootstrap.intervals(task, solution, level, draws, seed))
+    check_count("draws", draws, least=2)
+    check_count("seed", seed, least=0)
+    return Ends(*bootstrap.intervals(task, solution, level, names, draws, seed))

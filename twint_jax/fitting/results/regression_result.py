@@ -200,14 +200,14 @@ class RegressionResult(FitResult):
 
         return pd.DataFrame(values, laws.rows, levels)
 
-    def quantile(
+    def quantile(  # type: ignore[override]  # a regression has no portfolios
         self, p: Tabular, new: Tabular | None = None, *, dispersion: Tabular | None = None
     ) -> RowValues:
         """The quantile at p of each new or fitted row; a list of p adds a last axis."""
         laws = self._laws_at(new, dispersion, callers_scope())
         return self._by_row_and_probability(_univariate.ppf, p, laws)
 
-    def expected_shortfall(
+    def expected_shortfall(  # type: ignore[override]
         self, p: Tabular, new: Tabular | None = None, *, dispersion: Tabular | None = None
     ) -> RowValues:
         """Each new or fitted row's mean below its quantile at p, laid out as `quantile` is."""

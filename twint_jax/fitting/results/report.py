@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Cell = str | float
 
 _ELEMENTS_IN_REPR = 6
+_ELEMENTS_IN_TABLE = 1500  # as many as a fit of 50 coordinates has
 
 
 class Text(str):
@@ -66,6 +68,21 @@ def _z_test(value: float, stderr: float) -> list[Cell]:
     return [f"{z:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(z)):.3f}"]
 
 
+def _names_in_table(task: Task) -> list[str]:
+    """Those of every element; or, where they are too many, all but the last parameter's."""
+    layout = task.model.layout
+    too_many = layout.size > _ELEMENTS_IN_TABLE
+    count = layout.place(layout.names[-1]).start if too_many else layout.size
+    return list(itertools.islice(element_names(task), count))
+
+
+def _left_out(task: Task) -> list[str]:
+    layout = task.model.layout
+    if layout.size <= _ELEMENTS_IN_TABLE:
+        return []
+    return [f"{layout.names[-1]} is too large to list; see params and stderr"]
+
+
 def _estimates_table(
     task: Task, solution: Solution[np.ndarray], level: float, ends: Ends
 ) -> tuple[list[str], list[list[Cell]]]:
@@ -76,7 +93,7 @@ def _estimates_table(
     has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
     (free,) = task.free()
     rows: list[list[Cell]] = []
-    for k, name in enumerate(element_names(task)):
+    for k, name in enumerate(_names_in_table(task)):
         value = solution.values[0, k]
         stderr = solution.stderr[0, k]
         if not free[k] or (np.isnan(stderr) and has_estimate):
@@ -93,23 +110,28 @@ def _spread_table(task: Task, solution: Solution[np.ndarray]) -> list[str]:
     if not len(values):
         return []
     # Order statistics, since interpolating between infinite values gives NaN.
-    quantiles = np.quantile(values, (0, 0.25, 0.5, 0.75, 1), axis=0, method="nearest")
-    rows = [[name, *column] for name, column in zip(element_names(task), quantiles.T)]
+    names = _names_in_table(task)
+    quantiles = np.quantile(
+        values[:, : len(names)], (0, 0.25, 0.5, 0.75, 1), axis=0, method="nearest"
+    )
+    rows = [[name, *column] for name, column in zip(names, quantiles.T)]
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 
 
 def _heading(task: Task, solution: Solution[np.ndarray], criteria: Criteria) -> list[str]:
     title = f"{task.model.family} {task.model.title}"
     if task.count != 1:
-        return [f"{title} of {task.count} series: {tally(solution.status)}"]
+        return [f"{title} of {task.count} series: {tally(solution.status)}", *_left_out(task)]
     (nobs,) = solution.nobs
     dropped = 0 if task.data.weights is not None else task.length - int(nobs)
     note = f" ({dropped} incomplete dropped)" if dropped else ""
-    errors = "sandwich" if task.settings.sandwich else "observed-information"
+    information = "observed" if solution.correlation.size else "expected"
+    errors = "sandwich" if task.settings.sandwich else f"{information}-information"
     return [
         f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
         f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "
         f"BIC {criteria.bic[0]:.3f}, {errors} errors",
+        *_left_out(task),
     ]
 
 
@@ -144,7 +166,7 @@ def brief(task: Task, solution: Solution[np.ndarray]) -> str:
     if task.batch:
         parts = [task.model.family, f"{task.count} series", tally(solution.status)]
         return ", ".join(filter(None, parts))
-    estimates = zip(element_names(task), solution.values[0])
+    estimates = zip(element_names(task), solution.values[0, : _ELEMENTS_IN_REPR + 1])
     shown = [f"{_cell(name)}={value:.4g}" for name, value in estimates]
     if len(shown) > _ELEMENTS_IN_REPR:
         shown = [*shown[: _ELEMENTS_IN_REPR - 1], "..."]

@@ -20,9 +20,11 @@ _UNFITTABLE_SERIES = 3
 
 
 class FitWarning(UserWarning):
-    """Some series have no estimate, the data look transposed, or float32 cannot hold a fit.
+    """Something in a result needs attention.
 
-    Its one argument is the message, which says what to do.
+    Some series have no estimate, the data look transposed, most rows of a multivariate fit are
+    incomplete, or float32 cannot hold a fit. Its one argument is the message, which says what to
+    do.
 
     Examples:
         >>> import warnings
@@ -50,6 +52,29 @@ def failures(task: Task, solution: Solution[np.ndarray]) -> str:
     )
     short_of_weight = task.data.weights is not None and np.any(solution.status == TOO_FEW)
     return f"{sentence} {WEIGHTS_ARE_COUNTS}" if short_of_weight else sentence
+
+
+def rows_lost(task: Task) -> str:
+    """A sentence that names the columns to blame, if a multivariate fit lost most of its rows."""
+    if not task.model.event_rank or not task.count:
+        return ""
+    missing = np.isnan(task.data.y)
+    is_incomplete = missing.any(axis=-1) & ~missing.all(axis=-1)  # a blank row only pads a series
+    lost = is_incomplete.sum(axis=-1).ravel()
+    seen = (~missing.all(axis=-1)).sum(axis=-1).ravel()
+    worst = np.argmax(lost / np.maximum(seen, 1))
+    if 2 * lost[worst] <= seen[worst]:
+        return ""
+    where = np.unravel_index(worst, is_incomplete.shape[:-1])
+    gaps = missing[where][is_incomplete[where]].sum(axis=0)
+    columns = [k for k in np.argsort(-gaps, kind="stable")[:_NAMES_SHOWN] if gaps[k]]
+    names = range(len(gaps)) if task.labels.coordinates is None else task.labels.coordinates
+    listed = ", ".join(f"{names[k]} ({gaps[k]})" for k in columns)
+    series = f" of series {worst}" if task.batch else ""
+    return (
+        f"{lost[worst]} of the {seen[worst]} rows{series} are incomplete, and were dropped. The "
+        f"columns that miss the most are {listed}; leave those out, or fit a shorter period."
+    )
 
 
 def transposition_hint(task: Task, axis: object) -> str:

@@ -50,3 +50,11 @@ register(multivariate.twin, Twin)
 register(multivariate.generalized, Generalized)
 register(student.declaration, Student)
 register(normal.declaration, Normal)
+
+_BUILT_IN = dict(FAMILIES)
+
+
+def is_built_in(declaration: Family) -> bool:
+    """Whether this family, and the way that it is fitted, are the library's own."""
+    own = _BUILT_IN.get(declaration.name)
+    return own is not None and own.declaration is declaration and own is FAMILIES[declaration.name]

@@ -214,6 +214,10 @@ class Parametrisation:
             self.row_derivatives(residual, log_scale, coordinates, smoothing) * weights
         ).summed()
 
+    def log_typical_square(self, coordinates: Array) -> Array:
+        """For a multivariate family: roughly, the mode of log |z|^2."""
+        return jnp.asarray(math.log(self.dim), coordinates.dtype)
+
     def radial_log_density(self, coordinates: Array) -> Callable[[Jet], Jet]:
         """For a multivariate family: the log density of z as a function of log |z|^2."""
         declaration = self.declaration

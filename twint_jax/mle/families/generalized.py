@@ -98,6 +98,10 @@ class Generalized(radial.Radial):
         too_pointed = ~self.held[0] & (log_beta < math.log(1.001 * _LEAST_BETA))
         return too_pointed | (~self._holds_gamma & self.is_at_heaviest(tail))
 
+    def log_typical_square(self, coordinates: Array) -> Array:
+        beta, heaviness = self._beta_and_heaviness(coordinates)
+        return heaviness.log_typical_square(beta, self.dim)
+
     def log_density_from_log_square(self, coordinates: Array) -> Callable[[Jet], Jet]:
         def scalars(coordinates: Array) -> Sequence[Array]:
             beta, heaviness = self._beta_and_heaviness(coordinates)

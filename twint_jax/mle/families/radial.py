@@ -125,6 +125,10 @@ class Heaviness(NamedTuple):
     def log_width(self, beta: Scalar) -> Array:
         return jnp.log1p(-self.value) / beta
 
+    def log_typical_square(self, beta: Scalar, dim: int) -> Array:
+        """The mode of log |z|^2, at which tanh(t) is the heaviness."""
+        return (2 * math.log(dim) - jnp.log1p(-self.square)) / beta
+
 
 class Radial(Tuned):
     """The base of families with one tail index, whose coordinate is log(1 + heaviness^2 / 0.01).

@@ -136,6 +136,9 @@ class Twin(radial.Radial):
         u, log_height = self.jets_of(self.kernel_constants, coordinates)
         return lambda log_square: radial.kernel_from_log(log_square + -LOG2, u) + log_height
 
+    def log_typical_square(self, coordinates: Array) -> Array:
+        return self.heaviness(coordinates[0]).log_typical_square(2.0, self.dim)
+
     def log_scale_of_z(self, log_scale: Array, coordinates: Array) -> Jet:
         own = Jet.variable(LOG_SCALE, log_scale)
         return own + self.frame_jets(coordinates).log_width if self.holds_scale else own

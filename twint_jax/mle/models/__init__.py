@@ -1,6 +1,6 @@
 """One file for each kind of likelihood. `base` has the interface, and `automatic` the short way."""
 
 # A model is known to pickles once its module is loaded.
-from twint_jax.mle.models import elliptical, linear, modal, plain
+from twint_jax.mle.models import elliptical, linear, modal, plain, reweighted
 
-__all__ = ["elliptical", "linear", "modal", "plain"]
+__all__ = ["elliptical", "linear", "modal", "plain", "reweighted"]

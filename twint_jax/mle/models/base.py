@@ -17,7 +17,7 @@ from jax import Array
 
 from twint_jax.mle._parameters import Layout, Parameter, Parameters
 from twint_jax.mle._status import BOUNDARY, first_status
-from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.families import FAMILIES, is_built_in
 from twint_jax.mle.models.rows import Data, Rows
 from twint_jax.mle.models.units import Units
 from twint_jax.mle.optimize import restarts
@@ -145,6 +145,10 @@ class Likelihood(ABC, Generic[Point]):
         smoothing = 0.0 if continuation is None else continuation.last
         return self.derivatives(point, weights, jnp.asarray(smoothing, weights.dtype))
 
+    def errors_without_covariance(self, point: Point) -> Parameters:
+        """In standard units. Needed only if the model's `covariance_size` is 0."""
+        raise NotImplementedError
+
     def without_smoothing(self, peak: Peak[Point]) -> Peak[Point]:
         """The peak, with the last of any smoothing taken out of its value."""
         return peak
@@ -196,6 +200,30 @@ class Model(ABC):
     def numbers_per_row(self) -> int:
         """Roughly, how many times a plain fit's memory one row takes. It sizes the chunks."""
         return 1 + self.layout.size // 4
+
+    @property
+    def covariance_size(self) -> int:
+        """The side of the covariance matrix that comes with a fit; 0 if none does."""
+        return self.layout.size
+
+    def with_hessian(self) -> "Model | None":
+        """For a model that forms no covariance, the same one in a form that does, if any can."""
+        return None
+
+    @property
+    def design_columns(self) -> dict[str, int]:
+        """The width of each covariate that `with_spare_columns` may widen."""
+        return {}
+
+    def with_spare_columns(self) -> Self:
+        """A model with more coefficients, whose program small inputs of many widths can share."""
+        return self
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the library's source and this model's `repr` are all that its program holds."""
+        is_own_class = type(self).__module__.startswith("twint_jax.")
+        return is_own_class and is_built_in(self.declaration)
 
     @functools.cached_property
     def layout(self) -> Layout:

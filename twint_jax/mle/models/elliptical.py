@@ -1,4 +1,4 @@
-"""The fit of a multivariate family.
+"""The fit of a multivariate family by Newton's method. For many dimensions, see `reweighted`.
 
 The coordinates are a vector m and a lower triangular matrix T, with z = T y - m. As z is linear in
 them, the Hessian is one weighted Gram matrix plus a block for each row of T.
@@ -6,22 +6,28 @@ them, the Hessian is one weighted Gram matrix plus a block for each row of T.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle._jets import Jet
 from twint_jax.mle._parameters import CholeskyFactor, Parameter, Parameters
+from twint_jax.mle._triangles import lower_entries, lower_matrix
 from twint_jax.mle.families.base import Frame
 from twint_jax.mle.models import starts
 from twint_jax.mle.models.assembly import as_derivatives
 from twint_jax.mle.models.location_scale import LocationScaleLikelihood, LocationScaleModel
-from twint_jax.mle.models.rows import Data, Rows, read_rows
-from twint_jax.mle.models.standardise import summarise
+from twint_jax.mle.models.rows import Data, read_rows
+from twint_jax.mle.models.scatter import (
+    Scatter,
+    invert,
+    moments,
+    resistant_scatter,
+    standardise_coordinates,
+)
 from twint_jax.mle.models.starts import Guess, Placement, Point, StartList
 from twint_jax.mle.models.units import Magnifier, Units
 from twint_jax.mle.models.univariate import HOPELESS_DEVIATION
@@ -29,74 +35,16 @@ from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Derivatives
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import log
-from twint_jax.special._loops import fori_loop
 
-MAX_DIMENSION = 50
+MAX_NEWTON_DIMENSION = 50  # where the Hessian has 1,327 rows
 
 _BLOCK = 4096  # rows whose derivatives in each coordinate are held at once
-_HARMLESS_DISTANCE = 1e3  # a row of weight 0 is kept, for its derivative, only if it is this near
-_RESISTANT_DF = 3  # of the t whose location and scatter are the first guess
-_RESISTANT_ROUNDS = 12
 _FIRST_DF = 4.0
 
 
-def _invert(tril: Array) -> Array:
-    return solve_triangular(tril, jnp.eye(len(tril), dtype=tril.dtype), lower=True)
-
-
-def _entries(tril: Array) -> Array:
-    return tril[np.tril_indices(len(tril))]
-
-
-def _matrix(entries: Array, dim: int) -> Array:
-    return jnp.zeros((dim, dim), entries.dtype).at[np.tril_indices(dim)].set(entries)
-
-
-class _Scatter(NamedTuple):
-    centre: Array
-    root: Array  # a Cholesky factor
-
-    def placement(self) -> Placement:
-        whitening = _invert(self.root)
-        return Placement(location=dot(whitening, self.centre), scale=_entries(whitening))
-
-
-def _moments(y: Array, weights: Array, held_centre: Array) -> _Scatter:
-    """The weighted mean, unless it is held, and the scatter about it."""
-    share = weights / jnp.sum(weights)
-    centre = jnp.where(jnp.isnan(held_centre), dot(share, y), held_centre)
-    offset = y - centre[None]
-    return _Scatter(centre, root=jnp.linalg.cholesky(dot(offset.T * share[None], offset)))
-
-
-def _resistant_scatter(y: Array, weights: Array, held_centre: Array) -> _Scatter:
-    """Reweighting steps for a t's location and scatter, from coordinates that are standardised."""
-
-    def reweight(_: Array, last: _Scatter) -> _Scatter:
-        z = dot(y - last.centre[None], _invert(last.root).T)
-        return _moments(y, weights / (_RESISTANT_DF + jnp.sum(z * z, axis=1)), held_centre)
-
-    first = _Scatter(centre=jnp.zeros_like(y[0]), root=jnp.eye(y.shape[1], dtype=y.dtype))
-    return fori_loop(_RESISTANT_ROUNDS, reweight, first)
-
-
-class _Standardised(NamedTuple):
-    y: Array
-    centre: Array
-    spread: Array
-    log_excess: Array  # a far row is pulled in along its ray, and this is made up afterwards
-
-
-def _standardise_coordinates(y: Array, rows: Rows, held_loc: Array) -> _Standardised:
-    summary = jax.vmap(summarise, (1, None))(y, rows.weights)
-    centre = jnp.where(jnp.isnan(held_loc), summary.centre, lax.stop_gradient(held_loc))
-    spread = jnp.where(summary.spread > 0, summary.spread, 1)
-    is_near = jnp.abs(y - centre[None]) < _HARMLESS_DISTANCE * spread[None]
-    y = jnp.where((rows.weights > 0)[:, None] | is_near, y, centre[None])
-    y = (y / 2 - centre[None] / 2) / spread[None] * 2
-    furthest_kept = by_precision(y, 1e15, 1e4)
-    excess = jnp.maximum(lax.stop_gradient(jnp.max(jnp.abs(y), axis=1)) / furthest_kept, 1)
-    return _Standardised(y / excess[:, None], centre, spread, log_excess=log(excess))
+def least_square(like: Array) -> float:
+    """What is added to a squared distance, so that a row at the very centre has a finite log."""
+    return by_precision(like, 1e-100, 1e-15)
 
 
 def _sum_in_blocks(sums: Callable[..., Derivatives], *tables: Array) -> Derivatives:
@@ -123,7 +71,7 @@ class EllipticalLikelihood(LocationScaleLikelihood):
 
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
         dim = self.family.dim
-        whitening = _matrix(point.scale, dim)
+        whitening = lower_matrix(point.scale, dim)
         log_density = self.family.radial_log_density(point.shapes)
         shapes = self.family.shape_variables
         # Each coordinate is the coefficient of one column of [y, -1] in one element of z.
@@ -133,7 +81,7 @@ class EllipticalLikelihood(LocationScaleLikelihood):
 
         def sums(y: Array, weights: Array, log_excess: Array) -> Derivatives:
             z = dot(y, whitening.T) - point.location[None]
-            square = jnp.sum(z * z, axis=1) + smoothing**2 + by_precision(y, 1e-100, 1e-15)
+            square = jnp.sum(z * z, axis=1) + smoothing**2 + least_square(y)
             log_square = Jet.variable("square", square).log(log(square) + 2 * log_excess)
             rows = log_density(log_square) * weights
 
@@ -168,14 +116,14 @@ class EllipticalLikelihood(LocationScaleLikelihood):
         return 1.0 if self.family.holds_scale else jnp.exp(frame.log_width)
 
     def placing_parameters(self, placement: Placement, frame: Frame) -> Parameters:
-        tril = dot(self.root, _invert(_matrix(placement.scale, self.family.dim)))
+        tril = dot(self.root, invert(lower_matrix(placement.scale, self.family.dim)))
         return {"loc": dot(tril, placement.location), "scale_tril": tril / self._width(frame)}
 
     def placement(self, parameters: Parameters, frame: Frame) -> Placement:
         given = parameters["scale_tril"]
         tril = jnp.where(jnp.isnan(given[0, 0]), self.root, given * self._width(frame))
-        inverse = _invert(tril)
-        return Placement(dot(inverse, parameters["loc"]), _entries(dot(inverse, self.root)))
+        inverse = invert(tril)
+        return Placement(dot(inverse, parameters["loc"]), lower_entries(dot(inverse, self.root)))
 
     def moved(self, placement: Placement, move: Array, stretch: Array) -> Placement:
         location = placement.location + move / self.family.dim**0.5
@@ -196,6 +144,8 @@ class EllipticalModel(LocationScaleModel, kind="elliptical"):
     dim: int
 
     event_rank = 1
+    likelihood_class: ClassVar[type[EllipticalLikelihood]] = EllipticalLikelihood
+    resistant_rounds: ClassVar[int] = 12  # for the first guess
 
     def parameters(self) -> Sequence[Parameter]:
         return [
@@ -206,32 +156,37 @@ class EllipticalModel(LocationScaleModel, kind="elliptical"):
             ),
         ]
 
+    def wants_every_start(self, nobs: Array) -> Array:
+        return jnp.asarray(True)
+
     def likelihood(self, data: Data[Array], fixed: Parameters) -> EllipticalLikelihood:
         family = self.parametrisation(fixed, dim=self.dim)
         rows = read_rows(data)
         magnifier = Magnifier.for_values(data.y, fixed["loc"], fixed["scale_tril"])
         held_loc = magnifier.apply(fixed["loc"])
-        y, centre, spread, log_excess = _standardise_coordinates(
+        y, centre, spread, log_excess = standardise_coordinates(
             rows.zeroed(magnifier.apply(data.y)), rows, held_loc
         )
         held_tril = magnifier.apply(fixed["scale_tril"]) / spread[:, None]
 
         weights = lax.stop_gradient(rows.weights)
         held_centre = jnp.where(jnp.isnan(held_loc), jnp.nan, jnp.zeros_like(held_loc))
-        resistant = _resistant_scatter(lax.stop_gradient(y), weights, held_centre)
+        resistant = resistant_scatter(
+            lax.stop_gradient(y), weights, held_centre, self.resistant_rounds
+        )
         is_flat = ~(jnp.min(jnp.diagonal(resistant.root)) > by_precision(y, 1e-6, 1e-3))
         root = lax.stop_gradient(held_tril) if self.holds_scale else resistant.root
         # Both of these are 0 or the identity, but carry the derivatives in the held values.
         loc_offset = jnp.where(jnp.isnan(held_loc), 0, (held_loc - centre) / spread)
-        held_whitening = dot(_invert(held_tril), root) if self.holds_scale else held_tril
-        y = dot(y - resistant.centre[None] - loc_offset[None], _invert(root).T)
+        held_whitening = dot(invert(held_tril), root) if self.holds_scale else held_tril
+        y = Scatter(resistant.centre + loc_offset, root).whiten(y)
 
-        least_squares = _moments(lax.stop_gradient(y), weights, held_centre)
+        least_squares = moments(lax.stop_gradient(y), weights, held_centre)
         identity = jnp.eye(self.dim, dtype=y.dtype)
         # A scatter matrix needs a row for each coordinate, and not for each of its entries.
         needed = jnp.sum(~family.held) + jnp.isnan(held_loc[0])
         needed += self.dim * jnp.isnan(held_tril[0, 0])
-        return EllipticalLikelihood(
+        return self.likelihood_class(
             rows=rows,
             defect=rows.defect(needed, degenerate=is_flat & (not self.holds_scale)),
             units=Units(
@@ -241,15 +196,15 @@ class EllipticalModel(LocationScaleModel, kind="elliptical"):
                 magnifier=magnifier,
             ),
             family=family,
-            held_placement=Placement(held_centre, _entries(held_whitening)),
+            held_placement=Placement(held_centre, lower_entries(held_whitening)),
             guess=Guess(
-                resistant=Placement(jnp.zeros_like(centre), _entries(identity)),
+                resistant=Placement(jnp.zeros_like(centre), lower_entries(identity)),
                 df=jnp.asarray(_FIRST_DF, y.dtype),
                 least_squares=least_squares.placement(),
                 least_squares_is_hopeless=~(
                     jnp.max(jnp.abs(least_squares.root)) < HOPELESS_DEVIATION
                 ),
-                is_unusual=jnp.asarray(True),
+                is_unusual=self.wants_every_start(rows.nobs),
             ),
             y=y,
             log_excess=log_excess,

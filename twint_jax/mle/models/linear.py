@@ -3,9 +3,10 @@
 The coordinates are those of orthonormal bases, measured from a resistant line.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +28,8 @@ from twint_jax.mle.models.starts import Placement, Point, StartList
 from twint_jax.mle.models.units import Magnifier, Units
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Derivatives
+
+_COLUMN_STEP = 8  # small designs are padded to a multiple of this
 
 
 def coefficients(name: str, count: int) -> Parameter:
@@ -154,6 +157,18 @@ class LinearModel(LocationScaleModel, kind="linear"):
         by_design = coefficients("dispersion_coef", self.dispersion_columns)
         scale = by_design if self.dispersion_columns else SCALE
         return [coefficients("coef", self.columns), scale, *self.shape_parameters()]
+
+    @property
+    def design_columns(self) -> dict[str, int]:
+        dispersion = {"dispersion": self.dispersion_columns} if self.dispersion_columns else {}
+        return {"design": self.columns, **dispersion}
+
+    def with_spare_columns(self) -> Self:
+        return dataclasses.replace(
+            self,
+            columns=self.columns + -self.columns % _COLUMN_STEP,
+            dispersion_columns=self.dispersion_columns + -self.dispersion_columns % _COLUMN_STEP,
+        )
 
     def likelihood(self, data: Data[Array], fixed: Parameters) -> LinearLikelihood:
         family = self.parametrisation(fixed)

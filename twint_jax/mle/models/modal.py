@@ -192,6 +192,10 @@ class ModalModel(Model, kind="modal"):
         assert form is not None
         return form
 
+    @property
+    def numbers_per_row(self) -> int:
+        return 4 * self.layout.size**2  # its second derivatives are automatic
+
     def shape_parameters(self) -> list[Parameter]:
         return [_DF]
 

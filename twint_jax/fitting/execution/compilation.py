@@ -1,0 +1,119 @@
+"""From a function to machine code: out of the cache if it is there, and otherwise from XLA."""
+
+import contextlib
+import functools
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+from twint_jax.fitting.execution import cache, cache_key
+
+CompilerOptions = dict[str, Any]  # JAX's own type leaves out the integers that XLA takes
+
+# XLA's CPU back end vectorises a sum of several terms at once only when asked to: before JAX 0.12
+# by its older emitter, and since by leave to reorder sums, with NaN, inf and division kept exact.
+# Each version takes the first of these that it knows.
+_COMMON: CompilerOptions = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+}
+_HONOURED = ("nans", "infs", "division", "functions")
+_CPU_OPTIONS = (
+    _COMMON | {"xla_cpu_use_fusion_emitters": False},
+    _COMMON
+    | {"xla_cpu_enable_fast_math": True}
+    | {f"xla_cpu_fast_math_honor_{name}": True for name in _HONOURED},
+)
+
+_PATIENCE = 1.0  # seconds before a wait is explained
+_NOTICE = "twint_jax is compiling, which it does once for each family and size of input."
+_notice_is_given = threading.Lock()  # taken once, and never released
+
+
+@functools.cache
+def options_for_sums(platform: str) -> CompilerOptions:
+    """Those that a fit is compiled with."""
+    for options in _CPU_OPTIONS if platform == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: ()).lower().compile(options)
+            return options
+    return {}
+
+
+def is_on_a_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+def _give_notice() -> None:
+    if _notice_is_given.acquire(blocking=False):
+        print(_NOTICE, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _explaining_a_long_wait() -> Iterator[None]:
+    timer = threading.Timer(_PATIENCE, _give_notice)
+    if is_on_a_terminal():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def _link_linear_algebra() -> None:
+    """JAX links LAPACK when it first lowers a call to it. A stored program would crash without."""
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _load(key: str, argument_count: int, device: jax.Device) -> Compiled | None:
+    payload = cache.read(key)
+    if payload is None:
+        return None
+    # The API is experimental, so it may be gone, or fail in any way at all.
+    with contextlib.suppress(Exception):
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        if b"lapack" in payload or device.platform != "cpu":
+            _link_linear_algebra()
+        arguments = jax.tree.structure(((0,) * argument_count, {}))
+        return deserialize_and_load(
+            payload, arguments, jax.tree.structure(0), device.client, execution_devices=[device]
+        )
+    return None
+
+
+def _store(key: str, program: Compiled) -> None:
+    with contextlib.suppress(Exception):  # as in `_load`
+        from jax.experimental.serialize_executable import serialize
+
+        payload, _, _ = serialize(program)
+        cache.write(key, payload)
+
+
+def compiled(
+    build: Callable[[], Compiled],
+    description: str | None,
+    arguments: Sequence[jax.ShapeDtypeStruct],
+    device: jax.Device,
+) -> Compiled:
+    """A program from arrays to one array, which `build` compiles if it must.
+
+    `description` must tell it from every other with these arguments. It is None for a program that
+    is not to be kept, such as one that holds a user's code.
+    """
+    key = None
+    if description is not None and cache.folder() is not None:
+        types = [(argument.shape, argument.dtype.name) for argument in arguments]
+        key = cache_key.key_of(f"{description} {types}", device)
+    program = None if key is None else _load(key, len(arguments), device)
+    if program is None:
+        with _explaining_a_long_wait():
+            program = build()
+        if key is not None:
+            _store(key, program)
+    return program

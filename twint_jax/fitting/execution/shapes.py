@@ -1,0 +1,118 @@
+"""The few shapes that inputs are padded to, since each shape is compiled on its own."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.base import Model
+
+
+class _Capacity(NamedTuple):
+    numbers: int
+    series: int
+
+
+_CPU_CHUNK = _Capacity(numbers=2**16, series=256)  # fits a core's cache
+_ACCELERATOR_CHUNK = _Capacity(numbers=2**23, series=2**13)  # fills its lanes
+_ACCELERATOR_STEP = 16  # between the sizes of its chunks
+
+_FEW = 16  # this many series are fitted one at a time, sooner than pad a whole chunk
+_COARSE_LENGTHS = (2**10, 2**14)  # for those; a pass over the longer takes 0.1 ms
+_SHORTEST = 64
+_LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
+
+
+def padded_length(length: int, numbers_per_row: int = 1) -> int:
+    """The next power of two, or for a large series the next eighth of one."""
+    power = max(_SHORTEST, 1 << max(length - 1, 0).bit_length())
+    step = power if power * numbers_per_row <= _LONG else power // 8
+    return max(1, math.ceil(length / step)) * step
+
+
+def chunk_rows(model: Model, length: int, count: int, platform: str) -> int:
+    """Series in one device's chunk. It takes few values, whatever the size of the batch."""
+    if count <= _FEW:
+        return 1
+    capacity = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
+    numbers_per_series = max(length * model.numbers_per_row, model.covariance_size**2)
+    rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
+    while platform != "cpu" and rows >= _ACCELERATOR_STEP * count:
+        rows //= _ACCELERATOR_STEP
+    return rows
+
+
+def _coarse_length(task: Task) -> int | None:
+    """The length that a small task shares with many others, or None if it is not small."""
+    most = _CPU_CHUNK.numbers // task.model.with_spare_columns().numbers_per_row
+    lengths = [length for length in _COARSE_LENGTHS if task.length <= length <= most]
+    return lengths[0] if lengths and task.count <= _FEW else None
+
+
+def _padded(array: np.ndarray, width: int, fill: float) -> np.ndarray:
+    """With a longer last axis."""
+    spare = np.full((*array.shape[:-1], width - array.shape[-1]), fill)
+    return np.concatenate([array, spare], axis=-1)
+
+
+def _own_elements(own: Model, wide: Model) -> np.ndarray:
+    """Where the elements of one model's flat vector are in that of a wider one."""
+    return np.concatenate([wide.layout.place(p.name).start + np.arange(p.size) for p in own.layout])
+
+
+def _with_spare_columns(task: Task) -> Task:
+    """Each is all 0, and has its coefficient held at 0."""
+    wide = task.model.with_spare_columns()
+    if wide == task.model:
+        return task
+    places = _own_elements(task.model, wide)
+
+    def spread_out(flat: np.ndarray) -> np.ndarray:
+        whole = np.zeros((*flat.shape[:-1], wide.layout.size))
+        whole[..., places] = flat
+        return whole
+
+    data, fixed, start = task.series
+    designs = {
+        name: _padded(data.covariates[name], columns, 0.0)
+        for name, columns in wide.design_columns.items()
+    }
+    series = task.series._replace(
+        data=data._replace(covariates=data.covariates | designs),
+        fixed=spread_out(fixed),
+        start=None if start is None else spread_out(start),
+    )
+    return dataclasses.replace(task, model=wide, series=series)
+
+
+def _with_weights(task: Task) -> Task:
+    if task.data.weights is not None:
+        return task
+    ones = np.ones((1,) * len(task.batch) + (task.length,))
+    series = task.series._replace(data=task.data._replace(weights=ones))
+    return dataclasses.replace(task, series=series)
+
+
+def as_compiled(task: Task) -> tuple[Task, int]:
+    """A task with the same answers in the form that is compiled, and its padded length."""
+    coarse_length = _coarse_length(task)
+    if coarse_length is None:
+        return task, padded_length(task.length, task.model.numbers_per_row)
+    return _with_weights(_with_spare_columns(task)), coarse_length
+
+
+def without_spare_columns(
+    solution: Solution[np.ndarray], own: Model, compiled: Model
+) -> Solution[np.ndarray]:
+    """The solution of a task, from that of its compiled form."""
+    if own == compiled:
+        return solution
+    places = _own_elements(own, compiled)
+    return solution._replace(
+        values=solution.values[:, places],
+        stderr=solution.stderr[:, places],
+        correlation=solution.correlation[:, places][:, :, places],
+    )

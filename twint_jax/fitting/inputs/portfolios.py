@@ -1,0 +1,65 @@
+"""The holdings of a portfolio, matched to a multivariate fit's coordinates."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.inputs.labels import AxisLabels, is_default
+from twint_jax.fitting.inputs.tables import read
+
+
+class Portfolios(NamedTuple):
+    holdings: np.ndarray  # a vector, or a row for each portfolio
+    names: AxisLabels
+
+
+def _by_label(holdings: np.ndarray, own: AxisLabels, coordinates: AxisLabels) -> np.ndarray:
+    """A coordinate that is not named is not held."""
+    assert own is not None and coordinates is not None
+    if not (own.is_unique and coordinates.is_unique):
+        raise ValueError(
+            "The labels of portfolio, or of the fit's columns, repeat; pass a plain array to go "
+            "by position."
+        )
+    places = coordinates.get_indexer(own)
+    if np.any(places < 0):
+        raise ValueError(
+            f"portfolio names {list(own[places < 0][:5])}, which the fit does not have; leave "
+            "those out, or fit them too."
+        )
+    whole = np.zeros((*holdings.shape[:-1], len(coordinates)))
+    whole[..., places] = holdings
+    return whole
+
+
+def _goes_by_label(own: AxisLabels, coordinates: AxisLabels) -> bool:
+    if own is None or coordinates is None or own.equals(coordinates):
+        return False
+    all_known = own.nlevels == coordinates.nlevels and own.isin(coordinates).all()
+    return all_known or not (is_default(own) or is_default(coordinates))
+
+
+def read_portfolios(portfolio: object, coordinates: AxisLabels, dim: int) -> Portfolios:
+    if isinstance(portfolio, Mapping) and not any(map(np.ndim, portfolio.values())):
+        import pandas as pd
+
+        portfolio = pd.Series(portfolio)
+        if coordinates is None:  # whose labels are then their positions
+            coordinates = pd.RangeIndex(dim)
+        table = read("portfolio", portfolio)
+        holdings = _by_label(table.values, table.index, coordinates)
+    else:
+        table = read("portfolio", portfolio)
+        own = table.columns if table.values.ndim > 1 else table.index
+        holdings = table.values.astype(float)
+        if _goes_by_label(own, coordinates):
+            holdings = _by_label(holdings, own, coordinates)
+    if holdings.ndim not in (1, 2) or holdings.shape[-1] != dim:
+        raise ValueError(
+            f"portfolio has shape {holdings.shape}; give a holding for each of the {dim} "
+            "coordinates, or a row of them for each portfolio."
+        )
+    if not np.all(np.isfinite(holdings)):
+        raise ValueError("portfolio must be finite; use 0 for a coordinate that is not held.")
+    return Portfolios(holdings, names=table.shown_index() if holdings.ndim > 1 else None)
