@@ -1,8 +1,6 @@
 """Fits and regressions against loops of SciPy and statsmodels, and against plain JAX."""
 
 import contextlib
-import subprocess
-import sys
 import warnings
 from collections.abc import Iterator
 
@@ -82,29 +80,8 @@ def symmetric() -> Iterator[Row]:
     )
 
 
-_COLD = """
-import time, numpy as np, twint_jax, scipy.stats, jax
-jax.config.update("jax_enable_compilation_cache", False)
-rng = np.random.default_rng(0)
-data = rng.standard_t(rng.uniform(2.5, 10, (100, 1)), (100, 1000))
-start = time.perf_counter()
-twint_jax.fit(data)
-middle = time.perf_counter()
-[scipy.stats.t.fit(y) for y in data]
-print(middle - start, time.perf_counter() - middle)
-"""
-
-
-def first_call() -> Iterator[Row]:
-    runs = [subprocess.check_output([sys.executable, "-c", _COLD]).split() for _ in range(3)]
-    ours, theirs = np.median(np.array(runs, float), axis=0)
-    yield Row(
-        "first `fit` in a process, 100 x 1,000", "loop of `scipy.stats.t.fit`", ours, theirs, 1.5
-    )
-
-
 def families() -> Iterator[Row]:
-    data, limits = panel(), {"two_piece": 4, "jones_faddy": 25, "azzalini": 25, "generalized": 25}
+    data, limits = panel(), {"two_piece": 4, "jones_faddy": 25, "azzalini": 10, "generalized": 25}
     calls = {name: lambda name=name: twint_jax.fit(data, name) for name in ("twint", *limits)}
     calls["small"] = lambda: twint_jax.fit(data[:200], "jones_faddy")
     calls["scipy"] = lambda: [stats.jf_skew_t.fit(y) for y in data[:5]]
@@ -121,6 +98,16 @@ def families() -> Iterator[Row]:
         )
     peer = "loop of `scipy.stats.jf_skew_t.fit`"
     yield Row("`jones_faddy` fit, 200 x 1,000", peer, seconds["small"], seconds["scipy"] * 40, 100)
+
+
+def ties() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((500, 500)) < 0.06, 0, rng.standard_t(3, (500, 500)))
+    calls = {name: lambda name=name: twint_jax.fit(data, name) for name in ("generalized", "twint")}
+    with warnings.catch_warnings(action="ignore", category=twint_jax.FitWarning):
+        seconds, _ = race(calls, rounds=5)
+    work = "`generalized` fit, 500 x 500 with 6% zeros"
+    yield Row(work, "our symmetric fit", *seconds.values(), 30, at_most=True)
 
 
 def regression() -> Iterator[Row]:

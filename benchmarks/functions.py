@@ -1,5 +1,6 @@
 """Densities, tails, quantiles, draws and NUTS against SciPy, JAX and NumPyro."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -15,9 +16,10 @@ from timing import Row, race
 
 import twint_jax
 from twint_jax.distributions import TwinT
-from twint_jax.stats import twint
+from twint_jax.stats import jones_faddy, twint
 
 SIZE, PARAMS = 10**6, (5.0, 0.1, 1.2)
+CHAINS, WARMUP, DRAWS = 8, 500, 2000
 
 
 def evaluation() -> Iterator[Row]:
@@ -62,9 +64,20 @@ def evaluation() -> Iterator[Row]:
     s, answers = race(calls, 5)
     np.testing.assert_allclose(answers["cdf"], answers["betainc"], rtol=1e-10)
     np.testing.assert_allclose(twint.cdf(answers["ppf"], *PARAMS), p, rtol=1e-10)
-    yield Row("`cdf`, 1e6 points", "`scipy.stats.t.cdf`", s["cdf"], s["t.cdf"], 4)
+    yield Row("`cdf`, 1e6 points", "`scipy.stats.t.cdf`", s["cdf"], s["t.cdf"], 10)
     yield Row("`cdf`, 1e6 points", 'our `"betainc"` route', s["cdf"], s["betainc"], None)
-    yield Row("`ppf`, 1e6 points", "`scipy.stats.t.ppf`", s["ppf"], s["t.ppf"], 1.5)
+    yield Row("`ppf`, 1e6 points", "`scipy.stats.t.ppf`", s["ppf"], s["t.ppf"], 4)
+
+
+def skew() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    arguments = {"cdf": rng.standard_t(5, SIZE), "ppf": rng.random(SIZE)}
+    for name, values in arguments.items():
+        ours = functools.partial(getattr(jones_faddy, name), jnp.asarray(values), 2.3, 3.1)
+        theirs = functools.partial(getattr(stats.jf_skew_t, name), values, 2.3, 3.1)
+        seconds, _ = race({"ours": ours, "scipy": theirs}, 3)
+        peer = f"`scipy.stats.jf_skew_t.{name}`"
+        yield Row(f"`jones_faddy.{name}`, 1e6 points", peer, *seconds.values(), 1.5)
 
 
 def sampling() -> Iterator[Row]:
@@ -96,7 +109,7 @@ def nuts() -> Iterator[Row]:
     x = rng.normal(size=(1000, 3))
     y = x @ [1.0, -2.0, 0.5] + rng.standard_t(4, 1000)
 
-    def chain(errors):
+    def chains(errors):
         def model():
             coef = numpyro.sample("coef", dist.Normal(0, 5).expand([3]))
             scale, df = (
@@ -108,14 +121,20 @@ def nuts() -> Iterator[Row]:
         # The kernel is driven directly, since MCMC.run would compile again in every round.
         start, potential, *_ = initialize_model(jax.random.key(0), model)
         init, step = hmc(potential, algo="NUTS")
-        state = init(start, 500, rng_key=jax.random.key(1))
-        run = jax.jit(lambda s: jax.lax.scan(lambda s, _: (step(s), s.z), s, length=4500)[1])
-        return lambda: run(state)
+        keys = jax.random.split(jax.random.key(1), CHAINS)
+        states = [init(start, WARMUP, rng_key=key) for key in keys]
 
-    seconds, draws = race({"ours": chain(TwinT), "peer": chain(dist.StudentT)}, 3)
-    least = {
-        name: min(np.min(effective_sample_size(np.asarray(v)[None, 501:])) for v in values.values())
-        for name, values in draws.items()
-    }
-    ours, theirs = (1000 * seconds[name] / least[name] for name in ("ours", "peer"))
-    yield Row("NUTS regression, 1,000 effective draws", "the same with `StudentT`", ours, theirs, 1)
+        @jax.jit
+        def run(state):
+            return jax.lax.scan(lambda s, _: (step(s), s.z), state, length=WARMUP + 1 + DRAWS)[1]
+
+        return lambda: [run(state) for state in states]
+
+    def least_effective_size(draws):
+        by_name = jax.tree.map(lambda *parts: np.stack(parts)[:, -DRAWS:], *draws)
+        return min(np.min(effective_sample_size(values)) for values in by_name.values())
+
+    seconds, draws = race({"ours": chains(TwinT), "peer": chains(dist.StudentT)}, 1)
+    ours, theirs = (1000 * seconds[name] / least_effective_size(draws[name]) for name in seconds)
+    work = f"NUTS regression, {CHAINS} chains: 1,000 effective draws"
+    yield Row(work, "the same with `StudentT`", ours, theirs, 1)

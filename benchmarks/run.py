@@ -7,19 +7,25 @@ import argparse
 import os
 import platform
 
+import first_calls
 import fits
 import functions
 import jax
+import multivariate
 import scale
 import scipy
 import timing
 
 GROUPS = {
     "fit": fits.symmetric,
-    "first": fits.first_call,
+    "script": first_calls.whole_script,
+    "first": first_calls.without_cache,
     "families": fits.families,
+    "ties": fits.ties,
+    "multivariate": multivariate.rows,
     "regression": fits.regression,
     "functions": functions.evaluation,
+    "skew": functions.skew,
     "sampling": functions.sampling,
     "nuts": functions.nuts,
     "scale": scale.rows,

@@ -16,6 +16,7 @@ from twint_jax.mle._jets import Jet
 from twint_jax.mle.families import FAMILIES, register
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation
 from twint_jax.mle.models.assembly import as_derivatives
+from twint_jax.stats import _univariate
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -34,6 +35,12 @@ def declare():
 
 
 @pytest.mark.core
+def test_what_a_declaration_leaves_out_has_a_stand_in():
+    assert _univariate.entropy(logistic, 3.0, 2.0) == pytest.approx(2 + np.log(2), rel=1e-12)
+    draws = _univariate.sample(logistic, jax.random.key(0), 3.0, 2.0, shape=(5000,))
+    assert stats.kstest(draws, stats.logistic(3, 2).cdf).pvalue > 0.01
+
+
 def test_a_declared_logistic_is_fitted_as_scipy_fits_it(declare):
     declare(logistic)
     panel = 3 + 2 * RNG.logistic(size=(3, 60))
@@ -93,7 +100,7 @@ def univariate_cases():
         yield pytest.param(family, holds, marks=pytest.mark.slow, id=f"{family}-held")
 
 
-@pytest.mark.parametrize(("family", "holds"), univariate_cases())
+@pytest.mark.parametrize(("family", "holds"), list(univariate_cases()))
 def test_tuned_derivatives_are_those_of_the_declaration(family, holds):
     own, coordinates = parametrisation(family, **holds)
     weights = RNG.uniform(0.5, 2, len(RESIDUALS))

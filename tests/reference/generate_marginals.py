@@ -69,7 +69,9 @@ def expectation(log_density, x, given_cosine):
     offsets = [0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3, 6, 12]
     edges = sorted(peak + side * offset for offset in offsets for side in (-1, 1))
     edges = [peak - 80, peak - 30, *edges]
-    value, error = mp.quad(lambda v: integrand(v) / size, edges, method="gauss-legendre", error=True)
+    value, error = mp.quad(
+        lambda v: integrand(v) / size, edges, method="gauss-legendre", error=True
+    )
     assert error < 1e-13 * value
     return value * size
 

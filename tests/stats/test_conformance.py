@@ -234,6 +234,40 @@ def test_large_arrays_give_what_small_ones_do():
         np.testing.assert_allclose(large[some], small, rtol=1e-11, atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        pytest.param("twint", np.float64, marks=pytest.mark.core),
+        pytest.param("generalized", np.float32, marks=pytest.mark.slow),
+        pytest.param("jones_faddy", np.float64, marks=pytest.mark.slow),
+    ],
+)
+def test_many_points_of_one_law_take_shorter_routes_to_the_same_answers(family, dtype):
+    functions = module(family)
+    rng = np.random.default_rng(0)
+    tails = np.exp(-rng.exponential(8, 2**14)) / 2
+    p = np.concatenate([tails, 1 - tails, rng.uniform(size=100), [0, 0.5, 1]]).astype(dtype)
+    rtol = 1e-11 if dtype == np.float64 else 2e-4
+    for shapes in np.array(SPREAD[family], dtype):
+        x = np.asarray(functions.ppf(p, *shapes))
+        np.testing.assert_allclose(x[::-64], functions.ppf(p[::-64], *shapes), rtol, rtol / 100)
+        wanted = functions.cdf(x[::-64], *shapes)
+        np.testing.assert_allclose(functions.cdf(x, *shapes)[::-64], wanted, rtol)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_twin_ts_own_cdf_is_the_exp_of_its_log_down_to_underflow(dtype):
+    limits = np.finfo(dtype)
+    size = np.concatenate([np.geomspace(1e-9, limits.max / 2, 400), np.linspace(0, 60, 400)])
+    x = np.concatenate([-size, size]).astype(dtype)
+    df = np.array([[0.01], [1], [3], [9], [80], [300], [1e9], [np.inf]], dtype)
+    log_cdf = np.asarray(twint.logcdf(x, df), float)
+    error = np.abs(twint.cdf(x, df) - np.exp(log_cdf))
+    allowed = 20 * limits.eps * (3 - np.maximum(log_cdf, -800)) * np.exp(log_cdf)
+    assert np.all(error <= allowed + 4 * limits.tiny)
+
+
 @pytest.mark.core
 def test_closed_forms_of_the_paper():
     assert twint.var(4) == pytest.approx(3 * np.pi / 8, rel=1e-14)

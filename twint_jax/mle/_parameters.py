@@ -1,5 +1,7 @@
 """A model's named parameters, and the one place where they become a flat vector."""
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -106,18 +108,22 @@ class Layout:
     def __getitem__(self, name: str) -> Parameter:
         return self.parameters[self.names.index(name)]
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(parameter.size for parameter in self)
 
+    @functools.cached_property
+    def _places(self) -> dict[str, slice]:
+        ends = itertools.accumulate(parameter.size for parameter in self)
+        return {own.name: slice(end - own.size, end) for own, end in zip(self, ends)}
+
     def place(self, name: str) -> slice:
         """Where a parameter is in the flat vector."""
-        start = sum(earlier.size for earlier in self.parameters[: self.names.index(name)])
-        return slice(start, start + self[name].size)
+        return self._places[name]
 
     def owners(self) -> list[Parameter]:
         """The parameter that each element of the flat vector belongs to."""

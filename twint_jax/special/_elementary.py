@@ -122,6 +122,16 @@ log = _vectorised_on_cpus(jnp.log, lambda x: _vector_log(x) + _edges(x))
 log1p = _vectorised_on_cpus(jnp.log1p, lambda x: _vector_log(1 + x, x) + _edges(1 + x), offset=1.0)
 
 
+def stored(logarithm: Array) -> Array:
+    """One of those logs, which XLA then keeps rather than repeat it in each loop that reads it.
+
+    It counts their arithmetic as cheap, but never repeats a division.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return logarithm
+    return logarithm / jnp.where(jnp.isnan(logarithm), 2, jnp.ones_like(logarithm))
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     return jnp.where(x > -LOG2, log(-jnp.expm1(x)), log1p(-jnp.exp(x)))

@@ -15,6 +15,9 @@ from twint_jax.special._loops import fori_loop, is_under_shard_map
 
 _MAX_DEPTH = 10_000  # enough for both shapes near 1e9
 _DEPTH_AT_SWITCH = 48.0  # over what `fraction_depth` gives when one shape is below 1
+_LARGE = 4096  # elements
+_UNROLLED_STEPS = 4
+_LEAST_SHARING = 16  # points for each pair of shapes, to repay working out both sides' steps
 _BINOMIAL_TERMS = 56  # one for each bit of a double, and a few to spare
 
 
@@ -38,30 +41,64 @@ def fraction_depth(a: Array, b: Scalar) -> Array:
     return jnp.max(jnp.where(depth > 0, jnp.minimum(depth, _MAX_DEPTH), 0), initial=0)
 
 
-def beta_fraction(a: Array, b: Array, x: Array, y: Array, depth: Array | float) -> Array:
-    """I_x(a, b) B(a, b) / (x^a y^b), where y = 1 - x is given separately.
+class _Step(NamedTuple):
+    """The parts of one step of the fraction that depend on the shapes alone."""
+
+    top: Array
+    lean: Array
+    cross: Array
+
+
+def _step(a: Array, b: Array, n: Array) -> _Step:
+    """As ratios, so that no product of shapes overflows."""
+    cross = n * (b - n) / (a + b) / (a + (2 * n - 1))
+    return _Step(
+        top=cross * ((a + (n - 1)) / (a + (2 * n - 1))) * (1 + (n - 1) / (a + b)),
+        lean=(a + n) / (a + (2 * n + 1)),
+        cross=cross,
+    )
+
+
+def beta_fraction(
+    a: Array, b: Scalar, x: Array, y: Array, depth: Array | float, mirrored: Array | bool = False
+) -> Array:
+    """I_x(a, b) B(a, b) / (x^a y^b), where y = 1 - x is given; or where `mirrored`, I_y(b, a)'s.
 
     The even part of DLMF 8.17.22 in the form of DiDonato and Morris (1992). It needs x and y
     only through a y - b x, so it keeps its accuracy when one shape is huge.
     """
-    a, b, x, y = jnp.broadcast_arrays(a, b, x, y)
-    unit = lax.stop_gradient(1 / (a + 1))  # keeps products of three shapes in range
-    unrolled = 4 if x.size > 4096 else 1  # large arrays are bound by memory, small by compilation
+    a, b = jnp.broadcast_arrays(a, jnp.asarray(b, a.dtype))
+    first = jnp.where(mirrored, b, a)
+    second = jnp.where(mirrored, a, b)
+    lean = jnp.where(mirrored, b * x - a * y, a * y - b * x) + 1
+    unit = lax.stop_gradient(1 / (1 + jnp.abs(lean)))  # keeps products of several steps in range
+    scaled_lean = lean * unit
+    reach = jnp.where(mirrored, y, x) * (a + b) * unit
+    growth = (jnp.where(mirrored, x, y) + 1) * unit
+    # Large arrays are bound by memory, and small ones by compilation.
+    unrolled = _UNROLLED_STEPS if lean.size > _LARGE else 1
+    shapes_are_shared = lean.size > max(_LARGE, _LEAST_SHARING * a.size)
     blocks = jnp.ceil(lax.stop_gradient(depth) / unrolled).astype(jnp.int32)
 
+    def step_at(n: Array) -> _Step:
+        if not shapes_are_shared:
+            return _step(first, second, n)
+        both = zip(_step(b, a, n), _step(a, b, n))
+        return _Step(*(jnp.where(mirrored, *sides) for sides in both))
+
     def block(index: Array, rest: Array) -> Array:
+        # As a ratio, so that a block takes one division.
+        top = rest
+        bottom: Scalar = 1.0
         for offset in range(unrolled):
             n = ((blocks - index) * unrolled - offset).astype(x.dtype)
-            below = (a + (2 * n - 1)) * unit
-            above = (a + (2 * n + 1)) * unit
-            cross = n * (b - n) * x * unit * above
-            slope = (a + n) * unit * (a * y - b * x + 1 + n * (1 + y))
-            top = (a + (n - 1)) * unit * ((a + b + (n - 1)) * x) * cross
-            rest = top / (below * (below * (above * (n + rest) + slope) + cross))
-        return rest
+            step = step_at(n)
+            below = n * unit + step.lean * (scaled_lean + n * growth) + step.cross * reach
+            top, bottom = step.top * reach * reach * bottom, below * bottom + top
+        return top / bottom
 
-    rest = fori_loop(blocks, block, jnp.zeros_like(x))
-    return 1 / (a / (a + 1) * (a * y - b * x + 1) + rest)
+    rest = fori_loop(blocks, block, jnp.zeros_like(lean))
+    return unit / (jnp.where(mirrored, b / (b + 1), a / (a + 1)) * scaled_lean + rest)
 
 
 def smaller_side(a: Array, b: Scalar, x: Array, y: Array) -> tuple[Array, Array]:
@@ -72,14 +109,7 @@ def smaller_side(a: Array, b: Scalar, x: Array, y: Array) -> tuple[Array, Array]
     """
     margin = by_precision(x, 2, 1)
     lower = x * (b + margin) < y * (a + margin)
-    fraction = beta_fraction(
-        a=jnp.where(lower, a, b),
-        b=jnp.where(lower, b, a),
-        x=jnp.where(lower, x, y),
-        y=jnp.where(lower, y, x),
-        depth=fraction_depth(a, b),
-    )
-    return lower, fraction
+    return lower, beta_fraction(a, b, x, y, fraction_depth(a, b), mirrored=~lower)
 
 
 def jax_betainc(a: Array, b: Array, x: Array) -> Array:

@@ -117,6 +117,7 @@ class Univariate(Family):
     # Optional; each has a generic stand-in.
     entropy: Formula | None = None
     draw: Formula | None = None  # (key, output shape, by rejection?); not differentiated
+    cdf: Formula | None = None  # (x), where that is quicker than through its log
     log_cdf_betainc: Formula | None = None  # (x), through JAX's betainc; not differentiated
     central_moment: Formula | None = None  # (order), where raw moments would cancel
     robustness_weight: Formula | None = None  # (x), where the mode has no finite curvature

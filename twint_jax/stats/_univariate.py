@@ -6,6 +6,7 @@ are swapped for harmless ones before any formula sees them, so they cannot spoil
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from twint_jax.stats._samplers import open_uniform
 # The curvature at the mode is taken over this distance: short, yet far above rounding in float64.
 _NEAR_MODE = 1e-5
 
+_SHARED_BY = 2**15  # points for each value of a shape; for fewer, compiling twice costs more
 _ENTROPY_NODES = [k / 2 for k in range(-70, 71)]  # they leave out 1e-15 of each tail
 
 
@@ -117,17 +119,29 @@ def _log_cdf_by(family: Univariate, method: str) -> Formula:
     return elementwise(family.log_cdf, heavy=True, value=value)
 
 
+def _tail_by(
+    formula: Formula,
+    ends: tuple[float, float],
+    family: Univariate,
+    upper: bool,
+    x: Array,
+    *params: Array,
+) -> Array:
+    """A tail, from a standard `formula` for the lower one, which runs between these `ends`."""
+    law = screen(family, *params)
+    finite, z = _standardise(x, law)
+    value = formula(-z, *family.mirror(*law.shapes)) if upper else formula(z, *law.shapes)
+    at_infinity = jnp.where((x > law.loc) == upper, *ends)
+    edge = jnp.where(law.valid & ~jnp.isnan(x), at_infinity, jnp.nan)
+    return jnp.where(law.valid & finite, value, edge)
+
+
 def _log_tail(
     family: Univariate, x: ArrayLike, *params: ArrayLike, upper: bool, method: str
 ) -> Array:
-    x, *arrays = promote(x, *params)
-    law = screen(family, *arrays)
-    finite, z = _standardise(x, law)
-    log_cdf = _log_cdf_by(family, method)
-    value = log_cdf(-z, *family.mirror(*law.shapes)) if upper else log_cdf(z, *law.shapes)
-    at_infinity = jnp.where((x > law.loc) == upper, -jnp.inf, 0.0)
-    edge = jnp.where(law.valid & ~jnp.isnan(x), at_infinity, jnp.nan)
-    return jnp.where(law.valid & finite, value, edge)
+    return _tail_by(
+        _log_cdf_by(family, method), (-jnp.inf, 0.0), family, upper, *promote(x, *params)
+    )
 
 
 def logcdf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
@@ -138,12 +152,21 @@ def logsf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "a
     return _log_tail(family, x, *params, upper=True, method=method)
 
 
+def _tail(family: Univariate, x: ArrayLike, *params: ArrayLike, upper: bool, method: str) -> Array:
+    if family.cdf is None or method != "auto":
+        return _exp(_log_tail(family, x, *params, upper=upper, method=method))
+    arrays = promote(x, *params)
+    standard = elementwise(family.cdf, heavy=True)
+    formula = functools.partial(_tail_by, standard, (0.0, 1.0), family, upper)
+    return (elementwise(formula, heavy=True) if wants_blocks(*arrays) else formula)(*arrays)
+
+
 def cdf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
-    return _exp(logcdf(family, x, *params, method=method))
+    return _tail(family, x, *params, upper=False, method=method)
 
 
 def sf(family: Univariate, x: ArrayLike, *params: ArrayLike, method: str = "auto") -> Array:
-    return _exp(logsf(family, x, *params, method=method))
+    return _tail(family, x, *params, upper=True, method=method)
 
 
 def _tail_quantile(
@@ -152,7 +175,17 @@ def _tail_quantile(
     """The standard quantile of an upper or lower tail of at most 1/2, differentiable in log p."""
     pairs = zip(shapes, family.mirror(*shapes))
     sided = [own if own is other else jnp.where(upper, other, own) for own, other in pairs]
-    x = in_blocks(family.quantile, *lax.stop_gradient((p, log_p, *sided)))
+
+    def solved(shapes: Sequence[Array]) -> Array:
+        return in_blocks(family.quantile, *lax.stop_gradient((p, log_p, *shapes)))
+
+    # Tail indices feed gamma functions, so two passes beat one in which every point has its own.
+    indices = [k for k, shape in enumerate(family.shapes) if shape.domain.allows_inf]
+    spreads_an_index = any(sided[k].size >= _SHARED_BY * shapes[k].size for k in indices)
+    if spreads_an_index:
+        x = jnp.where(upper, solved(family.mirror(*shapes)), solved(shapes))
+    else:
+        x = solved(sided)
     x = implicit_quantile(family.log_cdf, family.log_pdf)(x, log_p, *sided)
     return jnp.where(upper, -x, x)
 

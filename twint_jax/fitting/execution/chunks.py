@@ -20,6 +20,7 @@ from twint_jax.mle._solve import Series, Solution
 from twint_jax.mle._status import MAX_STEPS, UNFINISHED
 
 _ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
+_CHUNKS_A_THREAD = 4  # so that the threads finish at about the same time
 _LEAST_FOR_PROGRESS = 5  # series
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
 
@@ -65,25 +66,25 @@ def _progress(total: int) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def _buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """All NaN, which is what padding is."""
+def _buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
+    """With NaN, which is what padding is, in as many rows as will be read."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     array = raw[start : start + size].view(dtype).reshape(shape)
-    array.fill(np.nan)
+    array[:rows] = np.nan
     return array
 
 
 def _load(buffers: Series[np.ndarray], chunk: Series[np.ndarray], count: int) -> None:
     for buffer, array in zip(jax.tree.leaves(buffers), jax.tree.leaves(chunk)):
         buffer[:count, : array.shape[1]] = array
-    buffers.data.y[count:] = np.nan
 
 
 def _signature(task: Task, length: int) -> programs.Signature:
     devices = task.devices or (default_device(),)
-    rows = shapes.chunk_rows(task.model, length, task.count, devices[0].platform) * len(devices)
+    platform = devices[0].platform
+    rows = shapes.chunk_rows(task.model, length, task.count, platform) * len(devices)
     rank = len(task.batch)
     row_wise = [(rows, length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.series.data)]
     leaves, structure = jax.tree.flatten(task.series)
@@ -95,6 +96,7 @@ def _signature(task: Task, length: int) -> programs.Signature:
         shapes=(*row_wise, *vectors),
         dtype=task.dtype,
         devices=devices,
+        in_turn=shapes.is_taken_in_turn(task.model, length, task.count, platform),
     )
 
 
@@ -111,37 +113,53 @@ def compile_side_by_side(tasks: Sequence[Task]) -> None:
     _in_threads(work, min(_cores(), len(tasks)))
 
 
+def _reads_only_real_series(signature: programs.Signature) -> bool:
+    return signature.in_turn and len(signature.devices) == 1
+
+
+def _series_at_once(signature: programs.Signature, count: int) -> int:
+    """Where a part-filled chunk costs only its part, a small batch is spread over the cores."""
+    rows = signature.shapes[0][0]
+    if not _reads_only_real_series(signature):
+        return rows
+    return min(rows, math.ceil(count / (_CHUNKS_A_THREAD * _cores())))
+
+
 def _in_rounds(task: Task, signature: programs.Signature) -> np.ndarray:
     """The packed solutions.
 
-    A chunk lasts as long as its slowest series, so a first round gives up on any that needs unusual
-    effort, and a second takes those together.
+    Side by side, series wait for the slowest in their chunk. So a first round gives up on any that
+    needs unusual effort, and a second takes those together.
     """
     packed = np.empty((task.count, programs.packed_size(task.model)))
     program = programs.program(signature)
     rows = signature.shapes[0][0]
 
     def one_round(positions: np.ndarray, is_first: bool, advance: Callable[[int], object]) -> None:
-        chunk_starts = range(0, len(positions), rows)
+        at_once = _series_at_once(signature, len(positions))
+        chunk_starts = range(0, len(positions), at_once)
         shared_queue = iter(chunk_starts)
 
         def work(interrupted: threading.Event) -> None:
-            leaves = [_buffer(shape, task.dtype) for shape in signature.shapes]
+            read = at_once if _reads_only_real_series(signature) else rows
+            leaves = [_buffer(shape, task.dtype, read) for shape in signature.shapes]
             buffers = jax.tree.unflatten(signature.structure, leaves)
             with own_settings(task.dtype), np.errstate(over="ignore"):
                 for start in shared_queue:
                     if interrupted.is_set():
                         return
-                    chunk = positions[start : start + rows]
+                    chunk = positions[start : start + at_once]
                     _load(buffers, task.take(chunk), len(chunk))
-                    answers = program(buffers, is_first)[: len(chunk)]
+                    buffers.data.y[len(chunk) : read] = np.nan
+                    answers = program(buffers, len(chunk), is_first)[: len(chunk)]
                     packed[chunk] = answers
                     advance(int(np.sum(programs.packed_status(answers) != UNFINISHED)))
 
         _in_threads(work, min(_thread_count(signature.devices), len(chunk_starts)))
 
     with _progress(task.count) as advance:
-        two_rounds = task.count > rows > 1 and task.model.is_worth_two_rounds(task.length)
+        side_by_side = task.count > rows > 1 and not signature.in_turn
+        two_rounds = side_by_side and task.model.is_worth_two_rounds(task.length)
         one_round(np.arange(task.count), two_rounds, advance)
         unfinished = np.flatnonzero(programs.packed_status(packed) == UNFINISHED)
         if unfinished.size:

@@ -18,10 +18,7 @@ CompilerOptions = dict[str, Any]  # JAX's own type leaves out the integers that 
 # XLA's CPU back end vectorises a sum of several terms at once only when asked to: before JAX 0.12
 # by its older emitter, and since by leave to reorder sums, with NaN, inf and division kept exact.
 # Each version takes the first of these that it knows.
-_COMMON: CompilerOptions = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
-}
+_COMMON: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
 _HONOURED = ("nans", "infs", "division", "functions")
 _CPU_OPTIONS = (
     _COMMON | {"xla_cpu_use_fusion_emitters": False},
@@ -43,6 +40,11 @@ def options_for_sums(platform: str) -> CompilerOptions:
             jax.jit(lambda: ()).lower().compile(options)
             return options
     return {}
+
+
+def sooner(options: CompilerOptions) -> CompilerOptions:
+    """Without merging each small loop into one kernel, which is slow to do but quick to run."""
+    return options and options | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 def is_on_a_terminal() -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jax.tree_util import PyTreeDef
 
@@ -17,8 +17,9 @@ from twint_jax.mle._solve import Series, Settings, Solution, solve
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
-# From a chunk, and whether this is its first round, to a packed solution for each series.
-Program: TypeAlias = Callable[[Series[np.ndarray], bool], np.ndarray]
+# From a chunk, how many of its series are real, and whether this is their first round, to a packed
+# solution for each.
+Program: TypeAlias = Callable[[Series[np.ndarray], int, bool], np.ndarray]
 
 _OWN_PROGRAMS_KEPT = 128  # in memory, at a few megabytes each
 
@@ -60,6 +61,7 @@ class Signature(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # of its leaves
     dtype: np.dtype
     devices: Devices
+    in_turn: bool  # see `shapes.is_taken_in_turn`
 
     @property
     def holds_users_code(self) -> bool:
@@ -85,43 +87,57 @@ def _shardings(devices: Devices) -> _Shardings:
 
 
 def _function(signature: Signature) -> Callable[..., Array]:
-    """From whether it is the first round, and the leaves of a chunk, to its packed solutions."""
+    """A `Program` that takes arrays alone: the count, the round, and the chunk's leaves."""
+    model = signature.model
 
-    def fit_chunk(first_round: Array, *leaves: Array) -> Array:
-        def fit_one(series: Series[Array]) -> Array:
-            return _pack(solve(signature.model, signature.settings, series, first_round))
-
+    def fit_chunk(count: Array, is_first: Array, *leaves: Array) -> Array:
         chunk = jax.tree.unflatten(signature.structure, leaves)
-        if len(chunk.fixed) == 1:  # which is quicker to trace without `vmap`
-            return fit_one(jax.tree.map(lambda array: array[0], chunk))[None]
+
+        def fit_one(series: Series[Array]) -> Array:
+            return _pack(solve(model, signature.settings, series, is_first))
+
+        def fit_next(index: Array | int, packed: Array) -> Array:
+            return packed.at[index].set(fit_one(jax.tree.map(lambda array: array[index], chunk)))
+
+        rows = len(chunk.fixed)
+        blank = jnp.zeros((rows, packed_size(model)), signature.dtype)
+        if rows == 1:
+            return fit_next(0, blank)
+        if signature.in_turn:
+            return lax.fori_loop(0, jnp.minimum(count, rows), fit_next, blank)
         return jax.vmap(fit_one)(chunk)
 
     if len(signature.devices) == 1:
         return fit_chunk
     # Each device runs its own loop; only the answers are exchanged.
+    whole = PartitionSpec()
+    by_series = PartitionSpec("series")
     return jax.shard_map(
         fit_chunk,
         mesh=_mesh(signature.devices),
-        in_specs=(PartitionSpec(), *(PartitionSpec("series") for _ in signature.shapes)),
-        out_specs=PartitionSpec("series"),
+        in_specs=(whole, whole, *(by_series for _ in signature.shapes)),
+        out_specs=by_series,
         check_vma=False,
     )
 
 
 def _compile(signature: Signature) -> jax.stages.Compiled:
-    model, settings, structure, shapes, dtype, devices = signature
+    model, settings, structure, shapes, dtype, devices, in_turn = signature
     by_series, whole = _shardings(devices)
     arguments = [
+        jax.ShapeDtypeStruct((), np.int32, sharding=whole),
         jax.ShapeDtypeStruct((), bool, sharding=whole),
         *(jax.ShapeDtypeStruct(shape, dtype, sharding=by_series) for shape in shapes),
     ]
 
     def build() -> jax.stages.Compiled:
         lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
-        return lowered.compile(compilation.options_for_sums(devices[0].platform))
+        options = compilation.options_for_sums(devices[0].platform)
+        wants_cheap_steps = in_turn and model.takes_many_steps
+        return lowered.compile(options if wants_cheap_steps else compilation.sooner(options))
 
     can_be_kept = len(devices) == 1 and not signature.holds_users_code
-    description = f"{model!r} {settings!r} {structure}" if can_be_kept else None
+    description = f"{model!r} {settings!r} {structure} {in_turn}" if can_be_kept else None
     with own_settings(dtype):
         return compilation.compiled(build, description, arguments, devices[0])
 
@@ -130,15 +146,16 @@ def _build(signature: Signature) -> Program:
     compiled = _compile(signature)
     by_series, whole = _shardings(signature.devices)
 
-    def on_one_device(chunk: Series[np.ndarray], first_round: bool) -> np.ndarray:
-        return np.asarray(compiled(np.asarray(first_round), *jax.tree.leaves(chunk)))
+    def on_one_device(chunk: Series[np.ndarray], count: int, is_first: bool) -> np.ndarray:
+        return np.asarray(compiled(np.int32(count), np.bool(is_first), *jax.tree.leaves(chunk)))
 
     def place(array: np.ndarray, sharding: Sharding) -> Array:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-    def on_several(chunk: Series[np.ndarray], first_round: bool) -> np.ndarray:
+    def on_several(chunk: Series[np.ndarray], count: int, is_first: bool) -> np.ndarray:
+        scalars = [np.asarray(count, np.int32), np.asarray(is_first)]
         placed = [place(array, by_series) for array in jax.tree.leaves(chunk)]
-        return np.asarray(compiled(place(np.asarray(first_round), whole), *placed))
+        return np.asarray(compiled(*(place(scalar, whole) for scalar in scalars), *placed))
 
     return on_one_device if len(signature.devices) == 1 else on_several
 

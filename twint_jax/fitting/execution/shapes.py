@@ -22,6 +22,9 @@ _ACCELERATOR_STEP = 16  # between the sizes of its chunks
 
 _FEW = 16  # this many series are fitted one at a time, sooner than pad a whole chunk
 _COARSE_LENGTHS = (2**10, 2**14)  # for those; a pass over the longer takes 0.1 ms
+_FIXED_COST = 2**10  # of a step on a CPU, as the numbers that a pass would cover in that time
+_MODEST_BATCH = 256  # series; fitting so few takes a hundredth of the time that compiling does
+_MODEST_CHUNK = 8
 _SHORTEST = 64
 _LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
 
@@ -33,13 +36,30 @@ def padded_length(length: int, numbers_per_row: int = 1) -> int:
     return max(1, math.ceil(length / step)) * step
 
 
+def is_taken_in_turn(model: Model, length: int, count: int, platform: str) -> bool:
+    """Whether a chunk's series are fitted one after another, rather than side by side.
+
+    That is quicker to compile, and no series waits for a slower one. But each step has a fixed
+    cost, which series side by side would share.
+    """
+    if platform != "cpu":
+        return False
+    pass_cost = length * model.numbers_per_row / _FIXED_COST
+    if model.takes_many_steps:
+        return pass_cost >= 1 / 2
+    return pass_cost >= (1 if count <= _MODEST_BATCH else 4)
+
+
 def chunk_rows(model: Model, length: int, count: int, platform: str) -> int:
     """Series in one device's chunk. It takes few values, whatever the size of the batch."""
-    if count <= _FEW:
+    in_turn = is_taken_in_turn(model, length, count, platform)
+    if count <= _FEW and not in_turn:
         return 1
     capacity = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
     numbers_per_series = max(length * model.numbers_per_row, model.covariance_size**2)
     rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
+    if in_turn and count <= _MODEST_BATCH:  # a large chunk would be slow to hand over half empty
+        return min(rows, _MODEST_CHUNK)
     while platform != "cpu" and rows >= _ACCELERATOR_STEP * count:
         rows //= _ACCELERATOR_STEP
     return rows
@@ -99,9 +119,11 @@ def _with_weights(task: Task) -> Task:
 def as_compiled(task: Task) -> tuple[Task, int]:
     """A task with the same answers in the form that is compiled, and its padded length."""
     coarse_length = _coarse_length(task)
-    if coarse_length is None:
-        return task, padded_length(task.length, task.model.numbers_per_row)
-    return _with_weights(_with_spare_columns(task)), coarse_length
+    if coarse_length is not None:
+        return _with_weights(_with_spare_columns(task)), coarse_length
+    length = padded_length(task.length, task.model.numbers_per_row)
+    is_cheap = task.count <= _MODEST_BATCH and length <= _COARSE_LENGTHS[-1]
+    return _with_weights(task) if is_cheap else task, length
 
 
 def without_spare_columns(

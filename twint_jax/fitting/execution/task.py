@@ -135,6 +135,8 @@ def _with_common_batch(
 
 
 def _flattened(model: Model, given: Mapping[str, np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
+    if not given:
+        return np.full((1,) * len(batch) + (model.layout.size,), np.nan)
     shared = all(value.ndim <= len(model.layout[name].shape) for name, value in given.items())
     own_batch = (1,) * len(batch) if shared else batch
     return model.layout.flatten_given(given, np.asarray(np.nan), own_batch)

@@ -17,6 +17,7 @@ from twint_jax.stats._formulas import azzalini
 from twint_jax.stats._formulas.skewing import logit_of
 
 _MOST_STARTING_DF = 30.0  # the skew fades as df grows, so a start beyond this could not feel it
+_WELL_SKEWED = 0.35  # a start on the same side as such a peak only finds it again
 
 
 def _heaviness(inverse_root_df: Array) -> radial.Heaviness:
@@ -51,7 +52,6 @@ class Azzalini(Skewed):
         shapes=_shapes_with_mode, log_pdf=azzalini.log_pdf, reach_used=lambda df, phi: phi
     )
     tail_count = 1
-    usual_runs = 3  # phi = 0 is often a saddle, with a peak on each side
     usual_steps = 32
 
     def shapes(self, coordinates: Array) -> Array:
@@ -88,6 +88,11 @@ class Azzalini(Skewed):
             *both_ways(moderate_df, phi=1.0, move=0.2, stretch=1.2),
             *both_ways(jnp.minimum(df, 2), phi=0.9, move=0.4, stretch=1.0),
         ]
+
+    def usual_starts(self, best: Array) -> Sequence[Array | bool]:
+        """phi = 0 is often a saddle, with a peak on each side."""
+        _, phi = best
+        return [True, phi < _WELL_SKEWED, phi > -_WELL_SKEWED]
 
     def step_limits(self, coordinates: Array) -> Array:
         return self.vector([self.tail_step_limit(coordinates[0]), 0.5])

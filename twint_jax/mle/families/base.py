@@ -68,7 +68,6 @@ class Parametrisation:
     is_least_squares: ClassVar[bool] = False
     converges_quadratically: ClassVar[bool] = False
     usual_steps: ClassVar[int | None] = None  # within which nearly every long series is done
-    usual_runs: ClassVar[int] = 1  # how many of `starts_near_twin` every series gets
     nests_twin: ClassVar[bool] = False  # so its search begins with a fit of `nested_twin`
     only_approaches_normal: ClassVar[bool] = False  # no run can land on the normal limit
     cusps: ClassVar[Cusps | None] = None
@@ -150,6 +149,10 @@ class Parametrisation:
     def starts_near_twin(self, df: Array) -> list[Start]:
         """Starts around a twin-t fit, that fit itself first. Needed only if `nests_twin`."""
         raise NotImplementedError
+
+    def usual_starts(self, best: Array) -> Sequence[Array | bool]:
+        """Which of the first `starts_near_twin` every series gets, given the best shapes so far."""
+        return [True]
 
     def step_limits(self, coordinates: Array) -> Array:
         return jnp.ones_like(coordinates)

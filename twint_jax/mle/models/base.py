@@ -17,7 +17,7 @@ from jax import Array
 
 from twint_jax.mle._parameters import Layout, Parameter, Parameters
 from twint_jax.mle._status import BOUNDARY, first_status
-from twint_jax.mle.families import FAMILIES, is_built_in
+from twint_jax.mle.families import FAMILIES, Fittable, is_built_in
 from twint_jax.mle.models.rows import Data, Rows
 from twint_jax.mle.models.units import Units
 from twint_jax.mle.optimize import restarts
@@ -192,6 +192,11 @@ class Model(ABC):
         """The model in coordinates that let these parameters be held."""
         return self
 
+    @property
+    def takes_many_steps(self) -> bool:
+        """Whether an ordinary series takes dozens of steps, and some take far more than others."""
+        return True
+
     def is_worth_two_rounds(self, length: int) -> bool:
         """Whether most series of this length are done in the first round of `Effort`."""
         return False
@@ -227,7 +232,7 @@ class Model(ABC):
 
     @functools.cached_property
     def layout(self) -> Layout:
-        return Layout(tuple(self.parameters()))
+        return _layout(self, FAMILIES[self.family])
 
     @property
     def declaration(self) -> Family:
@@ -235,3 +240,9 @@ class Model(ABC):
 
     def shape_parameters(self) -> list[Parameter]:
         return FAMILIES[self.family].shape_parameters()
+
+
+@functools.lru_cache(256)
+def _layout(model: Model, family: Fittable) -> Layout:
+    """Shared by equal models, since working it out would be a tenth of a small fit's time."""
+    return Layout(tuple(model.parameters()))

@@ -32,6 +32,7 @@ from twint_jax.mle.optimize.objective import (
 from twint_jax.mle.optimize.restarts import UNLIMITED
 
 _SAME_PEAK = 1e-7  # log-likelihoods this close, beyond their rounding, are of one peak
+_MANY_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class LocationScaleModel(Model):
     def holding(self, names: Collection[str]) -> Self:
         holds_scale = self.holds_scale or "scale" in names or "scale_tril" in names
         return dataclasses.replace(self, holds_scale=holds_scale)
+
+    @property
+    def takes_many_steps(self) -> bool:
+        usual_steps = FAMILIES[self.family].parametrisation.usual_steps
+        return usual_steps is None or usual_steps >= _MANY_STEPS
 
     def is_worth_two_rounds(self, length: int) -> bool:
         family = FAMILIES[self.family].parametrisation

@@ -77,17 +77,16 @@ def _moved(position: _Position, fraction: Array) -> Scatter:
 
 @dataclass(frozen=True, kw_only=True)
 class ReweightedLikelihood(EllipticalLikelihood):
-    def distances(self, z: Array) -> Distances:
-        square = jnp.sum(z * z, axis=1) + least_square(z)
+    def _distances(self, squares: Array) -> Distances:
         lower, upper = self.box()
         return Distances(
             family=self.family,
-            log_squares=log(square) + 2 * self.log_excess,
+            log_squares=log(squares) + 2 * self.log_excess,
             weights=self.rows.weights,
             shape_box=Box(lower.shapes, upper.shapes),
         )
 
-    def _move(self, z: Array, distances: Distances, radius: Radius) -> _Move:
+    def _move(self, z: Array, squares: Array, distances: Distances, radius: Radius) -> _Move:
         """Each part is its gradient over the larger of reweighting's curvature and the true one.
 
         The true one is averaged over directions, which is all that needs no Hessian.
@@ -96,19 +95,20 @@ class ReweightedLikelihood(EllipticalLikelihood):
         weights = self.rows.weights
         nobs = self.rows.nobs
         slope, curvature = distances.in_log_square(radius)
-        square = jnp.sum(z * z, axis=1) + least_square(z)
-        emphasis = weights * -2 * slope / square  # that of reweighting
+        shrink = jnp.exp(-distances.log_stretch(radius))  # put on the weights, as z is far larger
+        squares *= shrink**2
+        emphasis = weights * -2 * slope / squares  # that of reweighting
         steepening = weights * 4 * (slope - curvature)  # negative where the kernel is convex
 
-        pull = jnp.where(jnp.isnan(self.held_placement.location), dot(emphasis, z), 0)
-        stiffness = jnp.sum(emphasis) + jnp.maximum(jnp.sum(steepening / square), 0) / dim
+        pull = jnp.where(jnp.isnan(self.held_placement.location), dot(emphasis * shrink, z), 0)
+        stiffness = jnp.sum(emphasis) + jnp.maximum(jnp.sum(steepening / squares), 0) / dim
         centre = pull / stiffness
         centre_gain = jnp.sum(pull * centre) / 2
         identity = jnp.eye(dim, dtype=z.dtype)
         if self.family.holds_scale:
             return _Move(centre=centre, scatter=jnp.zeros_like(identity), gain=centre_gain)
 
-        excess = weighted_gram(z, emphasis / nobs) - identity
+        excess = weighted_gram(z, emphasis * shrink**2 / nobs) - identity
         damping = 1 + jnp.maximum(jnp.sum(steepening), 0) / (nobs * dim * (dim + 2))
         about_new_centre = excess - jnp.outer(pull, centre) / nobs
         gain = centre_gain + nobs * jnp.sum(excess * excess) / (4 * damping)
@@ -119,7 +119,8 @@ class ReweightedLikelihood(EllipticalLikelihood):
     ) -> tuple[_Position, Array]:
         """With the best shapes and overall scale for this scatter; and whether those ran off."""
         z = scatter.whiten(self.y)
-        distances = self.distances(z)
+        squares = jnp.sum(z * z, axis=1) + least_square(z)
+        distances = self._distances(squares)
         size = jnp.where(is_first, distances.mean_size(), distances.log_typical_square(shapes))
         search = distances.best_radius(Radius(size, shapes))
         radius = search.best.point
@@ -129,7 +130,7 @@ class ReweightedLikelihood(EllipticalLikelihood):
             scatter=scatter._replace(root=scatter.root * stretch),
             radius=radius,
             value=search.best.value - self.rows.nobs * log_determinant,
-            move=self._move(z / stretch, distances, radius),
+            move=self._move(z, squares, distances, radius),
         )
         return position, search.diverged
 
@@ -224,7 +225,7 @@ class ReweightedLikelihood(EllipticalLikelihood):
     def errors_without_covariance(self, point: Point) -> Parameters:
         scatter = Scatter.of(Placement(point.location, point.scale))
         return expected_information.standard_errors(
-            self.distances(self.y),
+            self._distances(jnp.ones_like(self.log_excess)),
             shapes=point.shapes,
             body_root=dot(self.root, scatter.root),
             nobs=self.rows.nobs,
@@ -238,6 +239,10 @@ class ReweightedModel(EllipticalModel, kind="reweighted"):
 
     def wants_every_start(self, nobs: Array) -> Array:
         return nobs < _ROWS_PER_COORDINATE * self.dim
+
+    @property
+    def takes_many_steps(self) -> bool:
+        return False
 
     def is_worth_two_rounds(self, length: int) -> bool:
         return False

@@ -154,7 +154,10 @@ def starts_from_twin(
     def wanted(best: Peak[Point], first_value: Array) -> Array:
         gain = jnp.abs(first_value - best.value)
         began_far_off = ~(gain < _LARGE_GAIN_OVER_TWIN * situation.nobs)
+        if family.cusps is not None:  # a pointed peak explains its gain, and the rest are flatter
+            began_far_off &= ~(best.exists & family.cusps.are_present(best.point.shapes))
         doubtful = twin_is_doubtful | began_far_off | (situation.nobs < SMALL_SKEW_SAMPLE)
-        return useful & ((index < family.usual_runs) | doubtful)
+        usual = jnp.asarray(family.usual_starts(best.point.shapes))
+        return useful & (jnp.pad(usual, (0, len(index) - len(usual))) | doubtful)
 
     return Starts(situation.points(placements, near_twin + wide), wanted)

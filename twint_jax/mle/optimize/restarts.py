@@ -33,6 +33,9 @@ State = TypeVar("State")
 
 UNLIMITED = 2**30  # as a budget of steps; each run has a limit of its own, so the loop still ends
 _WINNING_MARGIN = 1e-8  # a later run must win by this, so that equal peaks resolve the same way
+_OPTIMISM = 4  # a run is allowed this many times the gain that its next step expects
+_CLEAR_DEFEAT = 0.01
+_SAME_PEAK = 0.1  # standard errors; and in the coordinates too, in case the peak is flat
 
 
 class StepRule(Protocol[State]):
@@ -98,6 +101,21 @@ class _Runs(Generic[State]):
         follow_up = self.objective.follow_ups.start(run - self.listed, best, latest)
         return jnp.where(run >= self.listed, follow_up, self.listed_start(run))
 
+    def is_outclassed(self, now: _Progress[State], value: Array, expected: Array) -> Array:
+        """Whether a follow-up, which begins beside its peak, is plainly not going to win."""
+        if self.objective.follow_ups is None:
+            return jnp.asarray(False)
+        at_most = value + _OPTIMISM * jnp.abs(expected - value)
+        return (now.run >= self.listed) & (at_most < now.search.best.value - _CLEAR_DEFEAT)
+
+    def is_repeating(self, now: _Progress[State], following: Array) -> Array:
+        """Whether a run is about to land on the best peak, which another has already climbed."""
+        best = now.search.best
+        offset = jnp.abs(following - best.point)
+        distance = jnp.sum(jnp.abs(best.hessian) * offset[:, None] * offset[None])
+        is_near = (distance < _SAME_PEAK**2) & (jnp.sum(offset) < _SAME_PEAK)
+        return best.exists & is_near & (now.run < self.listed)
+
     def begin(self) -> _Progress[State]:
         _, size = self.starts.points.shape
         dtype = self.starts.points.dtype
@@ -134,7 +152,9 @@ class _Runs(Generic[State]):
         level_is_done = move.settled & ~diverging & (now.level > self.last_level)
         peaked = move.settled & ~diverging & ~level_is_done
         out_of_steps = now.steps_in_run >= self.rule.steps_per_run
-        run_is_over = peaked | diverging | move.stuck | out_of_steps
+        outclassed = self.is_outclassed(now, derivatives.value, move.value)
+        pointless = outclassed | self.is_repeating(now, move.point)
+        run_is_over = peaked | diverging | move.stuck | out_of_steps | pointless
 
         margin = _WINNING_MARGIN + self.objective.rounding(move.point, move.value) / 4
         wins = peaked & (move.value > now.search.best.value + margin)
@@ -142,7 +162,7 @@ class _Runs(Generic[State]):
         best = choose(wins, found, now.search.best)
 
         run = jnp.where(run_is_over, self.next_run(now.run, best, first_value), now.run)
-        latest = jnp.where(peaked, move.point, best.point)
+        latest = jnp.where(peaked, move.point, jnp.where(outclassed, now.point, best.point))
         start = jnp.where(run_is_over, self.start_of(run, best.point, latest), move.point)
         restarting = run_is_over | level_is_done
         rule_state, point = choose(restarting, self.rule.begin(start), (move.state, move.point))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as jsp
-from jax import Array
+from jax import Array, lax
 
 from twint_jax.special._arrays import leading_axis
 from twint_jax.special._elementary import LOG2, log, log1p
@@ -18,8 +18,8 @@ from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
 from twint_jax.special._incomplete_beta import (
     jax_betainc,
     log_beta_kernel,
-    log_beta_tails,
     log_partial_beta,
+    smaller_side,
 )
 from twint_jax.stats._family import TAIL_INDEX, Formula, Shape, Univariate
 from twint_jax.stats._formulas import twint
@@ -30,6 +30,7 @@ from twint_jax.stats._roots import invert_log_cdf
 from twint_jax.stats._samplers import beta_logit, open_uniform
 
 _POWERS_OF_P = (1.5, 1.0, 0.5, 0.0)  # in the four terms; those of 1 - p are 3/2 less these
+_LEAST_FOR_BRANCH = 4096  # points; for fewer, skipping the normal limit saves next to nothing
 
 
 class _Mixture(NamedTuple):
@@ -37,7 +38,7 @@ class _Mixture(NamedTuple):
 
     first_shape: Array
     second_shape: Array
-    log_weight: Array
+    weight: Array
     log_normaliser: Array  # log E (sqrt(p) + sqrt(1 - p))^3 under Beta(a/4, b/4)
 
 
@@ -57,7 +58,7 @@ def _mixture(a: Array, b: Array) -> _Mixture:
     return _Mixture(
         first_shape=first[None] + power,
         second_shape=second[None] + 1.5 - power,
-        log_weight=log(jnp.stack(weights) / total[None]),
+        weight=jnp.stack(weights) / total[None],
         log_normaliser=log(total / (first + second + 0.5) / rise_sum),
     )
 
@@ -76,11 +77,33 @@ def log_pdf(x: Array, a: Array, b: Array) -> Array:
 
 
 def _log_cdf(x: Array, a: Array, b: Array) -> Array:
+    """Each beta's smaller tail is its fraction times one density that all four share."""
     betas = _mixture(a, b)
-    tails = log_beta_tails(betas.first_shape, betas.second_shape, logit_of(x, a + b)[None])
-    lower = jsp.logsumexp(betas.log_weight + tails.lower, axis=0)
-    upper = jsp.logsumexp(betas.log_weight + tails.upper, axis=0)
-    return jnp.where(lower < upper, lower, log1p(-jnp.exp(upper)))
+    logit = logit_of(x, a + b)
+    p = jax.nn.sigmoid(logit)
+    rest = jax.nn.sigmoid(-logit)
+    is_lower, fractions = smaller_side(betas.first_shape, betas.second_shape, p[None], rest[None])
+    log_density = log_beta_kernel(a / 4, b / 4, logit) - betas.log_normaliser
+
+    # Taken from the logit, the roots have finite slopes where p has underflowed.
+    decay = jnp.exp(jnp.where(logit < 0, logit, -logit) / 2)
+    larger_root = lax.rsqrt(1 + decay * decay)
+    root_p = larger_root * jnp.where(logit < 0, decay, 1)
+    root_rest = larger_root * jnp.where(logit < 0, 1, decay)
+    factors = (p * root_p, 3 * p * root_rest, 3 * rest * root_p, rest * root_rest)
+
+    below = above = weight_below = weight_above = jnp.zeros_like(logit)
+    for factor, fraction, own_is_lower, weight in zip(factors, fractions, is_lower, betas.weight):
+        below += jnp.where(own_is_lower, factor * fraction, 0)
+        above += jnp.where(own_is_lower, 0, factor * fraction)
+        weight_below += jnp.where(own_is_lower, weight, 0)
+        weight_above += jnp.where(own_is_lower, 0, weight)
+    imbalance = jnp.exp(log_density) * (below - above)
+    lower = weight_above + imbalance
+    upper = weight_below - imbalance
+    all_lower = jnp.all(is_lower, axis=0)
+    log_lower = log(jnp.where(all_lower, below, lower)) + jnp.where(all_lower, log_density, 0)
+    return jnp.where(lower < upper, log_lower, log1p(-upper))
 
 
 def log_cdf_betainc(x: Array, a: Array, b: Array) -> Array:
@@ -91,7 +114,7 @@ def log_cdf_betainc(x: Array, a: Array, b: Array) -> Array:
     p = jax.nn.sigmoid(jnp.where(left, logit, -logit))
     near_shape = jnp.where(left[None], betas.first_shape, betas.second_shape)
     far_shape = jnp.where(left[None], betas.second_shape, betas.first_shape)
-    tail = jnp.sum(jnp.exp(betas.log_weight) * jax_betainc(near_shape, far_shape, p[None]), axis=0)
+    tail = jnp.sum(betas.weight * jax_betainc(near_shape, far_shape, p[None]), axis=0)
     return jnp.where(p > 0, jnp.where(left, log(tail), log1p(-tail)), jnp.nan)
 
 
@@ -189,7 +212,7 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, a: Array, b: A
     if by_rejection:
         return from_logit(beta_logit(key, shape, a / 4, b / 4, _acceptance), a + b)
     component_key, beta_key = jax.random.split(key)
-    edges = jnp.cumsum(jnp.exp(_mixture(a, b).log_weight), axis=0)
+    edges = jnp.cumsum(_mixture(a, b).weight, axis=0)
     uniform = open_uniform(component_key, shape, a.dtype)
     power = sum((uniform <= edge).astype(a.dtype) for edge in edges[:3]) / 2
     return from_logit(beta_logit(beta_key, shape, a / 4 + power, b / 4 + 1.5 - power), a + b)
@@ -207,8 +230,14 @@ def _or_normal(formula: Formula, twin_formula: Formula) -> Formula:
         *leading, a, b = args
         is_normal = jnp.isinf(a)
         finite = formula(*leading, jnp.where(is_normal, 1, a), jnp.where(is_normal, 1, b))
-        limit = twin_formula(*leading, jnp.full((1,) * a.ndim, jnp.inf, a.dtype))
-        return jnp.where(is_normal, limit, finite)
+
+        def with_limit() -> Array:
+            limit = twin_formula(*leading, jnp.full((1,) * a.ndim, jnp.inf, a.dtype))
+            return jnp.where(is_normal, limit, finite)
+
+        if finite.size < _LEAST_FOR_BRANCH:
+            return with_limit()
+        return lax.cond(jnp.any(is_normal), with_limit, lambda: finite)
 
     return either
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._autodiff import Tangents, chain_rule
@@ -27,9 +27,11 @@ from twint_jax.special._elementary import (
     atanh_series,
     log,
     log1p,
+    stored,
 )
 from twint_jax.special._gamma import log_beta, log_gamma, log_gamma_ratio
 from twint_jax.special._incomplete_beta import jax_betainc, smaller_side
+from twint_jax.stats import _tables
 from twint_jax.stats._roots import TailPoint, solve_log_tail
 from twint_jax.stats._samplers import beta_logit, open_uniform
 
@@ -94,6 +96,7 @@ def _twin_log_kernel_rule(
     """Closed-form slopes, since NUTS and optimisers spend their time here."""
     x, factor, eps = args
     point = _twin_point(x, factor, eps)
+    point = point._replace(t=stored(point.t))
     x_over_cosh, square_over_cosh = asinh_square_slopes(x, 0.5 * factor * eps)
     damped = 0.5 * factor * square_over_cosh  # W / cosh(t)
     damped = jnp.where(damped < jnp.inf, damped, 0)  # a density that has underflowed has no slope
@@ -238,8 +241,7 @@ class RadialLaw(NamedTuple):
         outside = t + log(-jnp.expm1(-2 * t) / (2 * eps))
         return jnp.where(outer, outside, log(mode) - reach / self.c)
 
-    def quantile(self, log_tail: Array, outer: Array) -> Array:
-        """The distance whose outer or inner tail, at most 1/2, has this log."""
+    def _solve_log_w(self, log_tail: Array, outer: Array, start: Array) -> Array:
         sign = jnp.where(outer, -1, 1).astype(log_tail.dtype)  # the tail grows with sign log W
 
         def evaluate(signed_log_w: Array) -> TailPoint:
@@ -255,8 +257,26 @@ class RadialLaw(NamedTuple):
                 score=sign * (self.c - (1 + self.c * self.eps) * damped),
             )
 
-        last, step = solve_log_tail(evaluate, log_tail, sign * self.guess_log_w(log_tail, outer))
-        return self.distance(sign * (last + step))
+        last, step = solve_log_tail(evaluate, log_tail, sign * start)
+        return sign * (last + step)
+
+    def quantile(self, log_tail: Array, outer: Array) -> Array:
+        """The distance whose outer or inner tail, at most 1/2, has this log."""
+
+        def from_a_guess(log_tail: Array, outer: Array) -> Array:
+            return self._solve_log_w(log_tail, outer, self.guess_log_w(log_tail, outer))
+
+        is_one_law = self.eps.size == jnp.size(self.power) == 1
+        if not is_one_law or log_tail.size < _tables.LEAST_POINTS:
+            return self.distance(from_a_guess(log_tail, outer))
+        start = _tables.interpolated_roots(from_a_guess, log_tail, outer)
+        is_covered = (log_tail > -_tables.DEEPEST) & jnp.isfinite(start)
+        start = lax.cond(
+            jnp.all(is_covered),
+            lambda: start,
+            lambda: jnp.where(is_covered, start, self.guess_log_w(log_tail, outer)),
+        )
+        return self.distance(self._solve_log_w(log_tail, outer, start))
 
     def draw(self, key: Array, shape: tuple[int, ...], by_rejection: bool) -> Array:
         """Distances, from q's exact mixture of two betas or by thinning the first of them."""

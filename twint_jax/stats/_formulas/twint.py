@@ -1,6 +1,7 @@
 """The twin-t: the radial law with W = x^2 / 2, and two samplers of its own."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,10 +9,11 @@ from jax import Array
 from twint_jax.special._elementary import log, log1p, refine_asinh
 from twint_jax.stats._family import DF
 from twint_jax.stats._formulas import symmetric
-from twint_jax.stats._formulas.radial import RadialLaw, finite_eps
+from twint_jax.stats._formulas.radial import ASINH_IS_A_LOG, RadialLaw, finite_eps, tail_ratio
 from twint_jax.stats._samplers import cos_turn, open_uniform, rejection, student_t
 
 _LARGEST_SQUARE = 1e18  # the ratio of the kernels is constant by here, and its square fits float32
+_LIFT = 10.0  # e-folds, so that a height does not underflow before a tail that is not yet far
 
 
 def radial_law(dim: int, df: Array) -> RadialLaw:
@@ -46,4 +48,22 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> 
     return jnp.where(cosine == 0, 0, cosine * size * jnp.exp(exponential / 4))
 
 
-declaration = dataclasses.replace(symmetric.declare("twint", (DF,), radial_law), draw=_draw)
+def _cdf(x: Array, df: Array) -> Array:
+    """With one log and one exp, where the log cdf takes three and two."""
+    law = radial_law(1, df)
+    point = law.locate(x)
+    outer, ratio = tail_ratio(point.w, law.eps, law.c)
+    log_height = law.log_height(point) + law.c * law.log_factor
+    # Far out the height underflows before the tail does, so there |x| joins it in the exponent.
+    is_far = point.t > ASINH_IS_A_LOG
+    log_size = jnp.where(is_far, (point.t - log(law.eps)) / 2, 0)
+    size = jnp.where(is_far, jnp.sign(x), x)
+    lift = jnp.where(outer, _LIFT, 0)
+    mass = jnp.exp(log_height + log_size + lift) * (size * ratio)
+    tail = mass * (math.exp(-_LIFT) / 2)
+    return jnp.where(outer, jnp.where(x < 0, -tail, 1 - tail), 0.5 + mass / 2)
+
+
+declaration = dataclasses.replace(
+    symmetric.declare("twint", (DF,), radial_law), cdf=_cdf, draw=_draw
+)
