@@ -33,4 +33,4 @@ def interpolated_roots(
     to_coefficients = jnp.asarray(_TO_COEFFICIENTS, log_tail.dtype)
     coefficients = jnp.sum(to_coefficients[None] * roots[:, None], axis=-1)
     position = positive_log(1 - LOG2 - log_tail) / _HALF_SPAN - 1
-    return horner(position, [jnp.where(side, *pair) for pair in coefficients.T])
+    return horner(position, [jnp.where(side, one, other) for one, other in coefficients.T])

@@ -31,7 +31,7 @@ def test_lengths_and_batch_sizes_share_a_few_programs(signatures):
     for length in range(260, 513, 21):
         for count in (1, 3, 5, 77, 700):
             assert fit(RNG.standard_t(4, (count, length)), fixed={"df": count}).converged.all()
-    assert len(signatures) == 2
+    assert len(signatures) == 3  # for a few series, a modest batch and a large one
 
 
 @pytest.mark.core

@@ -72,28 +72,37 @@ def _link_linear_algebra() -> None:
     jax.jit(jax.numpy.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
+def _from_payload(payload: bytes, argument_count: int, device: jax.Device) -> Compiled:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if b"lapack" in payload or device.platform != "cpu":
+        _link_linear_algebra()
+    arguments = jax.tree.structure(((0,) * argument_count, {}))
+    return deserialize_and_load(
+        payload, arguments, jax.tree.structure(0), device.client, execution_devices=[device]
+    )
+
+
 def _load(key: str, argument_count: int, device: jax.Device) -> Compiled | None:
     payload = cache.read(key)
-    if payload is None:
-        return None
-    # The API is experimental, so it may be gone, or fail in any way at all.
-    with contextlib.suppress(Exception):
-        from jax.experimental.serialize_executable import deserialize_and_load
-
-        if b"lapack" in payload or device.platform != "cpu":
-            _link_linear_algebra()
-        arguments = jax.tree.structure(((0,) * argument_count, {}))
-        return deserialize_and_load(
-            payload, arguments, jax.tree.structure(0), device.client, execution_devices=[device]
-        )
+    if payload is not None:
+        # The API is experimental, so it may be gone, or fail in any way at all.
+        with contextlib.suppress(Exception):
+            return _from_payload(payload, argument_count, device)
     return None
 
 
-def _store(key: str, program: Compiled) -> None:
+def _store(
+    key: str, program: Compiled, arguments: Sequence[jax.ShapeDtypeStruct], device: jax.Device
+) -> None:
     with contextlib.suppress(Exception):  # as in `_load`
         from jax.experimental.serialize_executable import serialize
 
         payload, _, _ = serialize(program)
+        if jax.config.values["jax_compilation_cache_dir"]:
+            # A program out of that cache may be stored without its kernels, as only a run shows.
+            zeros = [np.zeros(argument.shape, argument.dtype) for argument in arguments]
+            _from_payload(payload, len(arguments), device)(*zeros).block_until_ready()
         cache.write(key, payload)
 
 
@@ -117,5 +126,5 @@ def compiled(
         with _explaining_a_long_wait():
             program = build()
         if key is not None:
-            _store(key, program)
+            _store(key, program, arguments, device)
     return program

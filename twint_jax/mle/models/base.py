@@ -17,7 +17,7 @@ from jax import Array
 
 from twint_jax.mle._parameters import Layout, Parameter, Parameters
 from twint_jax.mle._status import BOUNDARY, first_status
-from twint_jax.mle.families import FAMILIES, Fittable, is_built_in
+from twint_jax.mle.families import FAMILIES, is_built_in
 from twint_jax.mle.models.rows import Data, Rows
 from twint_jax.mle.models.units import Units
 from twint_jax.mle.optimize import restarts
@@ -232,7 +232,7 @@ class Model(ABC):
 
     @functools.cached_property
     def layout(self) -> Layout:
-        return _layout(self, FAMILIES[self.family])
+        return _layout(self, self.declaration)
 
     @property
     def declaration(self) -> Family:
@@ -243,6 +243,6 @@ class Model(ABC):
 
 
 @functools.lru_cache(256)
-def _layout(model: Model, family: Fittable) -> Layout:
+def _layout(model: Model, declaration: Family) -> Layout:
     """Shared by equal models, since working it out would be a tenth of a small fit's time."""
     return Layout(tuple(model.parameters()))

@@ -205,12 +205,12 @@ def _entropy(df: Array, phi: Array) -> Array:
     log_tilts = [_log_tilt(side * nodes.logit, phi[None]) for side in (1, -1)]
     loss = sum(jnp.exp(nodes.log_probability + log_tilt) * log_tilt for log_tilt in log_tilts) / 2
     loss = jnp.where(jnp.exp(nodes.log_probability) > 0, loss, 0)
-    return twint.declaration.entropy(df) - jnp.sum(loss, axis=0)
+    return twint.entropy(df) - jnp.sum(loss, axis=0)
 
 
 def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array, phi: Array) -> Array:
     flip_key, twin_key = jax.random.split(key)
-    x = twint.declaration.draw(twin_key, shape, by_rejection, df)
+    x = twint.draw(twin_key, shape, by_rejection, df)
     tilt = jnp.sqrt(-jnp.expm1(-4 * jnp.arcsinh(x / df * x)))  # |2 p - 1|
     keep = 2 * open_uniform(flip_key, shape, df.dtype) <= 1 + phi * jnp.sign(x) * tilt
     return jnp.where(keep, x, -x)

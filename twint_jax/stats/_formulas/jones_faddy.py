@@ -257,6 +257,6 @@ declaration = Univariate(
     moment=_or_normal(_moment, twint.declaration.moment),
     central_moment=_or_normal(_central_moment, twint.declaration.moment),
     mode=_or_normal(mode, twint.declaration.mode),
-    entropy=_or_normal(_entropy, twint.declaration.entropy),
+    entropy=_or_normal(_entropy, twint.entropy),
     draw=_or_normal(_draw, _draw_normal),
 )

@@ -27,13 +27,14 @@ from twint_jax.stats._formulas import student, symmetric
 from twint_jax.stats._formulas.radial import RadialLaw, log_kernel, log_normaliser, log_sphere
 from twint_jax.stats._roots import invert_log_cdf
 
-# The nodes are taken a block at a time, to bound the memory. With 256 in all, the worst error in
-# tests/stats/test_marginals.py's range was near the 1e-9 that is promised.
+# The nodes are taken a block at a time, to bound the memory.
 _BLOCKS = 12
+_GENERALIZED_BLOCKS = 24  # a large beta gives the kernel a sharp corner, away from the peak
 _NODES_IN_BLOCK = 32
 
 _DEPTH = 45.0  # the rule ends where the integrand has fallen by this many e-folds
 _WIDTHS = 12.0  # as many standard deviations as that takes where it is bell-shaped, with a margin
+_SHOULDER = 5.0  # over the power, for a side that falls as the exp of an exp
 _SLOWEST_DECAY = 1e-9  # of the integrand's tail, in log s
 _PEAK_RANGE = 12.0  # in asinh(log s)
 _BISECTIONS = 40
@@ -85,6 +86,10 @@ class _Rule(NamedTuple):
     step: Array
 
 
+def _block_count(law: RadialLaw) -> int:
+    return _BLOCKS if law.beta is None else _GENERALIZED_BLOCKS
+
+
 def _rule(law: RadialLaw, x: Array, power_of_s: int) -> _Rule:
     """For an integrand that grows as s^power_of_s times the density, when s is large."""
     x, eps, power = lax.stop_gradient((x, law.eps, jnp.asarray(law.power, x.dtype)))
@@ -93,10 +98,10 @@ def _rule(law: RadialLaw, x: Array, power_of_s: int) -> _Rule:
     bell = lax.rsqrt(jnp.minimum(power, 2) * (law.dim - 1))
     width = jnp.minimum(lax.rsqrt(jnp.maximum(power, 2) * (law.dim - 1)), 1 / power)
     decay = jnp.clip(law.tail_index + (law.dim - power_of_s), _SLOWEST_DECAY, 1)
-    body = _WIDTHS * bell + 2 / power
+    body = _WIDTHS * bell + _SHOULDER / jnp.minimum(power, 2)
     first = -jnp.arcsinh((body + _DEPTH / (law.dim - 1)) / width)
     last = jnp.arcsinh((body + _DEPTH / decay) / width)
-    step = (last - first) / (_BLOCKS * _NODES_IN_BLOCK - 1)
+    step = (last - first) / (_block_count(law) * _NODES_IN_BLOCK - 1)
     return _Rule(*jnp.broadcast_arrays(_peak(law, x), width, first, step))
 
 
@@ -114,7 +119,7 @@ def _log_integral(
         terms = log_kernel(point, law.eps, law.c) + log_factor(nodes) + log(jnp.cosh(u))
         return log_plus(log_total, logsumexp(terms, axis=0, where=terms > -jnp.inf))
 
-    log_sum = fori_loop(_BLOCKS, add_block, jnp.full_like(rule.centre, -jnp.inf))
+    log_sum = fori_loop(_block_count(law), add_block, jnp.full_like(rule.centre, -jnp.inf))
     constant = log_normaliser(law.eps, law.c) + law.log_volume()
     return log_sum + log(rule.width * rule.step) - constant
 

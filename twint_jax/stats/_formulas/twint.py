@@ -30,7 +30,7 @@ def propose_from_t(key: Array, shape: tuple[int, ...], df: Array) -> tuple[Array
     return x, log(uniforms[2]) <= log_ratio
 
 
-def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> Array:
+def draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> Array:
     a = 0.5 / finite_eps(2 / df)  # df / 4
     if by_rejection:
         return rejection(key, shape, propose_from_t, 4 * a)
@@ -46,6 +46,10 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> 
     rest = -jnp.expm1(-exponential)
     size = jnp.sqrt(2 * a * rest / jnp.sqrt(jnp.exp(-exponential) + rest * cosine**2))
     return jnp.where(cosine == 0, 0, cosine * size * jnp.exp(exponential / 4))
+
+
+def entropy(df: Array) -> Array:
+    return radial_law(1, df).entropy()
 
 
 def _cdf(x: Array, df: Array) -> Array:
@@ -65,5 +69,5 @@ def _cdf(x: Array, df: Array) -> Array:
 
 
 declaration = dataclasses.replace(
-    symmetric.declare("twint", (DF,), radial_law), cdf=_cdf, draw=_draw
+    symmetric.declare("twint", (DF,), radial_law), cdf=_cdf, draw=draw
 )

@@ -69,7 +69,7 @@ def _moment(order: int, df: Array, gamma: Array) -> Array:
 def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array, gamma: Array) -> Array:
     side_key, distance_key = jax.random.split(key)
     left = open_uniform(side_key, shape, df.dtype) <= _left_mass(gamma)
-    distance = jnp.abs(twint.declaration.draw(distance_key, shape, by_rejection, df))
+    distance = jnp.abs(twint.draw(distance_key, shape, by_rejection, df))
     return distance * jnp.where(left, -1 / gamma, gamma)
 
 
@@ -85,6 +85,6 @@ declaration = Univariate(
     tail_indices=lambda df, gamma: (df, df),
     moment=_moment,
     mode=twint.declaration.mode,
-    entropy=lambda df, gamma: twint.declaration.entropy(df) + _log_mean_width(gamma),
+    entropy=lambda df, gamma: twint.entropy(df) + _log_mean_width(gamma),
     draw=_draw,
 )
