@@ -9,6 +9,10 @@ import pandas as pd
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if jax.__version_info__ < (0, 12):
+    # These halve the time of compiling. CI repeats the accuracy table with XLA_FLAGS empty.
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", quick)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the first
 

@@ -16,6 +16,8 @@ from twint_jax.distributions import (
     TwoPieceTwinT,
 )
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 INF = np.inf
 
 

@@ -9,6 +9,8 @@ from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, assert_stays_on_the
 from twint_jax import fit
 from twint_jax.mle import STATUSES, estimate
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 RNG = np.random.default_rng(5)
 Y = 2 + RNG.standard_t(3, 150) + 0.5 * np.abs(RNG.standard_t(3, 150))
 

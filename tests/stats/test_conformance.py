@@ -18,6 +18,8 @@ from tests.cases import (
 )
 from twint_jax.stats import azzalini, generalized, jones_faddy, twint, two_piece
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 X = np.array([-1e9, -40, -2.2, -0.4, 0, 1e-9, 0.7, 3, 1e5])
 
 
