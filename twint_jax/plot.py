@@ -15,6 +15,7 @@ except ImportError as error:
 
 from twint_jax.fitting import Comparison, FitResult, RegressionResult
 from twint_jax.fitting.results import profile as _profile
+from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.functions import STANDARD_NORMAL, evaluate
 from twint_jax.fitting.results.intervals import critical_value
 from twint_jax.mle.families import FAMILIES
@@ -39,11 +40,14 @@ def _one(result: _Result, series: Hashable, univariate: bool = True) -> _Result:
         raise ValueError("This plot is for univariate fits; fit one column at a time.")
     try:
         member = result._at(0) if series is None and result._task.count == 1 else result[series]
+        if member._task.count > 1:
+            raise LookupError
     except LookupError:
         raise ValueError(
             f"This result holds {result._task.count} series; pick one with series=, by its label "
             f"or its position, which {series!r} is not."
         ) from None
+    member = member._at(0) if member._task.batch else member
     if not member.converged:
         raise ValueError(f"There is no estimate to plot, since the status is {member.status!r}.")
     return member
@@ -56,10 +60,15 @@ class _Sample(NamedTuple):
 
 
 def _sample(result: FitResult) -> _Sample:
+    """The rows to draw, each of which must be a value from its whole distribution."""
     data = result._task.data
+    if data.measurement.censored is not None or data.measurement.is_truncated:
+        raise ValueError(
+            "This plot cannot show censored or truncated data; use plot.profile, or weigh "
+            "families with compare."
+        )
     weights = np.ones(data.y.shape) if data.weights is None else data.weights
-    known = result.residuals if isinstance(result, RegressionResult) else data.y
-    rows = np.isfinite(np.asarray(known, float)) & (weights > 0)
+    rows = ~row_laws.incomplete_rows(data) & np.isfinite(data.y) & (weights > 0)
     return _Sample(rows=rows, y=data.y[rows].astype(float), weights=weights[rows])
 
 
@@ -124,6 +133,8 @@ def density(
         raise TypeError(
             "density takes results of fit or compare; for a regression use diagnostics."
         )
+    if any(result._task.data.measurement.sigma is not None for result in fits):
+        raise ValueError("With sigma each row has a density of its own; use plot.qq.")
     _, y, weights = _sample(fits[0])
     low, high = _histogram_range(y, whole=log)
     if bins is None:
@@ -150,9 +161,10 @@ def density(
 
 def _normal_scores(result: FitResult) -> np.ndarray:
     """Each observation's place in its own fitted law, as a standard normal quantile."""
-    law = result._law()
-    log_lower = evaluate(_univariate.logcdf, result.family, law, result._task.data.y)
-    log_upper = evaluate(_univariate.logsf, result.family, law, result._task.data.y)
+    task = result._task
+    law = row_laws.law_at(task, result._solution.values, row_laws.fitted_rows(task)[0])
+    log_lower = evaluate(_univariate.logcdf, result.family, law, task.data.y)
+    log_upper = evaluate(_univariate.logsf, result.family, law, task.data.y)
     return evaluate(_univariate.invert_log_tails, "normal", STANDARD_NORMAL, log_lower, log_upper)
 
 
@@ -170,8 +182,8 @@ def qq(
     """The data against the fitted quantiles, with a pointwise band that takes the fit as true.
 
     Args:
-        result: That of `fit` or `regress`. In a regression each row has its own law, so the plot
-            is of normal scores.
+        result: That of `fit` or `regress`. In a regression, or with `sigma`, each row has its
+            own law, so the plot is of normal scores.
         ax: Where to draw.
         level: The coverage of the band.
         series: Which series of a batch, by its label or position.
@@ -190,7 +202,7 @@ def qq(
     family = result.family
     law = result._law()
     y_label = "data"
-    if isinstance(result, RegressionResult):
+    if isinstance(result, RegressionResult) or result._task.data.measurement.sigma is not None:
         y = _normal_scores(result)[rows]
         family = "normal"
         law = STANDARD_NORMAL

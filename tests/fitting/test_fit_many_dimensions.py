@@ -12,7 +12,8 @@ from tests import oracle
 from tests.cases import MULTIVARIATE, module
 from twint_jax import FitWarning, fit, mle
 from twint_jax.fitting._fit import fit_model, read_series
-from twint_jax.fitting.execution.task import Options
+from twint_jax.fitting.execution.building import Options
+from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.mle.models import reweighted
 from twint_jax.mle.models.elliptical import EllipticalModel
 
@@ -27,7 +28,7 @@ def market(rows, dim, seed=0, df=4.0):
 
 
 def by_newton(y, family, weights=None, **options):
-    _, seen = read_series(family, y, -1, weights)
+    _, seen = read_series(family, y, -1, RowArguments(weights))
     return fit_model(EllipticalModel(family, dim=y.shape[-1]), seen, Options(**options))
 
 
@@ -164,7 +165,7 @@ def test_newtons_method_takes_over_where_reweighting_does_not_settle(monkeypatch
 
     monkeypatch.setattr(reweighted, "_MAX_ROUNDS", 2)
     y = market(600, DIM)
-    _, seen = read_series("multivariate", y, -1, None)
+    _, seen = read_series("multivariate", y)
     result = fit_model(Impatient("multivariate", dim=DIM), seen, Options())
     assert result.loglik == by_newton(y, "multivariate").loglik
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from tests import oracle
 from tests.mle.declared import Autoregression
 from twint_jax.fitting._fit import fit_model, read_series
-from twint_jax.fitting.execution.task import Options
+from twint_jax.fitting.execution.building import Options
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -26,7 +26,7 @@ SERIES = {"calm": simulate(0.2, 250, 0), "sticky": simulate(0.9, 200, 1)}
 
 
 def fit_autoregression(data, **options):
-    _, seen = read_series("twint", data, axis=-1, weights=None)
+    _, seen = read_series("twint", data)
     return fit_model(Autoregression(), seen, Options(**options))
 
 

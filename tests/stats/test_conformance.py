@@ -266,7 +266,8 @@ def test_the_twin_ts_own_cdf_is_the_exp_of_its_log_down_to_underflow(dtype):
     df = np.array([[0.01], [1], [3], [9], [80], [300], [1e9], [np.inf]], dtype)
     log_cdf = np.asarray(twint.logcdf(x, df), float)
     error = np.abs(twint.cdf(x, df) - np.exp(log_cdf))
-    allowed = 20 * limits.eps * (3 - np.maximum(log_cdf, -800)) * np.exp(log_cdf)
+    terms_that_cancel = 3 - np.maximum(log_cdf, -800) + np.log1p(np.abs(x))
+    allowed = 20 * limits.eps * terms_that_cancel * np.exp(log_cdf)
     assert np.all(error <= allowed + 4 * limits.tiny)
 
 

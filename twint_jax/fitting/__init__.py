@@ -8,11 +8,21 @@ from twint_jax.fitting._fit import fit
 from twint_jax.fitting._regress import regress
 from twint_jax.fitting.results.comparison import Comparison
 from twint_jax.fitting.results.fit_result import FitResult
+from twint_jax.fitting.results.goodness import GoodnessOfFit
 from twint_jax.fitting.results.regression_result import RegressionResult
 from twint_jax.fitting.results.warnings import FitWarning
 
 # Pickles name a class by its module, so that name is the public one.
-for _public in (Comparison, FitResult, FitWarning, RegressionResult):
+for _public in (Comparison, FitResult, FitWarning, GoodnessOfFit, RegressionResult):
     _public.__module__ = "twint_jax"
 
-__all__ = ["Comparison", "FitResult", "FitWarning", "RegressionResult", "compare", "fit", "regress"]
+__all__ = [
+    "Comparison",
+    "FitResult",
+    "FitWarning",
+    "GoodnessOfFit",
+    "RegressionResult",
+    "compare",
+    "fit",
+    "regress",
+]

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import jax
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting._fit import read_series, task_of_series
+from twint_jax.fitting._fit import read_series
 from twint_jax.fitting.execution import chunks
-from twint_jax.fitting.execution.task import Options
+from twint_jax.fitting.execution.building import Options, build_task
+from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results.comparison import Comparison, heavier_tail
 from twint_jax.fitting.results.fit_result import FitResult
@@ -31,9 +32,16 @@ def _check_families(families: Sequence[str]) -> None:
 def compare(
     data: Tabular,
     families: Sequence[str] = ("normal", "t", "twint", "two_piece"),
-    axis: int = -1,
-    weights: Tabular | None = None,
+    axis: int | str = -1,
+    weights: str | Tabular | None = None,
     *,
+    sigma: str | Tabular | None = None,
+    censored: str | Tabular | None = None,
+    resolution: str | Tabular | None = None,
+    truncation: Truncation | None = None,
+    by: str | Tabular | None = None,
+    window: int | None = None,
+    step: int = 1,
     level: float = 0.95,
     method: str = "profile",
     dtype: DTypeLike | None = None,
@@ -46,6 +54,13 @@ def compare(
         families: Their names, which must all be univariate or all multivariate.
         axis: As in `fit`.
         weights: As in `fit`.
+        sigma: As in `fit`.
+        censored: As in `fit`.
+        resolution: As in `fit`.
+        truncation: As in `fit`.
+        by: As in `fit`.
+        window: As in `fit`.
+        step: As in `fit`.
         level: The coverage of the interval for each tail parameter.
         method: That interval's method, as in `FitResult.confint`.
         dtype: As in `fit`.
@@ -61,13 +76,22 @@ def compare(
     """
     _check_families(families)
     critical_value(level)
-    first_model, seen = read_series(next(iter(families)), data, axis, weights)
+    given = RowArguments(
+        weights=weights,
+        sigma=sigma,
+        censored=censored,
+        resolution=resolution,
+        by=by,
+        window=window,
+        step=step,
+    ).with_truncation(truncation)
+    first_model, seen = read_series(next(iter(families)), data, axis, given)
     options = Options(dtype=dtype, devices=devices)
     models = [dataclasses.replace(first_model, family=family) for family in families]
-    tasks = [task_of_series(model, seen, options) for model in models]
+    tasks = [build_task(model, seen, options) for model in models]
     chunks.compile_side_by_side(tasks)
     fits = {task.model.family: FitResult(task, chunks.run(task)) for task in tasks}
     tails = {family: heavier_tail(fit, level, method) for family, fit in fits.items()}
     complaints = [failures(fit._task, fit._solution) for fit in fits.values()]
-    warn(*complaints, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
+    warn(*complaints, seen.complaint, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
     return Comparison(fits, level, tails)

@@ -7,6 +7,7 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.regression import ARGUMENT, COEFFICIENTS
+from twint_jax.fitting.results.row_laws import incomplete_rows
 from twint_jax.fitting.results.warnings import WEIGHTS_ARE_COUNTS
 
 _SINGULAR = 1e-14  # of the largest singular value: some 50 roundings
@@ -41,7 +42,7 @@ def _check_enough_rows(task: Task, weights: np.ndarray, free_count: int) -> None
         )
     weighted = "" if task.data.weights is None else ", as weights count them"
     raise ValueError(
-        f"Too few rows: {weights.sum():g} of {task.length} are complete{weighted}, for "
+        f"Too few rows: {weights.sum():g} of {task.stored_rows} are complete{weighted}, for "
         f"{free_count} free parameters. Add rows, drop columns, or hold some with fixed=."
     )
 
@@ -52,14 +53,15 @@ def check_shared_design(task: Task) -> None:
         return
     designs = {key: design.reshape(design.shape[-2:]) for key, design in data.covariates.items()}
     complete = np.all([np.isfinite(design).all(axis=1) for design in designs.values()], axis=0)
-    weights = np.ones(task.length)
-    if task.count == 1:
+    weights = np.ones(task.stored_rows)
+    is_one_series = task.count == 1 and task.parts is None
+    if is_one_series:
         weights = weights if data.weights is None else data.weights.ravel()
-        complete &= ~np.isnan(data.y.ravel()) & (weights > 0)
+        complete &= ~incomplete_rows(data).ravel() & (weights > 0)
 
     layout = task.model.layout
     free = np.isnan(task.series.fixed).reshape(-1, layout.size).all(axis=0)
-    if task.count == 1 or data.weights is None:
+    if is_one_series or data.weights is None:
         _check_enough_rows(task, weights[complete], int(free.sum()))
     for key, design in designs.items():
         parameter = layout[COEFFICIENTS[key]]

@@ -11,8 +11,9 @@ from numpy.typing import DTypeLike
 
 from twint_jax.fitting._design_checks import check_shared_design
 from twint_jax.fitting.execution import chunks
-from twint_jax.fitting.execution.task import Options, build_task
+from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inputs.regression import read_regression
+from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.scopes import callers_scope
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
@@ -23,7 +24,6 @@ from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.models.linear import LinearModel
 from twint_jax.mle.models.modal import ModalModel
-from twint_jax.mle.models.rows import Data
 
 if TYPE_CHECKING:
     import optax
@@ -68,12 +68,21 @@ def regress(
     family: str = "twint",
     dispersion: str | Tabular | None = None,
     mode_via: str = "location",
-    axis: int = -1,
+    axis: int | str = -1,
     weights: str | Tabular | None = None,
     fixed: Mapping[str, Tabular] | None = None,
     start: Mapping[str, Tabular] | None = None,
     optimizer: optax.GradientTransformation | None = None,
+    sigma: str | Tabular | None = None,
+    censored: str | Tabular | None = None,
+    resolution: str | Tabular | None = None,
+    truncation: Truncation | None = None,
+    by: str | Tabular | None = None,
+    window: int | None = None,
+    step: int = 1,
     cov_type: str = "observed",
+    clusters: str | Tabular | None = None,
+    lags: int | None = None,
     dtype: DTypeLike | None = None,
     devices: Sequence[jax.Device] | None = None,
 ) -> RegressionResult:
@@ -88,11 +97,21 @@ def regress(
         mode_via: "location" moves a constant shape along the line. "skewness" is the paper's form
             for "jones_faddy" and "azzalini": loc and scale are constant, and the skewness moves.
         axis: The axis of the observations in an array of responses.
-        weights: Frequency weights, or with `data` the name of their column.
+        weights: Frequency weights, or with `data` the name of their column. The other
+            arguments that have a value for each row are given in the same way.
         fixed: As in `fit`. Coefficients go by name, or as a "coef" vector with NaN for free ones.
         start: Values to start from, given as `fixed` is.
         optimizer: As in `fit`.
+        sigma: As in `fit`.
+        censored: As in `fit`.
+        resolution: As in `fit`.
+        truncation: As in `fit`.
+        by: As in `fit`.
+        window: As in `fit`.
+        step: As in `fit`.
         cov_type: As in `fit`.
+        clusters: As in `fit`.
+        lags: As in `fit`.
         dtype: As in `fit`.
         devices: As in `fit`.
 
@@ -110,28 +129,38 @@ def regress(
     """
     _check_form(family, mode_via, has_dispersion=dispersion is not None)
     limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else _MAX_COLUMNS
-    inputs = read_regression(
+    given = RowArguments(
+        weights=weights,
+        sigma=sigma,
+        censored=censored,
+        resolution=resolution,
+        clusters=clusters,
+        by=by,
+        window=window,
+        step=step,
+    ).with_truncation(truncation)
+    seen, formulas = read_regression(
         y,
         X,
         dispersion,
         data=data,
         axis=axis,
-        weights=weights,
+        given=given,
         scope=callers_scope(),
         max_columns=limit,
     )
-    model = _model(family, mode_via, inputs.designs, limit)
+    model = _model(family, mode_via, seen.data.covariates, limit)
     options = Options(
-        fixed=gather_coefficients("fixed", fixed, model.layout, inputs.labels),
-        start=gather_coefficients("start", start, model.layout, inputs.labels),
+        fixed=gather_coefficients("fixed", fixed, model.layout, seen.labels),
+        start=gather_coefficients("start", start, model.layout, seen.labels),
         optimizer=optimizer,
         cov_type=cov_type,
+        lags=lags,
         dtype=dtype,
         devices=devices,
     )
-    observations = Data(y=inputs.y, weights=inputs.weights, covariates=inputs.designs)
-    task = build_task(model, observations, inputs.labels, options)
+    task = build_task(model, seen, options)
     check_shared_design(task)
     solution = chunks.run(task)
-    warn(failures(task, solution))
-    return RegressionResult(task, solution, inputs.formulas)
+    warn(failures(task, solution), seen.complaint)
+    return RegressionResult(task, solution, formulas)

@@ -1,6 +1,7 @@
 """The checks on arguments that `fit`, `regress` and `mle.estimate` share."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+import numbers
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ Read = TypeVar("Read", bound=Array | np.ndarray)
 Name = TypeVar("Name", bound=Hashable)
 
 Argument = Literal["fixed", "start"]
+
+SCALE_BY_ROW = " For a known error on each row, pass sigma= to fit or regress."
 
 
 def check_family(family: object) -> str:
@@ -64,14 +67,26 @@ def needing_hessian(model: Model, what: str, cure: str) -> Model:
     return usable
 
 
-def check_settings(model: Model, optimizer: object, cov_type: object, dtype: np.dtype) -> Settings:
-    if cov_type not in ("observed", "sandwich"):
-        raise ValueError(f'cov_type must be "observed" or "sandwich", not {cov_type!r}.')
-    if cov_type == "sandwich":
-        needing_hessian(model, 'cov_type="sandwich"', "leave it out, or keep fewer columns")
+def check_count(argument: str, value: object, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_settings(
+    model: Model,
+    optimizer: object,
+    cov_type: object,
+    dtype: np.dtype,
+    cov_types: Sequence[str] = ("observed", "sandwich"),
+) -> Settings:
+    if not isinstance(cov_type, str) or cov_type not in cov_types:
+        choices = " or ".join(f'"{name}"' for name in cov_types)
+        raise ValueError(f"cov_type must be {choices}, not {cov_type!r}.")
+    if cov_type != "observed":
+        needing_hessian(model, f'cov_type="{cov_type}"', "leave it out, or keep fewer columns")
     return Settings(
-        sandwich=cov_type == "sandwich",
-        optimizer=user_optimizer.prepare(optimizer, model.layout.size, dtype),
+        cov_type=cov_type, optimizer=user_optimizer.prepare(optimizer, model.layout.size, dtype)
     )
 
 
@@ -99,9 +114,10 @@ def _check_shape(
     )
     if not (broadcasts and parameter.fits_shape(shape)):
         kind = "a matrix" if len(parameter.shape) == 2 else "one value"
+        hint = SCALE_BY_ROW if parameter.name == "scale" else ""
         raise ValueError(
             f"{what} has shape {shape}; give {kind} of shape {parameter.shape}, "
-            f"or one for each series, {whole}."
+            f"or one for each series, {whole}.{hint}"
         )
 
 

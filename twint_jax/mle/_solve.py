@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twint_jax.mle import _dependence
 from twint_jax.mle._status import (
     CONVERGED,
     DEGENERATE,
@@ -29,7 +30,8 @@ from twint_jax.stats._family import Values
 class Settings:
     """How a model is fitted."""
 
-    sandwich: bool = False
+    cov_type: str = "observed"  # or "sandwich", "cluster" or "hac"
+    lags: int = 0
     optimizer: UserOptimizer | None = None
     start_is_peak: bool = False  # so there is no search, and only the errors are wanted
 
@@ -71,6 +73,7 @@ def _status(likelihood: Likelihood[Point], search: Search[Point]) -> Array:
         (likelihood.defect != CONVERGED, likelihood.defect),
         (~search.finished, UNFINISHED),
         (~search.best.exists & search.diverged, DEGENERATE),
+        (likelihood.has_levelled_off(search.best), DEGENERATE),
         (~search.best.exists, MAX_STEPS),
         (True, likelihood.status_at(search.best.point)),
     )
@@ -82,15 +85,25 @@ def _covariance(
     """That of the coordinates."""
     interior = likelihood.interior(peak.point)
     observed = covariance.inverse_curvature(peak.hessian, interior)
-    if not settings.sandwich:
+    if settings.cov_type == "observed":
         return observed
 
     def gradient(weights: Array) -> Array:
         return likelihood.derivatives_at_peak(peak.point, weights).gradient
 
     # The gradient is linear in the weights, so its Jacobian holds each row's score.
-    scores = jax.jacrev(gradient)(likelihood.rows.weights)
-    return covariance.sandwich(observed, scores, likelihood.rows.weights, interior)
+    weights = likelihood.rows.weights
+    scores = jax.jacrev(gradient)(weights)
+    if settings.cov_type == "sandwich":
+        return covariance.sandwich(observed, scores, weights, interior)
+    clusters = likelihood.rows.clusters
+    if clusters is None:
+        sums = _dependence.by_lags(scores * weights, settings.lags)
+    else:
+        sums = _dependence.by_cluster(scores * weights, weights, clusters)
+    factors = jnp.full_like(sums.columns[0], sums.factor)
+    robust = covariance.sandwich(observed, sums.columns, factors, interior)
+    return robust._replace(is_definite=robust.is_definite & ~jnp.isnan(sums.factor))
 
 
 def _errors(
@@ -134,7 +147,7 @@ def _report(
     held = ~jnp.isnan(fixed)
     stderr, correlation = _errors(model, likelihood, peak, held, settings)
     values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
-    loglik = peak.value - likelihood.rows.nobs * likelihood.units.log_jacobian
+    loglik = peak.value - likelihood.log_jacobian()
 
     def if_estimated(number: Array) -> Array:
         return jnp.where(status <= LAST_WITH_ESTIMATE, number, jnp.nan)

@@ -57,9 +57,13 @@ def test_small_regressions_of_any_width_share_a_program(signatures):
 
 def test_chunks_follow_the_device():
     model = PlainModel("twint")
-    cpu, gpu = (shapes.chunk_rows(model, 1024, 10**6, platform) for platform in ("cpu", "gpu"))
+
+    def rows(count, platform):
+        return shapes.chunk_rows(model, shapes.Load(count, 1024, row_cost=1), platform)
+
+    cpu, gpu = rows(10**6, "cpu"), rows(10**6, "gpu")
     assert cpu * 1024 * 8 <= 2**20 and gpu >= 64 * cpu
-    assert len({shapes.chunk_rows(model, 1024, count, "gpu") for count in range(1, 10**5, 7)}) <= 5
+    assert len({rows(count, "gpu") for count in range(1, 10**5, 7)}) <= 5
     assert all(n <= shapes.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
 
 

@@ -56,7 +56,7 @@ def _in_threads(work: Callable[[threading.Event], None], threads: int) -> None:
 
 
 @contextlib.contextmanager
-def _progress(total: int) -> Iterator[Callable[[int], object]]:
+def progress(total: int) -> Iterator[Callable[[int], object]]:
     if total < _LEAST_FOR_PROGRESS or not is_on_a_terminal():
         yield lambda done: None
         return
@@ -79,14 +79,17 @@ def _buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
 def _load(buffers: Series[np.ndarray], chunk: Series[np.ndarray], count: int) -> None:
     for buffer, array in zip(jax.tree.leaves(buffers), jax.tree.leaves(chunk)):
         buffer[:count, : array.shape[1]] = array
+    buffers.data.y[:count, chunk.data.y.shape[1] :] = (
+        np.nan
+    )  # an earlier chunk may have been longer
 
 
-def _signature(task: Task, length: int) -> programs.Signature:
+def _signature(task: Task, load: shapes.Load) -> programs.Signature:
     devices = task.devices or (default_device(),)
     platform = devices[0].platform
-    rows = shapes.chunk_rows(task.model, length, task.count, platform) * len(devices)
+    rows = shapes.chunk_rows(task.model, load, platform) * len(devices)
     rank = len(task.batch)
-    row_wise = [(rows, length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.series.data)]
+    row_wise = [(rows, load.length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.data)]
     leaves, structure = jax.tree.flatten(task.series)
     vectors = [(rows, task.model.layout.size)] * (len(leaves) - len(row_wise))
     return programs.Signature(
@@ -96,13 +99,16 @@ def _signature(task: Task, length: int) -> programs.Signature:
         shapes=(*row_wise, *vectors),
         dtype=task.dtype,
         devices=devices,
-        in_turn=shapes.is_taken_in_turn(task.model, length, task.count, platform),
+        in_turn=shapes.is_taken_in_turn(task.model, load, platform),
     )
 
 
 def compile_side_by_side(tasks: Sequence[Task]) -> None:
     """Have the programs for these tasks ready. XLA compiles one while Python traces another."""
-    signatures = iter([_signature(*shapes.as_compiled(task)) for task in tasks if task.count])
+    sets = [
+        (task, positions) for task in tasks if task.count for positions in shapes.by_length(task)
+    ]
+    signatures = iter([_signature(*shapes.as_compiled(*own)) for own in sets])
 
     def work(interrupted: threading.Event) -> None:
         for signature in signatures:
@@ -110,7 +116,7 @@ def compile_side_by_side(tasks: Sequence[Task]) -> None:
                 return
             programs.program(signature)
 
-    _in_threads(work, min(_cores(), len(tasks)))
+    _in_threads(work, min(_cores(), len(sets)))
 
 
 def _reads_only_real_series(signature: programs.Signature) -> bool:
@@ -125,13 +131,13 @@ def _series_at_once(signature: programs.Signature, count: int) -> int:
     return min(rows, math.ceil(count / (_CHUNKS_A_THREAD * _cores())))
 
 
-def _in_rounds(task: Task, signature: programs.Signature) -> np.ndarray:
-    """The packed solutions.
+def _in_rounds(task: Task, wanted: np.ndarray, signature: programs.Signature) -> np.ndarray:
+    """The packed solutions of the series at the `wanted` positions.
 
     Side by side, series wait for the slowest in their chunk. So a first round gives up on any that
     needs unusual effort, and a second takes those together.
     """
-    packed = np.empty((task.count, programs.packed_size(task.model)))
+    packed = np.empty((len(wanted), programs.packed_size(task.model)))
     program = programs.program(signature)
     rows = signature.shapes[0][0]
 
@@ -149,7 +155,7 @@ def _in_rounds(task: Task, signature: programs.Signature) -> np.ndarray:
                     if interrupted.is_set():
                         return
                     chunk = positions[start : start + at_once]
-                    _load(buffers, task.take(chunk), len(chunk))
+                    _load(buffers, task.take(wanted[chunk]), len(chunk))
                     buffers.data.y[len(chunk) : read] = np.nan
                     answers = program(buffers, len(chunk), is_first)[: len(chunk)]
                     packed[chunk] = answers
@@ -157,23 +163,39 @@ def _in_rounds(task: Task, signature: programs.Signature) -> np.ndarray:
 
         _in_threads(work, min(_thread_count(signature.devices), len(chunk_starts)))
 
-    with _progress(task.count) as advance:
-        side_by_side = task.count > rows > 1 and not signature.in_turn
-        two_rounds = side_by_side and task.model.is_worth_two_rounds(task.length)
-        one_round(np.arange(task.count), two_rounds, advance)
+    with progress(len(wanted)) as advance:
+        length = int(task.lengths(wanted).max())
+        side_by_side = len(wanted) > rows > 1 and not signature.in_turn
+        two_rounds = side_by_side and task.model.is_worth_two_rounds(length)
+        one_round(np.arange(len(wanted)), two_rounds, advance)
         unfinished = np.flatnonzero(programs.packed_status(packed) == UNFINISHED)
         if unfinished.size:
             one_round(unfinished, False, advance)
     return packed
 
 
+def _solved_at_one_length(task: Task, positions: np.ndarray) -> Solution[np.ndarray]:
+    if (
+        task.parts is not None and len(positions) <= shapes.FEW
+    ):  # so as not to widen the whole table
+        task = task.subset(positions)
+        positions = np.arange(task.count)
+    compiled, load = shapes.as_compiled(task, positions)
+    packed = _in_rounds(compiled, positions, _signature(compiled, load))
+    solution = programs.unpack(compiled.model, packed)
+    return shapes.without_spare_columns(solution, task.model, compiled.model)
+
+
 def _solved(task: Task) -> Solution[np.ndarray]:
     if not task.count:
         return programs.unpack(task.model, np.empty((0, programs.packed_size(task.model))))
-    compiled, length = shapes.as_compiled(task)
-    packed = _in_rounds(compiled, _signature(compiled, length))
-    solution = programs.unpack(compiled.model, packed)
-    return shapes.without_spare_columns(solution, task.model, compiled.model)
+    sets = shapes.by_length(task)
+    if len(sets) == 1:
+        return _solved_at_one_length(task, sets[0])
+    compile_side_by_side([task])
+    solutions = [_solved_at_one_length(task, positions) for positions in sets]
+    places = np.argsort(np.concatenate(sets))
+    return Solution(*(np.concatenate(field)[places] for field in zip(*solutions)))
 
 
 def run(task: Task) -> Solution[np.ndarray]:

@@ -1,6 +1,7 @@
 """The few shapes that inputs are padded to, since each shape is compiled on its own."""
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -20,11 +21,13 @@ _CPU_CHUNK = _Capacity(numbers=2**16, series=256)  # fits a core's cache
 _ACCELERATOR_CHUNK = _Capacity(numbers=2**23, series=2**13)  # fills its lanes
 _ACCELERATOR_STEP = 16  # between the sizes of its chunks
 
-_FEW = 16  # this many series are fitted one at a time, sooner than pad a whole chunk
+FEW = 16  # this many series are fitted one at a time, sooner than pad a whole chunk
 _COARSE_LENGTHS = (2**10, 2**14)  # for those; a pass over the longer takes 0.1 ms
 _FIXED_COST = 2**10  # of a step on a CPU, as the numbers that a pass would cover in that time
 _MODEST_BATCH = 256  # series; fitting so few takes a hundredth of the time that compiling does
 _MODEST_CHUNK = 8
+_INTERVAL_COST = 16  # of a row that needs tails, over one that needs a density
+_CHEAPER_THAN_COMPILING = 2**21  # numbers, which take under a second to fit
 _SHORTEST = 64
 _LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
 
@@ -36,7 +39,20 @@ def padded_length(length: int, numbers_per_row: int = 1) -> int:
     return max(1, math.ceil(length / step)) * step
 
 
-def is_taken_in_turn(model: Model, length: int, count: int, platform: str) -> bool:
+class Load(NamedTuple):
+    """Series that are to share a program."""
+
+    series: int
+    length: int
+    row_cost: int  # as a multiple of a plain fit's
+
+
+def load_of(task: Task, count: int, length: int) -> Load:
+    factor = _INTERVAL_COST if task.data.measurement.has_intervals else 1
+    return Load(count, length, row_cost=factor * task.model.numbers_per_row)
+
+
+def is_taken_in_turn(model: Model, load: Load, platform: str) -> bool:
     """Whether a chunk's series are fitted one after another, rather than side by side.
 
     That is quicker to compile, and no series waits for a slower one. But each step has a fixed
@@ -44,32 +60,54 @@ def is_taken_in_turn(model: Model, length: int, count: int, platform: str) -> bo
     """
     if platform != "cpu":
         return False
-    pass_cost = length * model.numbers_per_row / _FIXED_COST
+    pass_cost = load.length * load.row_cost / _FIXED_COST
     if model.takes_many_steps:
         return pass_cost >= 1 / 2
-    return pass_cost >= (1 if count <= _MODEST_BATCH else 4)
+    return pass_cost >= (1 if _is_modest(load) else 4)
 
 
-def chunk_rows(model: Model, length: int, count: int, platform: str) -> int:
+def chunk_rows(model: Model, load: Load, platform: str) -> int:
     """Series in one device's chunk. It takes few values, whatever the size of the batch."""
-    in_turn = is_taken_in_turn(model, length, count, platform)
-    if count <= _FEW and not in_turn:
+    in_turn = is_taken_in_turn(model, load, platform)
+    if load.series <= FEW and not in_turn:
         return 1
     capacity = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-    numbers_per_series = max(length * model.numbers_per_row, model.covariance_size**2)
+    numbers_per_series = max(load.length * load.row_cost, model.covariance_size**2)
     rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
-    if in_turn and count <= _MODEST_BATCH:  # a large chunk would be slow to hand over half empty
+    if in_turn and _is_modest(load):  # a large chunk would be slow to hand over half empty
         return min(rows, _MODEST_CHUNK)
-    while platform != "cpu" and rows >= _ACCELERATOR_STEP * count:
+    while platform != "cpu" and rows >= _ACCELERATOR_STEP * load.series:
         rows //= _ACCELERATOR_STEP
     return rows
 
 
-def _coarse_length(task: Task) -> int | None:
-    """The length that a small task shares with many others, or None if it is not small."""
+def _is_modest(load: Load) -> bool:
+    """Whether the cost of handing over chunks is nothing beside that of compiling or fitting."""
+    return load.series <= _MODEST_BATCH or load.row_cost >= _INTERVAL_COST
+
+
+def by_length(task: Task) -> list[np.ndarray]:
+    """The positions of the series, in sets that are each padded to one length."""
+    positions = np.arange(task.count)
+    if task.parts is None or task.parts.are_windows:
+        return [positions]
+    distinct, which = np.unique(task.lengths(positions), return_inverse=True)
+    row_cost = load_of(task, task.count, task.length).row_cost
+    padded = np.array([padded_length(int(length), row_cost) for length in distinct])[which]
+    classes = np.unique(padded)
+    for shorter, longer in itertools.pairwise(classes):
+        is_shorter = padded == shorter
+        if np.count_nonzero(is_shorter) * longer * row_cost <= _CHEAPER_THAN_COMPILING:
+            padded[is_shorter] = longer
+    return [positions[padded == length] for length in np.unique(padded)]
+
+
+def _coarse_length(task: Task, load: Load) -> int | None:
+    """The length that a small load shares with many others, or None if it is not small."""
+    if load.series > FEW or task.data.measurement.has_intervals:
+        return None
     most = _CPU_CHUNK.numbers // task.model.with_spare_columns().numbers_per_row
-    lengths = [length for length in _COARSE_LENGTHS if task.length <= length <= most]
-    return lengths[0] if lengths and task.count <= _FEW else None
+    return next((length for length in _COARSE_LENGTHS if load.length <= length <= most), None)
 
 
 def _padded(array: np.ndarray, width: int, fill: float) -> np.ndarray:
@@ -111,19 +149,22 @@ def _with_spare_columns(task: Task) -> Task:
 def _with_weights(task: Task) -> Task:
     if task.data.weights is not None:
         return task
-    ones = np.ones((1,) * len(task.batch) + (task.length,))
+    ones = np.broadcast_to(1.0, (1,) * len(task.batch) + (task.stored_rows,))
     series = task.series._replace(data=task.data._replace(weights=ones))
     return dataclasses.replace(task, series=series)
 
 
-def as_compiled(task: Task) -> tuple[Task, int]:
-    """A task with the same answers in the form that is compiled, and its padded length."""
-    coarse_length = _coarse_length(task)
-    if coarse_length is not None:
-        return _with_weights(_with_spare_columns(task)), coarse_length
-    length = padded_length(task.length, task.model.numbers_per_row)
-    is_cheap = task.count <= _MODEST_BATCH and length <= _COARSE_LENGTHS[-1]
-    return _with_weights(task) if is_cheap else task, length
+def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
+    """A task with the same answers for these series in the form that is compiled, and its load."""
+    load = load_of(task, len(positions), int(task.lengths(positions).max()))
+    length = _coarse_length(task, load)
+    if length is not None:
+        task = _with_spare_columns(task)
+    else:
+        length = padded_length(load.length, load.row_cost)
+    if _is_modest(load) and length <= _COARSE_LENGTHS[-1]:
+        task = _with_weights(task)
+    return task, load_of(task, load.series, length)
 
 
 def without_spare_columns(

@@ -1,10 +1,9 @@
 """A batch of estimations: a model, its data, and its held and starting values."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Collection, Mapping
-from typing import NamedTuple, Self
+from collections.abc import Collection, Iterator
+from typing import Self
 
 import jax
 import numpy as np
@@ -12,13 +11,9 @@ import numpy as np
 from twint_jax.fitting.execution.environment import (
     FLOAT64,
     Devices,
-    check_devices,
-    check_dtype,
-    own_settings,
 )
 from twint_jax.fitting.inputs.observations import Labels
-from twint_jax.fitting.inputs.values import read_value
-from twint_jax.mle._arguments import check_settings, check_values, needing_hessian
+from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.mle._solve import Series, Settings
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.models.rows import Data
@@ -26,7 +21,10 @@ from twint_jax.mle.models.rows import Data
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task:
-    """Each array of `series` starts with the batch's axes, of length 1 where it is shared."""
+    """Each array of `series` starts with the batch's axes, of length 1 where it is shared.
+
+    With `parts`, the last of those axes runs over them, and the data are the table that they share.
+    """
 
     model: Model
     settings: Settings
@@ -35,6 +33,7 @@ class Task:
     labels: Labels
     dtype: np.dtype = FLOAT64
     devices: Devices | None = None
+    parts: Parts | None = None
 
     @property
     def data(self) -> Data[np.ndarray]:
@@ -45,8 +44,46 @@ class Task:
         return math.prod(self.batch)
 
     @property
-    def length(self) -> int:
+    def stored_rows(self) -> int:
         return self.data.y.shape[len(self.batch)]
+
+    @property
+    def length(self) -> int:
+        """That of the longest series."""
+        return self.stored_rows if self.parts is None else int(self.parts.lengths.max(initial=0))
+
+    def lengths(self, positions: np.ndarray) -> np.ndarray:
+        if self.parts is None:
+            return np.full(len(positions), self.length)
+        return self.parts.lengths[positions % self.batch[-1]]
+
+    def in_batches(self, positions: np.ndarray, rows_at_once: int) -> Iterator[np.ndarray]:
+        """Places in `positions`, in batches of like length that `subset` can afford to copy."""
+        lengths = np.maximum(self.lengths(positions), 1)
+        classes = np.ceil(np.log2(lengths))
+        for own_class in np.unique(classes):
+            places = np.flatnonzero(classes == own_class)
+            at_once = max(1, rows_at_once // lengths[places].max())
+            yield from np.split(places, range(at_once, len(places), at_once))
+
+    def _take_parts(self, parts: Parts, positions: np.ndarray) -> Data[np.ndarray]:
+        *outer, which = np.unravel_index(positions, self.batch)
+        chosen = parts.select(which)
+        rows = chosen.rows()
+
+        def of_parts(array: np.ndarray) -> np.ndarray:
+            places = [own[:, None] if size > 1 else 0 for own, size in zip(outer, array.shape)]
+            if all(np.ndim(place) == 0 for place in places):
+                return np.take(array[(*places, 0)], rows, axis=0)
+            return array[(*places, 0, rows)]
+
+        data = jax.tree.map(of_parts, self.data)
+        is_padding = np.arange(rows.shape[1]) >= chosen.lengths[:, None]
+        if not is_padding.any():
+            return data
+        y = data.y.astype(float)
+        y[is_padding] = np.nan
+        return data._replace(y=y)
 
     def free(self) -> np.ndarray:
         """Which elements of the flat vector are free, with a row for each series."""
@@ -66,20 +103,32 @@ class Task:
             whole = np.broadcast_to(array, self.batch + array.shape[rank:])
             return whole[np.unravel_index(positions, self.batch)]
 
-        return jax.tree.map(of_series, self.series)
+        if self.parts is None:
+            return jax.tree.map(of_series, self.series)
+        fixed, start = jax.tree.map(of_series, (self.series.fixed, self.series.start))
+        return Series(self._take_parts(self.parts, positions), fixed, start)
 
     def subset(self, positions: np.ndarray) -> Self:
         """The task for these series, which may repeat."""
         return dataclasses.replace(
-            self, series=self.take(positions), batch=(len(positions),), labels=Labels()
+            self, series=self.take(positions), batch=(len(positions),), labels=Labels(), parts=None
+        )
+
+    def without_errors(self) -> Self:
+        """For refits, of which only the estimates are wanted."""
+        series = self.series._replace(data=self.data._replace(clusters=None))
+        return dataclasses.replace(
+            self,
+            series=series,
+            settings=Settings(),
         )
 
     def with_series(self, series: Series[np.ndarray], held: Collection[str] = ()) -> Self:
         """With other data or values, among which these parameters are now held too."""
-        return dataclasses.replace(self, series=series, model=_holding(self.model, series, held))
+        return dataclasses.replace(self, series=series, model=holding(self.model, series, held))
 
 
-def _holding(model: Model, series: Series[np.ndarray], held: Collection[str]) -> Model:
+def holding(model: Model, series: Series[np.ndarray], held: Collection[str]) -> Model:
     """The model in coordinates that suit these held parameters, and any dispersion design."""
     dispersion = series.data.covariates.get("dispersion")
     if dispersion is not None:
@@ -91,82 +140,3 @@ def _holding(model: Model, series: Series[np.ndarray], held: Collection[str]) ->
         if not np.all(np.any(is_free & is_constant, axis=-1)):
             held = [*held, "scale"]
     return model.holding(held)
-
-
-class Options(NamedTuple):
-    """The arguments that the entry points share, as the user gave them."""
-
-    fixed: object = None
-    start: object = None
-    optimizer: object = None
-    cov_type: object = "observed"
-    dtype: object = None
-    devices: object = None
-
-
-def _batch_shapes(model: Model, data: Data[np.ndarray]) -> dict[str, tuple[int, ...]]:
-    shapes = {"y": data.y.shape[: data.y.ndim - 1 - model.event_rank]}
-    if data.weights is not None:
-        shapes["weights"] = data.weights.shape[:-1]
-    return shapes | {name: table.shape[:-2] for name, table in data.covariates.items()}
-
-
-def _with_common_batch(
-    model: Model, data: Data[np.ndarray]
-) -> tuple[Data[np.ndarray], tuple[int, ...]]:
-    """The data with one number of batch axes, and the shape that those broadcast to."""
-    shapes = _batch_shapes(model, data)
-    try:
-        batch = np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise ValueError(
-            f"The batch shapes {shapes} do not broadcast; give one design, or one a response."
-        ) from None
-
-    def at_rank(name: str, array: np.ndarray) -> np.ndarray:
-        return array[(None,) * (len(batch) - len(shapes[name]))]
-
-    aligned = Data(
-        y=at_rank("y", data.y),
-        weights=None if data.weights is None else at_rank("weights", data.weights),
-        covariates={name: at_rank(name, table) for name, table in data.covariates.items()},
-    )
-    return aligned, batch
-
-
-def _flattened(model: Model, given: Mapping[str, np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
-    if not given:
-        return np.full((1,) * len(batch) + (model.layout.size,), np.nan)
-    shared = all(value.ndim <= len(model.layout[name].shape) for name, value in given.items())
-    own_batch = (1,) * len(batch) if shared else batch
-    return model.layout.flatten_given(given, np.asarray(np.nan), own_batch)
-
-
-def build_task(model: Model, data: Data[np.ndarray], labels: Labels, options: Options) -> Task:
-    """Check the options, and gather all that a fit needs. The data's batch axes broadcast."""
-    series_of_y = _batch_shapes(model, data)["y"]
-    data, batch = _with_common_batch(model, data)
-    read = functools.partial(read_value, labels)
-    fixed = check_values("fixed", options.fixed, model, batch, read)
-    start = check_values("start", options.start, model, batch, read)
-    series = Series(
-        data=data,
-        fixed=_flattened(model, fixed, batch),
-        start=_flattened(model, start, batch) if start else None,
-    )
-    dtype = check_dtype(options.dtype)
-    if options.optimizer is None:
-        settings = check_settings(model, None, options.cov_type, dtype)
-    else:
-        model = needing_hessian(model, "optimizer=", "leave it out, or keep fewer columns")
-        with own_settings(dtype):  # an optimiser is checked by tracing it
-            settings = check_settings(model, options.optimizer, options.cov_type, dtype)
-    return Task(
-        model=_holding(model, series, fixed),
-        settings=settings,
-        series=series,
-        batch=batch,
-        labels=labels if batch == series_of_y else dataclasses.replace(labels, series=None),
-        dtype=dtype,
-        devices=check_devices(options.devices),
-    )

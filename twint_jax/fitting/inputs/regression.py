@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, SupportsIndex
 
 import numpy as np
 
+from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.frames import as_frame, is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, aligned, aligned_rows, positions
-from twint_jax.fitting.inputs.observations import Labels, Observations, observe
+from twint_jax.fitting.inputs.named_axes import coordinate_reader
+from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
+from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read, read_frame
 
 if TYPE_CHECKING:
@@ -22,13 +25,10 @@ COEFFICIENTS = {"design": "coef", "dispersion": "dispersion_coef"}
 
 
 class RegressionInputs(NamedTuple):
-    """`designs`, and the `formulas` behind any of them, are keyed as `ARGUMENT` is."""
+    """The covariates, and the `formulas` behind any of them, are keyed as `ARGUMENT` is."""
 
-    y: np.ndarray
-    weights: np.ndarray | None
-    designs: dict[str, np.ndarray]
+    seen: Observations
     formulas: dict[str, FormulaDesign]
-    labels: Labels
 
 
 def read_design(what: str, design: object) -> Table:
@@ -41,6 +41,18 @@ def read_design(what: str, design: object) -> Table:
     is_named = is_instance(design, "pandas", "Series") and design.name is not None  # type: ignore[attr-defined]
     names = design.to_frame().columns if is_named else None  # type: ignore[attr-defined]
     return Table(table.values[:, None], table.index, names)
+
+
+def _design_for(y: object, axis: int | str, what: str, design: object) -> Table:
+    """`read_design`; or if both have named axes, a design laid along those of y."""
+    if not (isinstance(axis, str) and named_axes.is_named(design)):
+        return read_design(what, design)
+    number = named_axes.axis_number(y, axis)
+    dims = list(named_axes.dims_of(y))  # type: ignore[arg-type]
+    dims.append(dims.pop(number))
+    values, own = named_axes.conformed(what, design, dims, own_rank=1)  # type: ignore[arg-type]
+    values = values if own else values[..., None]
+    return Table(read(what, values).values, dims=(*dims, own[0] if own else (None, None)))
 
 
 def read_new_rows(what: str, new: object, names: AxisLabels, count: int) -> Table:
@@ -62,15 +74,19 @@ def read_new_rows(what: str, new: object, names: AxisLabels, count: int) -> Tabl
 
 
 def _check_length(what: str, rows: int, seen: Observations) -> None:
-    if rows != seen.y.shape[-1]:
+    if rows != seen.data.y.shape[-1]:
         raise ValueError(
-            f"y has {seen.y.shape[-1]} observations but {what} has {rows} rows. Give {what} one "
-            "row an observation; if each column of y is a response, pass axis=0."
+            f"y has {seen.data.y.shape[-1]} observations but {what} has {rows} rows. Give {what} "
+            "one row an observation; if each column of y is a response, pass axis=0."
         )
 
 
 def _row_labels(design: Table) -> AxisLabels | list[AxisLabels]:
     return design.labels_along(design.values.ndim - 2)
+
+
+def _column_labels(design: Table) -> AxisLabels:
+    return design.columns if design.dims is None else design.dims[-1][1]
 
 
 def _matched(key: str, design: Table, seen: Observations) -> np.ndarray:
@@ -88,11 +104,12 @@ def _assemble(
     labels = dataclasses.replace(
         seen.labels,
         rows=rows,
-        coef=design.columns,
-        dispersion_coef=tables["dispersion"].columns if "dispersion" in tables else None,
+        coef=_column_labels(design),
+        dispersion_coef=_column_labels(tables["dispersion"]) if "dispersion" in tables else None,
     )
     designs = {key: _matched(key, table, seen) for key, table in tables.items()}
-    return RegressionInputs(seen.y, seen.weights, designs, formulas, labels)
+    data = seen.data._replace(covariates=designs)
+    return RegressionInputs(seen._replace(data=data, labels=labels), formulas)
 
 
 def _in_any_series(mask: np.ndarray) -> np.ndarray:
@@ -105,34 +122,36 @@ def _read_with_data(
     tables: dict[str, Table],
     *,
     data: object,
-    axis: int,
-    weights: object,
+    axis: int | str,
+    given: RowArguments,
     scope: Scope,
     max_columns: int,
 ) -> RegressionInputs:
-    """The inputs when a design is a formula, or the weights are a column's name."""
+    """The inputs when a design is a formula, or some argument is a column's name."""
+    from twint_jax.fitting.inputs.columns import Columns
     from twint_jax.fitting.inputs.formulas import designs, expressions, parsing
 
-    columns = designs.Columns("data", data)
+    columns = Columns("data", data)
     scope = expressions.without_accidents(scope)
     if "dispersion" in texts and parsing.parse(texts["dispersion"]).responses is not None:
         raise ValueError(f'dispersion={texts["dispersion"]!r} has a response; write it as "~ x".')
     if isinstance(y, str):
         responses, response_names = designs.read_responses(y, columns, scope)
-        axis = -1
+        number: SupportsIndex = -1
     else:
-        responses = read("y", y)
+        responses, number = read_with_axis("y", y, axis)
         own_names = [getattr(y, "name", None)] if responses.columns is None else responses.columns
         response_names = [str(name) for name in own_names]
-    if isinstance(weights, str):
-        if weights not in columns.names:
-            raise ValueError(f"weights names {weights!r}, which is not a column of the data.")
-        column = columns.read([weights])[weights]
-        weights = column.array if columns.frame.index is None else column
+    # A column that says how a row was measured or grouped is no predictor; one of weights may be.
+    for names in given._replace(weights=None).column_names().values():
+        response_names += names
+    given = given.with_columns(columns.as_argument, [columns.frame.length])
+    if responses.index is None and isinstance(y, str) and given.window is not None:
+        responses = dataclasses.replace(responses, index=columns.index)
     other_rows = {key: columns.frame.index for key in texts}
     other_rows |= {key: _row_labels(table) for key, table in tables.items()}
     in_order = [other_rows[key] for key in ARGUMENT if key in other_rows]
-    seen = observe(responses, axis, weights, other_rows=in_order)
+    seen = observe(responses, number, given, other_rows=in_order)
     if not texts:
         return _assemble(seen, tables, {})
 
@@ -147,12 +166,15 @@ def _read_with_data(
     dot_columns = [name for name in columns.names if name not in response_names]
     sides = {key: designs.Predictors(t, columns, dot_columns, scope) for key, t in texts.items()}
     complete = np.all([side.evaluated.complete() for side in sides.values()], axis=0)
-    answered = _in_any_series(~np.isnan(seen.y))
+    answered = _in_any_series(~np.isnan(seen.data.y))
     if isinstance(y, str):
         complete &= answered
 
     # Categories are learnt from the rows that count in the fit, so that none has an empty column.
-    counted = answered if seen.weights is None else answered & _in_any_series(seen.weights > 0)
+    weights = seen.data.weights
+    counted = answered if weights is None else answered & _in_any_series(weights > 0)
+    for detail in seen.data.measurement:
+        counted = counted if detail is None else counted & _in_any_series(~np.isnan(detail))
     for key, table in tables.items():
         counted = counted & _in_any_series(~np.isnan(_matched(key, table, seen)).any(axis=-1))
     counted = complete & in_frame_order(counted)
@@ -173,8 +195,8 @@ def read_regression(
     dispersion: object,
     *,
     data: object,
-    axis: int,
-    weights: object,
+    axis: int | str,
+    given: RowArguments,
     scope: Scope,
     max_columns: int,
 ) -> RegressionInputs:
@@ -185,25 +207,29 @@ def read_regression(
         X = None
     if by_formula == (X is not None):
         raise TypeError('Call regress("y ~ x", data=frame), or regress(y, X) with a design X.')
+    data, given = given.ungrouping(data)
+    y, given = given.ungrouping(y)
     sources = {"design": y if by_formula else X, "dispersion": dispersion}
     texts = {key: source for key, source in sources.items() if isinstance(source, str)}
     tables = {
-        key: read_design(ARGUMENT[key], source)
+        key: _design_for(y, axis, ARGUMENT[key], source)
         for key, source in sources.items()
         if source is not None and key not in texts
     }
-    if texts or isinstance(weights, str):
+    if texts or (given.column_names() and data is not None):
         return _read_with_data(
             y,
             texts,
             tables,
             data=data,
             axis=axis,
-            weights=weights,
+            given=given,
             scope=scope,
             max_columns=max_columns,
         )
     if data is not None:
         raise TypeError("data is for formulas, and none was given; leave it out.")
     other_rows = [_row_labels(table) for table in tables.values()]
-    return _assemble(observe(read("y", y), axis, weights, other_rows=other_rows), tables, {})
+    responses, number = read_with_axis("y", y, axis)
+    given = given.with_columns(coordinate_reader(y), responses.values.shape)
+    return _assemble(observe(responses, number, given, other_rows=other_rows), tables, {})

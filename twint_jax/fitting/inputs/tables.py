@@ -11,6 +11,7 @@ import numpy as np
 
 from twint_jax.fitting.inputs.frames import Frame, as_frame, from_polars, is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned
+from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.reals import REAL_KINDS, real_array, real_column
 from twint_jax.special._arrays import Numbers
 
@@ -29,6 +30,7 @@ class Table:
     index: AxisLabels = None
     columns: AxisLabels = None
     item_indexes: list[AxisLabels] | None = None  # of each series, if this was a list of them
+    dims: tuple[Dim, ...] | None = None  # in place of the others, if its axes have names
 
     def shown_index(self) -> AxisLabels:
         """The labels to show its rows with. A frame whose rows have none is shown with 0, 1, ..."""
@@ -39,6 +41,8 @@ class Table:
         return pd.RangeIndex(len(self.values))
 
     def labels_along(self, axis: int) -> RowLabels:
+        if self.dims is not None:
+            return self.dims[axis][1]
         if axis == 1 and self.item_indexes is not None:
             return self.item_indexes
         return {0: self.index, 1: self.columns}.get(axis)
@@ -102,6 +106,8 @@ def read(what: str, data: Any, ragged: bool = False) -> Table:
         return _read_list(what, data, ragged)
     if is_instance(data, "pandas", "Series"):
         return _read_series(what, data, data.index)
+    if is_instance(data, "pandas", "Index") and data.nlevels == 1:
+        return _read_series(what, data.to_series(), None)
     if is_instance(data, "polars", "Series"):
         return _read_series(what, from_polars(data), None)
     if is_instance(data, "pandas", "DataFrame") and all(t == np.float64 for t in data.dtypes):
@@ -109,7 +115,10 @@ def read(what: str, data: Any, ragged: bool = False) -> Table:
     frame = as_frame(what, data, ragged)
     if frame is not None:
         return read_frame(what, frame)
-    if data is None or isinstance(data, str | bytes | set) or hasattr(data, "__next__"):
+    is_lazy = hasattr(data, "__next__") or (
+        hasattr(data, "aggregate") and not hasattr(data, "shape")
+    )
+    if data is None or isinstance(data, str | bytes | set) or is_lazy:
         raise TypeError(
             f"{what} must be an array, a list or a DataFrame, not {type(data).__name__}."
         )

@@ -4,21 +4,45 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
+from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.observations import Labels
-from twint_jax.fitting.inputs.tables import read
-from twint_jax.mle._arguments import check_names
+from twint_jax.fitting.inputs.tables import Table, read
+from twint_jax.mle._arguments import SCALE_BY_ROW, check_names
 from twint_jax.mle._parameters import Layout, Parameter
+
+
+def _by_series_and_part(what: str, table: Table, labels: Labels) -> np.ndarray:
+    """A Series has a value for each series, and a frame is laid out as the estimates are."""
+    if table.columns is None:
+        return aligned(what, table.values, table.index, labels.series)[:, None]
+    by_part = aligned(what, table.values, table.index, labels.parts)
+    return aligned(what, by_part, table.columns, labels.series, axis=1).T
+
+
+def _matched(labels: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
+    elements = labels.of_elements(parameter)
+    if labels.dims is not None and named_axes.is_named(value):
+        values, own = named_axes.conformed(what, value, labels.dims, len(parameter.shape))  # type: ignore[arg-type]
+        for axis, (_, names) in enumerate(own, start=len(labels.dims)):
+            values = aligned(what, values, names, elements, axis)
+        return values.reshape(values.shape + (1,) * (len(parameter.shape) - len(own)))
+    table = read(what, value)
+    if labels.parts is not None and table.index is not None and not parameter.shape:
+        return _by_series_and_part(what, table, labels)
+    by_series = table.values.ndim > len(parameter.shape)
+    values = aligned(what, table.values, table.index, labels.series if by_series else elements)
+    return aligned(what, values, table.columns, elements, axis=1)
 
 
 def read_value(labels: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
     """One parameter's value, or its value for each series."""
-    table = read(what, value)
-    elements = labels.of_elements(parameter)
-    by_series = table.values.ndim > len(parameter.shape)
-    values = table.values.astype(float)
-    values = aligned(what, values, table.index, labels.series if by_series else elements)
-    return aligned(what, values, table.columns, elements, axis=1)
+    try:
+        return _matched(labels, what, parameter, value).astype(float)
+    except ValueError as error:
+        if parameter.name != "scale":
+            raise
+        raise ValueError(f"{error}{SCALE_BY_ROW}") from None
 
 
 def _as_vector(argument: str, given: Mapping, parameter: Parameter, labels: Labels) -> np.ndarray:
@@ -26,8 +50,10 @@ def _as_vector(argument: str, given: Mapping, parameter: Parameter, labels: Labe
     names = labels.of_elements(parameter)
     columns: Sequence[Hashable] = range(parameter.size) if names is None else list(names)
     check_names(f"{argument}[{parameter.name!r}]", given, columns)
-    tables = [read(f"{argument}[{name!r}]", given.get(name, np.nan)) for name in columns]
-    parts = [aligned(argument, table.values, table.index, labels.series) for table in tables]
+    parts = [
+        _matched(labels, f"{argument}[{name!r}]", Parameter(str(name)), given.get(name, np.nan))
+        for name in columns
+    ]
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
 

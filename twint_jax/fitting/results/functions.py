@@ -1,6 +1,8 @@
 """A fitted family's functions in float64, with NumPy in and out."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
@@ -22,6 +24,7 @@ STANDARD_NORMAL: Law = {"loc": np.zeros(()), "scale": np.ones(())}
 
 _LEAST_PADDED = 64
 _MOST_PADDED = 2**16  # beyond this, padding costs more than compiling
+_BLOCK = 2**14  # numbers, for the evaluation of many series
 _PROGRAMS_KEPT = 128
 
 
@@ -36,23 +39,28 @@ def evaluate(function: Formula, family: str, law: Law, *first: np.ndarray) -> np
 
 @functools.lru_cache(_PROGRAMS_KEPT)
 def _standard_program(
-    function: Formula, family: Family, dim: int, order: int | None, count: int, size: int
+    function: Formula,
+    family: Family,
+    dim: int,
+    order: int | None,
+    shapes: tuple[tuple[int, ...], ...],
 ) -> Callable[..., jax.Array]:
-    """For `count` vectors of this size."""
+    """For arguments of these shapes."""
     declaration = marginal.declare(family, dim) if isinstance(family, Elliptical) else family
     static = () if order is None else (order,)
     device = default_device()
-    arguments = [jax.ShapeDtypeStruct((size,), FLOAT64, sharding=SingleDeviceSharding(device))]
+    sharding = SingleDeviceSharding(device)
+    arguments = [jax.ShapeDtypeStruct(shape, FLOAT64, sharding=sharding) for shape in shapes]
 
     def at_standard(*vectors: jax.Array) -> jax.Array:
         return function(declaration, *static, *vectors, 0.0, 1.0)
 
     def build() -> jax.stages.Compiled:
-        return jax.jit(at_standard).lower(*arguments * count).compile()
+        return jax.jit(at_standard).lower(*arguments).compile()
 
     description = f"{function.__name__} {family.name} {dim} {order}"
     kept_as = description if is_built_in(family) else None
-    return compilation.compiled(build, kept_as, arguments * count, device)
+    return compilation.compiled(build, kept_as, arguments, device)
 
 
 def evaluate_standard(
@@ -62,6 +70,8 @@ def evaluate_standard(
 
     For a multivariate family it is that of one of `dim` coordinates.
     """
+    if not arrays:  # a summary of a family that has no shapes
+        return evaluate(function, family.name, STANDARD_NORMAL)
     whole = np.broadcast_arrays(*arrays)
     size = whole[0].size
     padded_size = _LEAST_PADDED
@@ -70,8 +80,34 @@ def evaluate_standard(
     padded_size = padded_size if padded_size <= _MOST_PADDED else size
     flat = [np.resize(array.astype(float), padded_size) for array in whole]
     with own_settings():
-        values = _standard_program(function, family, dim, order, len(flat), padded_size)(*flat)
+        program = _standard_program(function, family, dim, order, ((padded_size,),) * len(flat))
+        values = program(*flat)
     return np.array(values)[:size].reshape(whole[0].shape)
+
+
+def evaluate_by_series(
+    function: Formula, family: Family, first: np.ndarray, *shapes: np.ndarray
+) -> np.ndarray:
+    """`evaluate_standard`, for a matrix with a series in each row.
+
+    Shapes that are one for each series are kept so, which saves their gamma functions.
+    """
+    if any(shape.shape[1] > 1 for shape in shapes):
+        return evaluate_standard(function, family, first, *shapes)
+    count, length = first.shape
+    width = min(max(_LEAST_PADDED, 4 ** math.ceil(math.log(length, 4))), _BLOCK)
+    height = _BLOCK // width
+    padded = np.pad(first, ((0, -count % height), (0, -length % width)), mode="edge")
+    columns = [np.resize(shape.astype(float), (len(padded), 1)) for shape in shapes]
+    values = np.empty(padded.shape)
+    with own_settings():
+        sizes = ((height, width), *[(height, 1)] * len(shapes))
+        program = _standard_program(function, family, 1, None, sizes)
+        for top, left in itertools.product(*map(range, (0, 0), padded.shape, (height, width))):
+            rows = slice(top, top + height)
+            block = (rows, slice(left, left + width))
+            values[block] = program(padded[block], *(column[rows] for column in columns))
+    return values[:count, :length]
 
 
 def probabilities(p: object) -> np.ndarray:

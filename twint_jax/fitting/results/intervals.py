@@ -13,8 +13,6 @@ from twint_jax.mle._arguments import check_names
 from twint_jax.mle._parameters import Layout
 from twint_jax.mle._solve import Solution
 
-BOOTSTRAP_DRAWS = 1000
-
 
 class Ends(NamedTuple):
     """Flat, as estimates are."""
@@ -30,27 +28,32 @@ def critical_value(level: object) -> float:
     return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
-def wald(layout: Layout, solution: Solution[np.ndarray], level: float) -> Ends:
-    """Symmetric in the log of a positive parameter, and in the atanh of a bounded one."""
+def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """`values + reach` to first order, in a way that stays within each parameter's domain.
+
+    That is by the log of a positive parameter, and by the atanh of a bounded one.
+    """
     domains = [domain for parameter in layout for domain in parameter.element_domains()]
     is_positive = np.array([domain.is_positive for domain in domains])
     is_bounded = np.array([domain.is_bounded for domain in domains])
     low = np.array([domain.low for domain in domains])
     high = np.array([domain.high for domain in domains])
-    value = solution.values
-
-    def end(reach: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
         middle = (low + high) / 2
         half_width = (high - low) / 2
-        share = (value - middle) / half_width
+        share = (values - middle) / half_width
         moved_share = np.tanh(np.arctanh(share) + reach / half_width / (1 - share**2))
-        unbounded = np.where(is_positive, value * np.exp(reach / value), value + reach)
-        moved = np.where(is_bounded, middle + half_width * moved_share, unbounded)
-        return np.where(solution.stderr == 0, value, moved)
+        unbounded = np.where(is_positive, values * np.exp(reach / values), values + reach)
+        ends = np.where(is_bounded, middle + half_width * moved_share, unbounded)
+    return np.where(reach == 0, values, ends)
 
-    reach = critical_value(level) * solution.stderr
-    with np.errstate(all="ignore"):
-        return Ends(low=end(-reach), high=end(reach))
+
+def wald(layout: Layout, solution: Solution[np.ndarray], level: float) -> Ends:
+    with np.errstate(over="ignore"):
+        reach = critical_value(level) * solution.stderr
+    return Ends(
+        low=moved(layout, solution.values, -reach), high=moved(layout, solution.values, reach)
+    )
 
 
 def names_wanted(
@@ -69,11 +72,6 @@ def names_wanted(
     return names
 
 
-def check_count(argument: str, value: object, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
-
-
 def by_refitting(
     task: Task,
     solution: Solution[np.ndarray],
@@ -87,6 +85,4 @@ def by_refitting(
     critical = critical_value(level)
     if method == "profile":
         return Ends(*profile.intervals(task, solution, critical, names))
-    check_count("draws", draws, least=2)
-    check_count("seed", seed, least=0)
     return Ends(*bootstrap.intervals(task, solution, level, names, draws, seed))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
+from twint_jax.fitting.inputs.named_axes import Dim
+from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.mle._parameters import Parameter
 from twint_jax.mle._solve import Solution
 
@@ -25,6 +27,29 @@ RowValues: TypeAlias = "np.ndarray | pd.Series | pd.DataFrame"
 _TABLE_COLUMNS = ("loglik", "aic", "bic", "nobs", "status", "converged")
 
 
+def _named_later_axes(later_axes: Sequence[AxisLabels | np.ndarray]) -> list[Dim]:
+    import pandas as pd
+
+    return [
+        ("p", pd.Index(labels)) if isinstance(labels, np.ndarray) else (name, labels)
+        for name, labels in zip(("element", "other_element"), later_axes)
+    ]
+
+
+def _by_part_and_series(
+    values: np.ndarray, labels: Labels, later_axes: Sequence[AxisLabels | np.ndarray]
+) -> pd.DataFrame:
+    """Groups or windows run down the frame, as the rows that they came from did."""
+    import pandas as pd
+
+    if not later_axes:
+        return pd.DataFrame(values.T, labels.parts, labels.series)
+    (inner,) = later_axes
+    inner = np.arange(values.shape[-1]) if inner is None else inner
+    side_by_side = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+    return pd.DataFrame(side_by_side, labels.parts, _product(labels.series, pd.Index(inner)))
+
+
 def labelled_along(
     task: Task,
     values: np.ndarray,
@@ -32,9 +57,14 @@ def labelled_along(
     name: str | None = None,
 ) -> Any:
     """`values`, whose batch axes come first, as `Values`, `Names` or `Flags` by their dtype."""
+    labels = task.labels
+    if labels.dims is not None:
+        return named_axes.wrapped(values, [*labels.dims, *_named_later_axes(later_axes)], name)
     if values.ndim == 0:
         return values.item() if values.dtype.kind in "Ub" else values[()]
-    series = [task.labels.series] if len(task.batch) == 1 else [None] * len(task.batch)
+    if labels.series is not None and labels.parts is not None and values.ndim <= 3:
+        return _by_part_and_series(values, labels, later_axes)
+    series = [labels.series] if len(task.batch) == 1 else [None] * len(task.batch)
     axes = [*series, *later_axes]
     if values.ndim > 2 or axes[0] is None:
         return values
@@ -52,32 +82,40 @@ def labelled(
     return labelled_along(task, values, [elements] * (values.ndim - len(task.batch)), name)
 
 
-def position_of(task: Task, series: object) -> int:
-    """The flat position of one series, from its label if it is one, or else its position."""
-    names = task.labels.series
-    if not task.batch:
-        raise IndexError("This result holds one series, so there is none to pick.")
-    if names is not None and isinstance(series, Hashable) and series in names:
-        matches = np.atleast_1d(np.arange(len(names))[names.get_loc(series)])
-        if len(matches) > 1:
-            raise KeyError(f"{len(matches)} series have the label {series!r}; pick by position.")
-        return int(matches[0])
-    places = series if isinstance(series, tuple) else (series,)
-    if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in places):
-        raise KeyError(f"No series has the label {series!r}; pick one by label or position.")
-    inside = all(-size <= k < size for k, size in zip(places, task.batch))
-    if len(places) != len(task.batch) or not inside:
-        raise IndexError(f"{series!r} is not one position in a batch of shape {task.batch}.")
-    return int(np.ravel_multi_index(places, task.batch, mode="wrap"))
+def _product(*indexes: pd.Index) -> pd.Index:
+    """`MultiIndex.from_product`, for indexes that may have several levels of their own."""
+    import pandas as pd
+
+    places = np.indices([len(index) for index in indexes]).reshape(len(indexes), -1)
+    levels = [
+        index.get_level_values(k)[own]
+        for index, own in zip(indexes, places)
+        for k in range(index.nlevels)
+    ]
+    return pd.MultiIndex.from_arrays(levels)
+
+
+def series_index(task: Task) -> pd.Index:
+    """A label for each series, in their flat order."""
+    import pandas as pd
+
+    labels = task.labels
+    if len(task.batch) <= 1:
+        return pd.RangeIndex(task.count) if labels.series is None else labels.series
+    if labels.dims is None:
+        axes = [labels.series, *[None] * (len(task.batch) - 2), labels.parts]
+    else:
+        axes = [own for _, own in labels.dims]
+    indexes = [pd.RangeIndex(size) if own is None else own for size, own in zip(task.batch, axes)]
+    for k, (name, _) in enumerate(labels.dims or ()):
+        indexes[k] = indexes[k] if indexes[k].nlevels > 1 else indexes[k].rename(name)
+    return _product(*indexes)
 
 
 def table_by_series(task: Task, columns: Mapping[str, object]) -> pd.DataFrame:
     import pandas as pd
 
-    if len(task.batch) > 1:
-        return pd.DataFrame(columns, pd.MultiIndex.from_product(map(range, task.batch)))
-    index = pd.RangeIndex(task.count) if task.labels.series is None else task.labels.series
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(columns, series_index(task))
 
 
 def table_of_estimates(

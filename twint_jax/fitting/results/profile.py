@@ -1,6 +1,5 @@
 """Profile likelihood: each point is a refit with one more parameter held, run as a batch."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,11 +23,14 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
     """The highest log-likelihood of each of these series with one element held at its value."""
     layout = task.model.layout
     name = layout.owners()[element].name
-    task = dataclasses.replace(task, settings=dataclasses.replace(task.settings, sandwich=False))
-    at_once = max(1, _NUMBERS_AT_ONCE // (max(task.length, 1) * layout.size))
+    if task.settings.cov_type in ("cluster", "hac"):
+        raise ValueError(
+            f'A profile takes the rows as independent, and cov_type="{task.settings.cov_type}" '
+            'says that they are not; use method="wald" or "bootstrap".'
+        )
+    task = task.without_errors()
     loglik = np.empty(len(positions))
-    for first in range(0, len(positions), at_once):
-        part = slice(first, first + at_once)
+    for part in task.in_batches(positions, _NUMBERS_AT_ONCE // layout.size):
         refit = task.subset(positions[part])
         fixed = np.array(np.broadcast_to(refit.series.fixed, (refit.count, layout.size)))
         fixed[:, element] = values[part]

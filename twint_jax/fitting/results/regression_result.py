@@ -3,40 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inputs.labels import AxisLabels, aligned
+from twint_jax.fitting.inputs import row_wise
+from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.regression import COEFFICIENTS, read_new_rows
 from twint_jax.fitting.inputs.scopes import Scope, callers_scope
-from twint_jax.fitting.inputs.tables import Table, Tabular
-from twint_jax.fitting.results import storage, stored_formulas
+from twint_jax.fitting.inputs.tables import Table, Tabular, read
+from twint_jax.fitting.results import bootstrap, picking, row_laws, storage, stored_formulas
 from twint_jax.fitting.results.fit_result import FitResult
 from twint_jax.fitting.results.functions import Law, at_probabilities, evaluate, probabilities
 from twint_jax.fitting.results.intervals import critical_value
 from twint_jax.fitting.results.labelling import RowValues, Values
+from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle._solve import Solution
-from twint_jax.mle.models.modal import ModalModel
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Formula
 
 if TYPE_CHECKING:
     from twint_jax.fitting.inputs.formulas.designs import FormulaDesign
-
-
-class _RowLaws(NamedTuple):
-    law: Law  # with the rows on the last axis
-    rows: AxisLabels
-
-
-def _shapes_from_mode(model: ModalModel, standard_mode: np.ndarray, df: np.ndarray) -> Law:
-    with own_settings():
-        shapes = model.form.shapes(jnp.asarray(standard_mode), jnp.asarray(df))
-        return dict(zip(model.declaration.shape_names, map(np.asarray, shapes)))
 
 
 class RegressionResult(FitResult):
@@ -79,8 +67,8 @@ class RegressionResult(FitResult):
             for key, stored in state["formulas"].items()
         }
 
-    def _at(self, position: int) -> Self:
-        member = super()._at(position)
+    def _of(self, picked: picking.Picked) -> Self:
+        member = super()._of(picked)
         member._formulas = self._formulas
         return member
 
@@ -97,22 +85,12 @@ class RegressionResult(FitResult):
     @property
     def dropped(self) -> Values:
         """The number of rows left out because a value was missing."""
-        data = self._task_with_data().data
-        missing = np.isnan(data.y)
-        for design in data.covariates.values():
-            missing = missing | np.isnan(design).any(axis=-1)
-        if data.weights is not None:
-            missing = missing | np.isnan(data.weights)
-        counts = np.broadcast_to(missing.sum(axis=-1), self._task.batch)
-        return self._per_series(counts.flatten(), "dropped")
-
-    def _per_row(self, values: np.ndarray, rows: AxisLabels) -> RowValues:
-        series = self._task.labels.series
-        if series is None and (rows is None or values.ndim > 1):
-            return values
-        import pandas as pd
-
-        return pd.Series(values, rows) if series is None else pd.DataFrame(values.T, rows, series)
+        task = self._task_with_data()
+        missing = row_laws.incomplete_rows(task.data)
+        counts = (
+            missing.sum(axis=-1) if task.parts is None else task.parts.totals(missing[..., 0, :])
+        )
+        return self._per_series(np.broadcast_to(counts, task.batch).flatten(), "dropped")
 
     def _new_design(self, key: str, what: str, new: object, scope: Scope) -> Table:
         formula = self._formulas.get(key)
@@ -126,36 +104,37 @@ class RegressionResult(FitResult):
             self._formulas[key] = formula
         return formula.at_new_rows(what, new)
 
-    def _linear(self, key: str, designs: Mapping[str, np.ndarray]) -> np.ndarray:
-        return (designs[key] @ self._arrays()[COEFFICIENTS[key]][..., None])[..., 0]
+    def _fitted_rows(self) -> RowSet:
+        rows, _ = row_laws.fitted_rows(self._task_with_data())
+        return rows
 
-    def _fitted_line(self) -> np.ndarray:
-        return self._linear("design", self._task_with_data().data.covariates)
-
-    def _law_given(self, designs: Mapping[str, np.ndarray]) -> Law:
-        """The arguments of each row's distribution, whose mode is on the line."""
-        model = self._task.model
-        line = self._linear("design", designs)
-        estimates = self._arrays()
-        law = {p.name: estimates[p.name][..., None] for p in model.layout if not p.is_coefficient}
-        if "dispersion" in designs:
-            law["scale"] = np.exp(self._linear("dispersion", designs) / 2)
-        if isinstance(model, ModalModel):
-            shapes = _shapes_from_mode(model, (line - law["loc"]) / law["scale"], law["df"])
-            return {**shapes, "loc": law["loc"], "scale": law["scale"]}
-        mode_above_loc = evaluate(_univariate.mode, self.family, law | {"loc": np.zeros(())})
-        return law | {"loc": line - mode_above_loc}
+    def _law_at(self, rows: RowSet) -> Law:
+        return row_laws.law_at(self._task, self._solution.values, rows)
 
     def _law(self) -> Law:
-        return self._law_given(self._task_with_data().data.covariates)
+        return self._law_at(self._fitted_rows())
 
-    def _laws_at(self, new: object, dispersion: object, scope: Scope) -> _RowLaws:
-        """Those of the new rows, or of the fitted ones."""
+    def _new_sigma(self, sigma: object, design: Table) -> np.ndarray | None:
+        if (sigma is None) != (self._task.data.measurement.sigma is None):
+            raise ValueError("Give sigma= for new rows if the fit had one, and only then.")
+        if sigma is None:
+            return None
+        own = read("sigma", sigma)
+        values = aligned("sigma", own.values, own.index, design.index)
+        if values.shape not in ((), design.values.shape[-2:-1]):
+            raise ValueError(f"sigma has shape {values.shape}; give one value, or one a new row.")
+        row_wise.check_values("sigma", values)
+        return values
+
+    def _rows(self, new: object, dispersion: object, sigma: object, scope: Scope) -> RowSet:
+        """The new rows, or the fitted ones."""
         has_dispersion = "dispersion" in self._task.data.covariates
         if dispersion is not None and (new is None or not has_dispersion):
             raise ValueError("dispersion= goes with new rows of a fit that had one; leave it out.")
         if new is None:
-            return _RowLaws(self._law(), self._task.labels.rows)
+            if sigma is not None:
+                raise ValueError("The fitted rows have their own sigma; leave it out.")
+            return self._fitted_rows()
         table = self._new_design("design", "new", new, scope)
         designs = {"design": table.values}
         if has_dispersion:
@@ -166,62 +145,106 @@ class RegressionResult(FitResult):
             if own.values.shape[-2] != table.values.shape[-2]:
                 raise ValueError("new and dispersion differ in length; give both the same rows.")
             designs["dispersion"] = aligned("dispersion", own.values, own.index, table.index)
-        return _RowLaws(self._law_given(designs), table.shown_index())
+        sigmas = self._new_sigma(sigma, table)
+        return row_laws.new_rows(self._task, designs, sigmas, table.shown_index())
 
     def predict(self, new: Tabular | None = None) -> RowValues:
         """The line, which is the conditional mode, at new rows or at the fitted ones."""
         if new is None:
-            return self._per_row(self._fitted_line(), self._task.labels.rows)
-        table = self._new_design("design", "new", new, callers_scope())
-        return self._per_row(self._linear("design", {"design": table.values}), table.shown_index())
+            rows = self._fitted_rows()
+        else:
+            table = self._new_design("design", "new", new, callers_scope())
+            rows = row_laws.new_rows(
+                self._task, {"design": table.values}, None, table.shown_index()
+            )
+        return rows.labelled(row_laws.line_at(self._task, self._solution.values, rows))
 
     def predict_interval(
-        self, new: Tabular | None = None, level: float = 0.95, *, dispersion: Tabular | None = None
+        self,
+        new: Tabular | None = None,
+        level: float = 0.95,
+        *,
+        dispersion: Tabular | None = None,
+        sigma: Tabular | None = None,
     ) -> tuple[RowValues, RowValues]:
         """The central interval of the fitted distribution at each row, as (low, high).
 
-        It takes the estimates as known. If `dispersion` was an array, pass its new rows too.
+        It takes the estimates as known. If `dispersion` was an array, pass its new rows too; and
+        if the fit had `sigma`, pass that of the new rows.
         """
         critical_value(level)
-        law, rows = self._laws_at(new, dispersion, callers_scope())
+        rows = self._rows(new, dispersion, sigma, callers_scope())
+        law = self._law_at(rows)
         tail = np.asarray((1 - level) / 2)
         low = at_probabilities(_univariate.ppf, self.family, law, tail)
         high = at_probabilities(_univariate.isf, self.family, law, tail)
-        return self._per_row(low, rows), self._per_row(high, rows)
+        return rows.labelled(low), rows.labelled(high)
 
-    def _by_row_and_probability(self, function: Formula, p: Tabular, laws: _RowLaws) -> RowValues:
+    def _by_row_and_probability(self, function: Formula, p: Tabular, rows: RowSet) -> RowValues:
         levels = probabilities(p)
-        values = at_probabilities(function, self.family, laws.law, levels)
-        if not levels.ndim:
-            return self._per_row(values, laws.rows)
-        if laws.rows is None or values.ndim > 2:
-            return values
-        import pandas as pd
+        values = at_probabilities(function, self.family, self._law_at(rows), levels)
+        return rows.labelled(values, levels)
 
-        return pd.DataFrame(values, laws.rows, levels)
+    # These three take new rows where those of a fit take a portfolio.
 
-    def quantile(  # type: ignore[override]  # a regression has no portfolios
-        self, p: Tabular, new: Tabular | None = None, *, dispersion: Tabular | None = None
+    def quantile(  # type: ignore[override]
+        self,
+        p: Tabular,
+        new: Tabular | None = None,
+        *,
+        dispersion: Tabular | None = None,
+        sigma: Tabular | None = None,
     ) -> RowValues:
         """The quantile at p of each new or fitted row; a list of p adds a last axis."""
-        laws = self._laws_at(new, dispersion, callers_scope())
-        return self._by_row_and_probability(_univariate.ppf, p, laws)
+        rows = self._rows(new, dispersion, sigma, callers_scope())
+        return self._by_row_and_probability(_univariate.ppf, p, rows)
 
     def expected_shortfall(  # type: ignore[override]
-        self, p: Tabular, new: Tabular | None = None, *, dispersion: Tabular | None = None
+        self,
+        p: Tabular,
+        new: Tabular | None = None,
+        *,
+        dispersion: Tabular | None = None,
+        sigma: Tabular | None = None,
     ) -> RowValues:
         """Each new or fitted row's mean below its quantile at p, laid out as `quantile` is."""
-        laws = self._laws_at(new, dispersion, callers_scope())
-        return self._by_row_and_probability(_univariate.expected_shortfall, p, laws)
+        rows = self._rows(new, dispersion, sigma, callers_scope())
+        return self._by_row_and_probability(_univariate.expected_shortfall, p, rows)
+
+    def quantile_interval(  # type: ignore[override]
+        self,
+        p: Tabular,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        new: Tabular | None = None,
+        dispersion: Tabular | None = None,
+        sigma: Tabular | None = None,
+        draws: int = bootstrap.DRAWS,
+        seed: int = 0,
+    ) -> tuple[RowValues, RowValues]:
+        """A confidence interval for each new or fitted row's quantile, as (low, high)."""
+        rows = self._rows(new, dispersion, sigma, callers_scope())
+        levels = probabilities(p)
+
+        def quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            law = row_laws.law_at(self._task, values, rows)
+            return at_probabilities(_univariate.ppf, self.family, law, levels)
+
+        low, high = self._quantile_ends(quantiles, levels, level, method, draws, seed)
+        return rows.labelled(low, levels), rows.labelled(high, levels)
 
     @property
     def residuals(self) -> RowValues:
-        """The responses less the line."""
-        return self._per_row(self._task.data.y - self._fitted_line(), self._task.labels.rows)
+        """The responses less the line. That of a censored row is only a bound."""
+        rows, data = row_laws.fitted_rows(self._task_with_data())
+        return rows.labelled(data.y - row_laws.line_at(self._task, self._solution.values, rows))
 
     @property
     def robustness_weights(self) -> RowValues:
-        """How much each row counts, from 1 in the body to 0 for an outlier that is ignored."""
-        y = self._task.data.y
-        weights = evaluate(_univariate.robustness_weight, self.family, self._law(), y)
-        return self._per_row(np.where(np.isnan(y), np.nan, weights), self._task.labels.rows)
+        """How much each row counts, from 1 in the body to 0 for an outlier; NaN if censored."""
+        rows, data = row_laws.fitted_rows(self._task_with_data())
+        weights = evaluate(_univariate.robustness_weight, self.family, self._law_at(rows), data.y)
+        censored = data.measurement.censored
+        is_unknown = np.isnan(data.y) | (censored is not None and censored != 0)
+        return rows.labelled(np.where(is_unknown, np.nan, weights))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 Cell = str | float
 
+_ROBUST_ERRORS = {"sandwich": "sandwich", "cluster": "clustered", "hac": "HAC"}
 _ELEMENTS_IN_REPR = 6
 _ELEMENTS_IN_TABLE = 1500  # as many as a fit of 50 coordinates has
 
@@ -120,13 +121,15 @@ def _spread_table(task: Task, solution: Solution[np.ndarray]) -> list[str]:
 
 def _heading(task: Task, solution: Solution[np.ndarray], criteria: Criteria) -> list[str]:
     title = f"{task.model.family} {task.model.title}"
+    if task.data.measurement.arguments:
+        title += f" (with {', '.join(task.data.measurement.arguments)})"
     if task.count != 1:
         return [f"{title} of {task.count} series: {tally(solution.status)}", *_left_out(task)]
     (nobs,) = solution.nobs
     dropped = 0 if task.data.weights is not None else task.length - int(nobs)
     note = f" ({dropped} incomplete dropped)" if dropped else ""
     information = "observed" if solution.correlation.size else "expected"
-    errors = "sandwich" if task.settings.sandwich else f"{information}-information"
+    errors = _ROBUST_ERRORS.get(task.settings.cov_type, f"{information}-information")
     return [
         f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
         f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "

@@ -13,11 +13,12 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.observations import Labels
+from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.fitting.results.plain import from_plain, to_plain
 from twint_jax.mle._solve import Series, Settings, Solution
 from twint_jax.mle._status import STATUSES
 from twint_jax.mle.models.base import MODELS
-from twint_jax.mle.models.rows import Data
+from twint_jax.mle.models.rows import Data, Measurement
 
 State: TypeAlias = dict[str, Any]
 
@@ -44,6 +45,7 @@ def fingerprint(task: Task) -> int:
     covariates = [series.data.covariates[name] for name in sorted(series.data.covariates)]
     # Pickles hold the checksum, so this order is part of their format.
     arrays = [series.data.y, series.fixed, series.start, series.data.weights, *covariates]
+    arrays += [*series.data.measurement, series.data.clusters]
     large = [array for array in arrays if array is not None and array.size > _COPY_LIMIT]
     return zlib.crc32(b"".join(map(_sample, large)))
 
@@ -53,8 +55,10 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "format": FORMAT,
         "kind": task.model.kind,
         "model": dataclasses.asdict(task.model),
-        "sandwich": task.settings.sandwich,
-        "data": task.data._asdict(),
+        "cov_type": task.settings.cov_type,
+        "lags": task.settings.lags,
+        "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
+        "parts": task.parts and task.parts._asdict(),
         "fixed": task.series.fixed,
         "start": task.series.start,
         "batch": task.batch,
@@ -86,7 +90,9 @@ def _from_format_1(state: State) -> State:
     return state | {
         "kind": kind,
         "model": model,
-        "sandwich": state["model"]["sandwich"],
+        "cov_type": "sandwich" if state["model"]["sandwich"] else "observed",
+        "lags": 0,
+        "parts": None,
         "data": {"y": series["y"], "weights": series["weights"], "covariates": designs},
         "fixed": series["fixed"],
         "start": series["start"],
@@ -98,13 +104,15 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         state = _from_format_1(state)
     if state["format"] > FORMAT or state["kind"] not in MODELS:
         raise ValueError("This result was saved by a newer twint_jax; upgrade to open it.")
+    data = state["data"] | {"measurement": Measurement(**state["data"].get("measurement", {}))}
     task = Task(
         model=MODELS[state["kind"]](**state["model"]),
-        settings=Settings(sandwich=state["sandwich"]),
-        series=Series(data=Data(**state["data"]), fixed=state["fixed"], start=state["start"]),
+        settings=Settings(cov_type=state["cov_type"], lags=state["lags"]),
+        series=Series(data=Data(**data), fixed=state["fixed"], start=state["start"]),
         batch=state["batch"],
         labels=Labels(**{name: from_plain(labels) for name, labels in state["labels"].items()}),
         dtype=np.dtype(state["dtype"]),
+        parts=state["parts"] and Parts(**state["parts"]),
     )
     solution = Solution(**state["solution"])
     codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)

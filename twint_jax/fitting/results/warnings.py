@@ -1,13 +1,16 @@
 """What a call says when something in its result needs the user's attention."""
 
+import inspect
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results import report
+from twint_jax.fitting.results.labelling import series_index
 from twint_jax.mle._solve import Solution
-from twint_jax.mle._status import LAST_WITH_ESTIMATE, TOO_FEW
+from twint_jax.mle._status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
 
 WEIGHTS_ARE_COUNTS = (
     "weights count observations, so their sum must exceed the number of free parameters; "
@@ -36,6 +39,21 @@ class FitWarning(UserWarning):
     """
 
 
+def _cures(task: Task, status: np.ndarray) -> Iterator[str]:
+    measurement = task.data.measurement
+    if task.data.weights is not None and np.any(status == TOO_FEW):
+        yield WEIGHTS_ARE_COUNTS
+    if not (task.model.reads_measurement and np.any(status == DEGENERATE)):
+        return
+    if measurement.has_intervals:
+        yield (
+            "A likelihood has no maximum if a series is all censored on one side, falls in one or "
+            "two steps, or only thins out across its truncated range; hold loc or scale."
+        )
+    if measurement.resolution is None:
+        yield "If values are tied because they were rounded, pass their step as resolution=."
+
+
 def failures(task: Task, solution: Solution[np.ndarray]) -> str:
     """A sentence that counts the series with no estimate, if there are any."""
     failed = np.flatnonzero(solution.status > LAST_WITH_ESTIMATE)
@@ -43,15 +61,14 @@ def failures(task: Task, solution: Solution[np.ndarray]) -> str:
         return ""
     which = ""
     if task.labels.series is not None:
-        names = [str(name) for name in task.labels.series[failed[:_NAMES_SHOWN]]]
+        names = [str(name) for name in series_index(task)[failed[:_NAMES_SHOWN]]]
         which = ": " + ", ".join([*names, "..."] if failed.size > _NAMES_SHOWN else names)
     sentence = (
         f"{failed.size} of {task.count} series have no {task.model.family} estimate "
         f"({report.tally(solution.status[failed])}){which}. "
         "Their parameters are NaN; see the result's status."
     )
-    short_of_weight = task.data.weights is not None and np.any(solution.status == TOO_FEW)
-    return f"{sentence} {WEIGHTS_ARE_COUNTS}" if short_of_weight else sentence
+    return " ".join([sentence, *_cures(task, solution.status)])
 
 
 def rows_lost(task: Task) -> str:
@@ -70,7 +87,7 @@ def rows_lost(task: Task) -> str:
     columns = [k for k in np.argsort(-gaps, kind="stable")[:_NAMES_SHOWN] if gaps[k]]
     names = range(len(gaps)) if task.labels.coordinates is None else task.labels.coordinates
     listed = ", ".join(f"{names[k]} ({gaps[k]})" for k in columns)
-    series = f" of series {worst}" if task.batch else ""
+    series = f" of series {worst}" if len(lost) > 1 else ""
     return (
         f"{lost[worst]} of the {seen[worst]} rows{series} are incomplete, and were dropped. The "
         f"columns that miss the most are {listed}; leave those out, or fit a shorter period."
@@ -78,7 +95,7 @@ def rows_lost(task: Task) -> str:
 
 
 def transposition_hint(task: Task, axis: object) -> str:
-    if axis != -1 or task.labels.series is not None or not task.batch:
+    if axis != -1 or task.labels.series is not None or not task.batch or task.parts:
         return ""
     many_short = task.length <= _SHORT_SERIES and task.batch[-1] >= 5 * task.length
     too_short = task.length <= _UNFITTABLE_SERIES < task.batch[-1]
@@ -92,5 +109,11 @@ def transposition_hint(task: Task, axis: object) -> str:
 
 def warn(*sentences: str) -> None:
     """One warning, pointed at the caller of the public function."""
-    if any(sentences):
-        warnings.warn(" ".join(filter(None, sentences)), FitWarning, stacklevel=3)
+    if not any(sentences):
+        return
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("twint_jax."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(" ".join(filter(None, sentences)), FitWarning, stacklevel=level)

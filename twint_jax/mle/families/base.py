@@ -185,6 +185,16 @@ class Parametrisation:
 
     # Derivatives
 
+    def log_scale_of_body(self, log_scale: Array, coordinates: Array) -> Array:
+        """That of z, from the model's."""
+        return log_scale + self.frame(coordinates).log_width if self.holds_scale else log_scale
+
+    def standard_value(self, residual: Array, log_scale: Array, coordinates: Array) -> Array:
+        """The x of the family's declaration."""
+        frame = self.frame(coordinates)
+        z = residual * jnp.exp(-self.log_scale_of_body(log_scale, coordinates))
+        return jnp.exp(frame.log_width) * (z if self.holds_loc else z + frame.shift)
+
     def row_derivatives(
         self, residual: Array, log_scale: Array, coordinates: Array, smoothing: Array
     ) -> Jet:
@@ -194,12 +204,10 @@ class Parametrisation:
 
         def log_density(change: Array) -> Array:
             moved = coordinates + change[2:]
-            frame = self.frame(moved)
-            log_scale_of_z = log_scale + change[1] + (frame.log_width if self.holds_scale else 0)
-            z = (residual - change[0]) * jnp.exp(-log_scale_of_z)
-            x = jnp.exp(frame.log_width) * (z if self.holds_loc else z + frame.shift)
+            x = self.standard_value(residual - change[0], log_scale + change[1], moved)
             log_pdf = elementwise(declaration.log_pdf)(x, *self.shapes(moved)[:, None])
-            return log_pdf + frame.log_width - log_scale_of_z
+            log_scale_of_z = self.log_scale_of_body(log_scale + change[1], moved)
+            return log_pdf + self.frame(moved).log_width - log_scale_of_z
 
         variables = [LOCATION, LOG_SCALE, *self.shape_variables]
         return by_autodiff(log_density, jnp.zeros(len(variables), residual.dtype), variables)

@@ -135,6 +135,10 @@ class Likelihood(ABC, Generic[Point]):
         is_free = jnp.isnan(flatten(self.held()))
         return first_status((jnp.any(is_free & ~self.interior(point)), BOUNDARY))
 
+    def has_levelled_off(self, peak: Peak[Point]) -> Array:
+        """Whether a bounded likelihood rises for ever, if too slowly for the search to see."""
+        return jnp.asarray(False)
+
     def parameters_on_edge(self, point: Point) -> dict[str, Array]:
         """Which elements have no standard error, by name. One that is left out has its error."""
         return {}
@@ -157,6 +161,10 @@ class Likelihood(ABC, Generic[Point]):
         """The same point, with each coordinate that the data set directly read from them."""
         return self._or_held(point)
 
+    def log_jacobian(self) -> Array:
+        """What working in standard units adds to the log-likelihood."""
+        return self.rows.nobs * self.units.log_jacobian
+
     def estimates(self, point: Point) -> Parameters:
         """The parameters in the data's units."""
         return self.units.to_data(self.parameters(point))
@@ -173,6 +181,7 @@ class Model(ABC):
 
     kind: ClassVar[str]
     event_rank: ClassVar[int] = 0  # the axes of one observation
+    reads_measurement: ClassVar[bool] = False  # that of its `Data`
     title: ClassVar[str] = "fit"  # in summaries, after the family's name
 
     def __init_subclass__(cls, kind: str | None = None) -> None:

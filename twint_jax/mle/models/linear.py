@@ -13,7 +13,7 @@ from jax import Array
 
 from twint_jax.mle._parameters import SCALE, Parameter, Parameters
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
-from twint_jax.mle.models import starts, univariate
+from twint_jax.mle.models import measured, starts, univariate
 from twint_jax.mle.models.assembly import summed_over_designs
 from twint_jax.mle.models.designs import (
     Basis,
@@ -46,6 +46,7 @@ class _Line(NamedTuple):
 
     basis: Basis
     coef: Array
+    fitted: Array
     residual: Array
     rounding: Array  # of each residual
 
@@ -54,13 +55,15 @@ def _resistant_fit(y: Array, design: Array, held_coef: Array, rows: Rows) -> _Li
     free = jnp.isnan(held_coef)
     given = jnp.where(free, 0, held_coef)
     basis = orthonormalise(design, rows.weights, free)
-    rest = y - dot(design, given)
+    known = dot(design, given)
+    rest = y - known
     coordinates = resistant_line(rest, rows.weights, basis, free)
     fitted = dot(basis.columns, coordinates)
     coef = given + dot(basis.transform, coordinates)
     # From the orthogonalisation, and from the terms of design @ coef in the user's own y.
     sizes = 32 * jnp.abs(fitted) + 2 * dot(jnp.abs(design), jnp.abs(coef))
-    return _Line(basis, coef, residual=rest - fitted, rounding=jnp.finfo(y.dtype).eps * sizes)
+    rounding = jnp.finfo(y.dtype).eps * sizes
+    return _Line(basis, coef, fitted=known + fitted, residual=rest - fitted, rounding=rounding)
 
 
 class _Dispersion(NamedTuple):
@@ -103,11 +106,11 @@ class LinearLikelihood(univariate.UnivariateLikelihood):
             return point.scale[0]
         return self.dispersion.basis.combine(point.scale) + self.dispersion.offset
 
+    def row_placement(self, point: Point) -> tuple[Array, Array]:
+        return self.basis.combine(point.location), self._log_scale(point)
+
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
-        residual = self.y - self.basis.combine(point.location)
-        rows = self.family.row_derivatives(
-            residual, self._log_scale(point), point.shapes, smoothing
-        )
+        rows = self.row_derivatives(self.family, point, smoothing)
         designs = {LOCATION: self.basis.columns}
         if self.dispersion is not None:
             designs[LOG_SCALE] = self.dispersion.basis.columns
@@ -152,6 +155,7 @@ class LinearModel(LocationScaleModel, kind="linear"):
     dispersion_columns: int = 0
 
     title = "regression"
+    reads_measurement = True
 
     def parameters(self) -> Sequence[Parameter]:
         by_design = coefficients("dispersion_coef", self.dispersion_columns)
@@ -175,9 +179,16 @@ class LinearModel(LocationScaleModel, kind="linear"):
         rows = read_rows(data)
         held_lengths = [fixed[name] for name in ("coef", "scale") if name in fixed]
         magnifier = Magnifier.for_values(data.y, *held_lengths)
+        # Dividing each row by its known error leaves a regression with one scale.
+        sigma = data.measurement.sigma
+        sigma = jnp.ones((), data.y.dtype) if sigma is None else jnp.where(rows.usable, sigma, 1)
+
+        def per_sigma(length: Array) -> Array:
+            return magnifier.apply(length) / sigma
+
         line = _resistant_fit(
-            y=rows.zeroed(magnifier.apply(data.y)),
-            design=rows.zeroed(data.covariates["design"]),
+            y=rows.zeroed(per_sigma(data.y)),
+            design=rows.zeroed(data.covariates["design"] / sigma[..., None]),
             held_coef=magnifier.apply(fixed["coef"]),
             rows=rows,
         )
@@ -207,10 +218,19 @@ class LinearModel(LocationScaleModel, kind="linear"):
 
         mean_rounding = jnp.sum(basis.share * line.rounding)
         is_exact = summary.spread <= mean_rounding
-        if not family.is_least_squares:
+        intervals = measured.in_standard_units(
+            data.measurement,
+            rows,
+            as_length=lambda length: per_sigma(length) / spread,
+            as_position=lambda value: (per_sigma(value) - line.fitted) / spread,
+        )
+        if intervals is None and not family.is_least_squares:
             misfit = misfit_without_worst_row(y, rows.weights, basis) * spread
             is_exact |= family.can_discount_outliers() & (misfit <= mean_rounding)
         degenerate = collinear | (is_exact & jnp.isnan(held_scale[0]))
+        is_rough: Array | bool = False
+        if intervals is not None:
+            is_rough = intervals.misleads_summaries(rows)
 
         least_squares = summarise(basis.residuals(y), rows.weights)
         deviation = jnp.hypot(least_squares.deviation, least_squares.mean)
@@ -220,14 +240,15 @@ class LinearModel(LocationScaleModel, kind="linear"):
             units=Units(
                 origin=origin,
                 unit={"coef": spread * coef_gain, "scale": spread},
-                log_jacobian=log_spread,
+                log_jacobian=log_spread + jnp.log(sigma),
                 magnifier=magnifier,
             ),
             family=family,
             held_placement=Placement(held_at_origin(fixed["coef"]), held_scale),
-            guess=univariate.first_guess(summary, basis.project(y), deviation, constant),
+            guess=univariate.first_guess(summary, basis.project(y), deviation, constant, is_rough),
             y=y,
             constant=constant,
+            measured=intervals,
             basis=basis,
             coef_gain=coef_gain,
             dispersion=dispersion,

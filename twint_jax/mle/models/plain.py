@@ -3,19 +3,20 @@
 import dataclasses
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twint_jax.mle._jets import Jet, scalars_by_autodiff
 from twint_jax.mle._parameters import LOC, SCALE, Parameter, Parameters
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
-from twint_jax.mle.models import starts, univariate
+from twint_jax.mle.models import measured, starts, univariate
 from twint_jax.mle.models.assembly import as_derivatives
 from twint_jax.mle.models.location_scale import LocationScaleModel
-from twint_jax.mle.models.rows import Data, count_free, read_rows
-from twint_jax.mle.models.standardise import summarise
+from twint_jax.mle.models.rows import Data, Rows, count_free, read_rows
+from twint_jax.mle.models.standardise import Summary, summarise
 from twint_jax.mle.models.starts import Placement, Point, StartList
 from twint_jax.mle.models.units import Magnifier, Units
 from twint_jax.mle.optimize.objective import Derivatives, FollowUps, Objective, choose
@@ -24,15 +25,43 @@ from twint_jax.mle.optimize.objective import Derivatives, FollowUps, Objective, 
 @dataclass(frozen=True, kw_only=True)
 class PlainLikelihood(univariate.UnivariateLikelihood):
     observed: Array  # y in the data's units
+    log_sigma: Array | None  # of each row, less its mean
 
     start_list = StartList(starts.FROM_RESISTANT, starts.FROM_LEAST_SQUARES)
 
+    def row_placement(self, point: Point) -> tuple[Array, Array]:
+        (log_scale,) = point.scale
+        return point.location[0], log_scale + (0 if self.log_sigma is None else self.log_sigma)
+
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
-        residual = self.y - point.location[0]
-        total = self.family.summed_derivatives(
-            residual, point.scale[0], point.shapes, smoothing, weights
-        )
-        return as_derivatives(total, [LOCATION, LOG_SCALE, *self.family.shape_variables])
+        family = self.family
+        if self.measured is None and self.log_sigma is None:
+            residual = self.y - point.location[0]
+            total = family.summed_derivatives(
+                residual, point.scale[0], point.shapes, smoothing, weights
+            )
+        elif self.log_sigma is None or family.mode_is_loc or family.holds_loc:
+            total = (self.row_derivatives(family, point, smoothing) * weights).summed()
+        else:
+            total = self._summed_about_loc(point, weights, smoothing)
+        return as_derivatives(total, [LOCATION, LOG_SCALE, *family.shape_variables])
+
+    def _summed_about_loc(self, point: Point, weights: Array, smoothing: Array) -> Jet:
+        """Rows of different scales share loc, while the coordinate is a typical row's mode."""
+        family = self.family
+        others = [LOG_SCALE, *family.shape_variables]
+        values = jnp.concatenate([point.scale, point.shapes])
+
+        def mode_above_loc(values: Array) -> list[Array]:
+            scale_of_body = jnp.exp(family.log_scale_of_body(values[0], values[1:]))
+            return [scale_of_body * family.frame(values[1:]).shift]
+
+        (offset,) = scalars_by_autodiff(mode_above_loc, values, others)
+        about_loc = dataclasses.replace(family, holds_loc=True)
+        rows = self.row_derivatives(about_loc, point, smoothing, origin=offset.value)
+        unchanged = {name: Jet.variable(name, value) for name, value in zip(others, values)}
+        loc = Jet.variable(LOCATION, point.location[0]) - offset
+        return (rows * weights).summed().at(**{LOCATION: loc}, **unchanged)
 
     def _mode_in_scales(self, frame: Frame) -> Array | float:
         """How far the location coordinate lies above loc."""
@@ -62,7 +91,7 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
 
         def on_neighbour(run: Array, best: Point, latest: Point) -> Point:
             point = choose(cusps.sets_out_from_best(run), best, latest)
-            location = cusps.neighbour(run, self.y, self.rows.weights, point.location)
+            location = cusps.neighbour(run, self.y, self.exact_weights, point.location)
             return point._replace(location=location)
 
         follow_ups = FollowUps(cusps.neighbour_runs, wanted=self.is_on_cusp, start=on_neighbour)
@@ -71,7 +100,7 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
     def _observation_if_on_cusp(self, point: Point, values: Array, otherwise: Array) -> Array:
         if self.family.cusps is None:
             return otherwise
-        nearest = self.family.cusps.nearest(self.y, self.rows.weights, point.location)
+        nearest = self.family.cusps.nearest(self.y, self.exact_weights, point.location)
         return jnp.where(self.is_on_cusp(point), values[nearest], otherwise)
 
     def tied_to_data(self, point: Point) -> Point:
@@ -84,9 +113,37 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
         return estimates | {"loc": loc}
 
 
+class _Summaries(NamedTuple):
+    summary: Summary  # whose spreads are those of a row with the typical sigma
+    deviations: Summary  # of the rows from its centre, each over its own sigma
+    log_sigma: Array | None
+    typical_sigma: Array | float
+
+
+def _summaries(y: Array, sigma: Array | None, rows: Rows) -> _Summaries:
+    if sigma is None:
+        summary = summarise(y, rows.weights)
+        return _Summaries(summary, deviations=summary, log_sigma=None, typical_sigma=1.0)
+    log_sigma = rows.zeroed(jnp.log(sigma))
+    log_typical = lax.stop_gradient(jnp.sum(rows.weights * log_sigma) / rows.nobs)
+    log_sigma = rows.zeroed(log_sigma - log_typical)
+    precision = jnp.exp(-log_sigma)
+    placed = summarise(y, rows.weights * precision**2)
+    deviations = summarise((y - placed.centre) * precision, rows.weights)
+    summary = deviations._replace(
+        centre=placed.centre,
+        mean=placed.mean,
+        spread=jnp.where(placed.spread > 0, jnp.hypot(deviations.spread, deviations.centre), 0),
+        deviation=jnp.hypot(deviations.deviation, deviations.mean),
+    )
+    return _Summaries(summary, deviations, log_sigma, typical_sigma=jnp.exp(log_typical))
+
+
 @dataclass(frozen=True)
 class PlainModel(LocationScaleModel, kind="plain"):
     holds_loc: bool = False  # loc is held, and is not the mode
+
+    reads_measurement = True
 
     def parameters(self) -> Sequence[Parameter]:
         return [*self.shape_parameters(), LOC, SCALE]
@@ -105,10 +162,10 @@ class PlainModel(LocationScaleModel, kind="plain"):
         magnifier = Magnifier.for_values(data.y, fixed["loc"], fixed["scale"])
         y = rows.zeroed(magnifier.apply(data.y))
         held_loc = magnifier.apply(fixed["loc"])
-        held_scale = magnifier.apply(fixed["scale"])
+        summary, deviations, log_sigma, typical_sigma = _summaries(y, data.measurement.sigma, rows)
+        held_scale = magnifier.apply(fixed["scale"]) * typical_sigma
 
         # A held loc is the origin, and the unit then spans its distance from the data.
-        summary = summarise(y, rows.weights)
         centre, spread = univariate.centre_and_spread(summary, family)
         given = lax.stop_gradient(held_loc)
         spread = jnp.where(jnp.isnan(given), spread, jnp.hypot(spread, (given - centre) / 2))
@@ -118,13 +175,24 @@ class PlainModel(LocationScaleModel, kind="plain"):
         one = jnp.ones(1, y.dtype)
         constant = Placement(location=one, scale=one)
         mean = (summary.mean - centre) / spread
-        is_constant = ~(summary.spread > 0)
+        degenerate = ~(summary.spread > 0) & jnp.isnan(held_scale)
+        intervals = measured.in_standard_units(
+            data.measurement,
+            rows,
+            as_length=lambda length: magnifier.apply(length) / spread,
+            as_position=lambda value: (magnifier.apply(value) / 2 - centre / 2) / spread * 2,
+        )
+        is_rough: Array | bool = False
+        if intervals is not None:
+            degenerate |= intervals.is_one_sided(rows) & jnp.isnan(held_loc)
+            is_rough = intervals.misleads_summaries(rows)
+        deviation = summary.deviation / spread
         return PlainLikelihood(
             rows=rows,
-            defect=rows.defect(count_free(fixed), degenerate=is_constant & jnp.isnan(held_scale)),
+            defect=rows.defect(count_free(fixed), degenerate),
             units=Units(
                 origin={"loc": centre},
-                unit={"loc": spread, "scale": spread},
+                unit={"loc": spread, "scale": spread / typical_sigma},
                 log_jacobian=magnifier.log_of(spread),
                 magnifier=magnifier,
             ),
@@ -133,8 +201,10 @@ class PlainModel(LocationScaleModel, kind="plain"):
                 location=((held_loc - centre) / spread)[None],
                 scale=jnp.log(held_scale / spread)[None],
             ),
-            guess=univariate.first_guess(summary, mean[None], summary.deviation / spread, constant),
+            guess=univariate.first_guess(deviations, mean[None], deviation, constant, is_rough),
             y=univariate.standardised(y, centre, spread, rows),
             constant=constant,
+            measured=intervals,
             observed=data.y,
+            log_sigma=log_sigma,
         )

@@ -2,6 +2,7 @@
 
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,12 +12,39 @@ from twint_jax.mle._sums import fused_sums
 from twint_jax.stats._family import Values
 
 
+class Measurement(NamedTuple, Generic[Values]):
+    """How each row was measured. A field is None if it applies to no row."""
+
+    sigma: Values | None = None  # a known factor on the row's scale
+    censored: Values | None = None  # -1 if the value is at most y, 1 if above it, and otherwise 0
+    resolution: Values | None = None  # the step that y was rounded to; 0 if it is exact
+    low: Values | None = None  # nothing outside these could have been seen
+    high: Values | None = None
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether the likelihood needs probabilities as well as densities."""
+        return self.is_truncated or self.censored is not None or self.resolution is not None
+
+    @property
+    def arguments(self) -> list[str]:
+        """Those of `fit` that were given."""
+        given = [name for name, value in zip(self._fields[:3], self) if value is not None]
+        return given + ["truncation"] * self.is_truncated
+
+
 class Data(NamedTuple, Generic[Values]):
     """Arrays with a row for each observation. NaN marks a missing value, and so pads a series."""
 
     y: Values
     weights: Values | None
     covariates: dict[str, Values]  # each a matrix
+    measurement: Measurement[Values] = Measurement()
+    clusters: Values | None = None  # a code for each row
 
 
 class Rows(NamedTuple):
@@ -24,6 +52,7 @@ class Rows(NamedTuple):
     weights: Array  # 0 for a row that is not usable
     nobs: Array  # the sum of the weights
     any_non_finite: Array  # among the rows that were meant to count
+    clusters: Array | None
 
     def zeroed(self, table: Array) -> Array:
         """`table`, with 0 in the rows that are not usable."""
@@ -46,6 +75,9 @@ def read_rows(data: Data[Array]) -> Rows:
         table = array.reshape(len(array), -1)
         missing |= jnp.any(jnp.isnan(table), axis=1)
         usable &= jnp.all(jnp.isfinite(table), axis=1)
+    for detail in jax.tree.leaves(data.measurement):
+        missing |= jnp.isnan(detail)
+        usable &= ~jnp.isnan(detail)
     spoilt = ~missing & ~usable & (weights != 0)
     nobs, spoilt_count = fused_sums([jnp.where(missing, 0, weights), spoilt.astype(weights.dtype)])
     return Rows(
@@ -53,6 +85,7 @@ def read_rows(data: Data[Array]) -> Rows:
         weights=jnp.where(usable, weights, 0),
         nobs=nobs,
         any_non_finite=spoilt_count > 0,
+        clusters=data.clusters,
     )
 
 

@@ -102,7 +102,7 @@ class Units(NamedTuple):
 
     origin: Parameters
     unit: Parameters
-    log_jacobian: Array | float  # what standardising adds to one observation's log density
+    log_jacobian: Array | float  # what standardising adds to each observation's log density
     magnifier: Magnifier
 
     @staticmethod

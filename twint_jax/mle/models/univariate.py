@@ -1,15 +1,22 @@
 """What a plain fit and a linear regression share: standardised residuals, and a first guess."""
 
+import dataclasses
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
+from twint_jax.mle._jets import Jet
 from twint_jax.mle.families.base import Frame, Parametrisation
 from twint_jax.mle.models.location_scale import LocationScaleLikelihood
+from twint_jax.mle.models.measured import Measured
+from twint_jax.mle.models.probabilities import Law
 from twint_jax.mle.models.rows import Rows
 from twint_jax.mle.models.standardise import Summary
 from twint_jax.mle.models.starts import Guess, Placement, Point
+from twint_jax.mle.optimize.covariance import inverse_curvature
+from twint_jax.mle.optimize.objective import Objective, Peak, flatten, unflatten
 from twint_jax.special._arrays import by_precision
 
 HOPELESS_DEVIATION = 1e4  # in spreads; a run from least squares would not come back from there
@@ -23,6 +30,15 @@ _LOPSIDED = 0.3  # spreads between the mean and the resistant centre
 # The guess for data whose summaries are too wild for `_df_and_scale` to read.
 _WILD_DF = 1.3
 _WILD_SCALE = 0.85
+
+# For rows with intervals, whose likelihood is bounded, and may only level off.
+_RUNAWAY = 1e4  # spreads; no data could place a peak so far off
+_FLAT_ERROR = (
+    100.0,
+    10.0,
+)  # in scales, for float64 and float32; a level approach ends far above it
+_INTERVAL_TERM_SIZE = 300.0  # a probability is a difference of tails that may be this much larger
+_ON_CUSP = (1e-5, 1e-3)  # spreads from an exact observation
 
 
 def least_log_scale(like: Array) -> float:
@@ -59,7 +75,9 @@ def _df_and_scale(summary: Summary) -> tuple[Array, Array]:
     return jnp.where(readable, 1 / heaviness - 1, _WILD_DF), jnp.where(readable, scale, _WILD_SCALE)
 
 
-def first_guess(summary: Summary, line: Array, deviation: Array, constant: Placement) -> Guess:
+def first_guess(
+    summary: Summary, line: Array, deviation: Array, constant: Placement, is_rough: Array | bool
+) -> Guess:
     """`line` and `deviation` are those of least squares, in standard units."""
     df, scale = _df_and_scale(summary)
     log_deviation = jnp.log(jnp.where(deviation > 0, deviation, 1))
@@ -70,7 +88,7 @@ def first_guess(summary: Summary, line: Array, deviation: Array, constant: Place
         df=df,
         least_squares=Placement(line, log_deviation * constant.scale),
         least_squares_is_hopeless=deviation > HOPELESS_DEVIATION,
-        is_unusual=lopsided | flat,
+        is_unusual=lopsided | flat | is_rough,
     )
 
 
@@ -80,6 +98,22 @@ class UnivariateLikelihood(LocationScaleLikelihood):
 
     y: Array  # in standard units
     constant: Placement  # the coordinates that make each of those 1 in every row
+    measured: Measured | None
+
+    @abstractmethod
+    def row_placement(self, point: Point) -> tuple[Array, Array]:
+        """Each row's location and log scale, or one for all of them."""
+
+    def row_derivatives(
+        self, family: Parametrisation, point: Point, smoothing: Array, origin: Array | float = 0.0
+    ) -> Jet:
+        """Each row's log-likelihood, with its location moved down by `origin`."""
+        location, log_scale = self.row_placement(point)
+        location -= origin
+        if self.measured is None:
+            return family.row_derivatives(self.y - location, log_scale, point.shapes, smoothing)
+        law = Law(family, log_scale, point.shapes)
+        return self.measured.row_derivatives(law, self.y, location, smoothing)
 
     def log_width_in(self, frame: Frame) -> Array:
         """By how much the scale coordinates exceed those of the scale of x."""
@@ -100,3 +134,54 @@ class UnivariateLikelihood(LocationScaleLikelihood):
         # A held scale may be tiny, so the location may always move a fair part of the spread.
         reach = 2 * self._typical_scale(point.scale) + (0.3 if self.family.holds_scale else 0.0)
         return Placement(jnp.full_like(point.location, reach), jnp.full_like(point.scale, 1.5))
+
+    # Where rows are intervals
+
+    @property
+    def exact_weights(self) -> Array:
+        """Those of the rows that have a density, and so may have a cusp."""
+        if self.measured is None:
+            return self.rows.weights
+        return jnp.where(self.measured.is_exact(self.y), self.rows.weights, 0)
+
+    def log_jacobian(self) -> Array:
+        if self.measured is None and jnp.ndim(self.units.log_jacobian) == 0:
+            return super().log_jacobian()
+        return jnp.sum(self.exact_weights * self.units.log_jacobian)  # a probability has no units
+
+    def is_on_cusp(self, point: Point) -> Array:
+        if self.measured is None or self.family.cusps is None:
+            return super().is_on_cusp(point)
+        location, _ = self.row_placement(point)
+        is_near = jnp.abs(self.y - location) < by_precision(self.y, *_ON_CUSP)
+        return super().is_on_cusp(point) & jnp.any(is_near & (self.exact_weights > 0))
+
+    def objective(self) -> Objective[Point]:
+        plain = super().objective()
+        if self.measured is None:
+            return plain
+
+        def diverging(point: Point) -> Array:
+            can_widen = jnp.any(jnp.isnan(self.held_placement.scale))
+            widest = _RUNAWAY * jnp.maximum(self._typical_scale(self.guess.least_squares.scale), 1)
+            size = jnp.maximum(jnp.max(jnp.abs(point.location)), self._typical_scale(point.scale))
+            return plain.diverging(point) | (can_widen & (size > widest))
+
+        return dataclasses.replace(
+            plain,
+            diverging=diverging,
+            term_size=lambda point: plain.term_size(point) + _INTERVAL_TERM_SIZE,
+            converges_quadratically=False,
+        )
+
+    def has_levelled_off(self, peak: Peak[Point]) -> Array:
+        if self.measured is None:
+            return jnp.asarray(False)
+        point = peak.point
+        interior = unflatten(self.interior(point), point)
+        placing = flatten(interior._replace(shapes=jnp.zeros_like(interior.shapes)))
+        variances = unflatten(jnp.diagonal(inverse_curvature(peak.hessian, placing).matrix), point)
+        of_location = jnp.max(variances.location) / self._typical_scale(point.scale) ** 2
+        worst = jnp.maximum(of_location, jnp.max(variances.scale))
+        is_blank = jnp.any(placing & (jnp.diagonal(peak.hessian) == 0))
+        return ~peak.exists | is_blank | ~(worst < by_precision(worst, *_FLAT_ERROR) ** 2)

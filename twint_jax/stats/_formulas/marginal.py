@@ -22,6 +22,7 @@ from jax.scipy.special import logsumexp
 from twint_jax.special._arrays import by_precision, leading_axis
 from twint_jax.special._elementary import LOG2, log, log1p, log_plus
 from twint_jax.special._loops import fori_loop
+from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats._family import Elliptical, Univariate
 from twint_jax.stats._formulas import student, symmetric
 from twint_jax.stats._formulas.radial import RadialLaw, log_kernel, log_normaliser, log_sphere
@@ -105,6 +106,7 @@ def _rule(law: RadialLaw, x: Array, power_of_s: int) -> _Rule:
     return _Rule(*jnp.broadcast_arrays(_peak(law, x), width, first, step))
 
 
+@numpy_promotion()  # since derivatives are traced after the public call has returned
 def _log_integral(
     law: RadialLaw, x: Array, power_of_s: int, log_factor: Callable[[_Nodes], Array]
 ) -> Array:

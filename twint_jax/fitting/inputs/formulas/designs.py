@@ -1,52 +1,17 @@
 """A formula's responses and design for a frame, and the same design for new rows."""
 
-import collections
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from twint_jax.fitting.inputs.columns import Columns
 from twint_jax.fitting.inputs.formulas.parsing import parse
 from twint_jax.fitting.inputs.formulas.sides import Side
-from twint_jax.fitting.inputs.frames import Frame, as_frame
 from twint_jax.fitting.inputs.scopes import Scope
 from twint_jax.fitting.inputs.tables import Table
-
-
-class Columns:
-    """A frame's columns by their names as text, which is how a formula has them."""
-
-    def __init__(self, what: str, data: object):
-        frame = as_frame(what, data)
-        if frame is None:
-            raise TypeError(
-                f"A formula needs {what} to be a DataFrame or a dict of columns, "
-                f"not {type(data).__name__}."
-            )
-        self.what = what
-        self.frame: Frame = frame
-        self.index = pd.RangeIndex(frame.length) if frame.index is None else frame.index
-        self.places: dict[str, list[int]] = collections.defaultdict(list)
-        for place, name in enumerate(frame.names):
-            self.places[str(name)].append(place)
-
-    @property
-    def names(self) -> Collection[str]:
-        return self.places.keys()
-
-    def read(self, names: Sequence[str]) -> dict[str, pd.Series]:
-        absent = [name for name in names if name not in self.names]
-        if absent:
-            raise ValueError(f"{self.what} lacks the columns {absent}, which the formula uses.")
-        for name in names:
-            if len(self.places[name]) > 1:
-                raise ValueError(
-                    f"{self.what} has {len(self.places[name])} columns called {name!r}; "
-                    "rename or drop all but one."
-                )
-        return {name: self.frame.column_at(self.places[name][0]) for name in names}
 
 
 def _refuse_columns_from_scope(side: Side, length: int) -> None:

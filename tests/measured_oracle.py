@@ -1,0 +1,88 @@
+"""Likelihoods of censored, rounded and truncated rows in SciPy, sharing no code with the library."""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from tests import oracle
+
+
+def generalized_cdf(z, beta, gamma):
+    if gamma > 1e6:
+        return stats.gennorm.cdf(z, beta)
+    a, c = gamma / 2, 1 / beta
+    t = np.arcsinh(np.abs(z) ** beta / gamma)
+    q, rest = np.exp(-2 * t), -np.expm1(-2 * t)
+
+    def beyond(a):
+        return np.where(q < 0.5, special.betainc(a, c, q), special.betaincc(c, a, rest))
+
+    tail = ((a + c) * beyond(a) + a * beyond(a + 1)) / (2 * a + c) / 2
+    return np.where(z < 0, tail, 1 - tail)
+
+
+def twin_cdf(z, df):
+    return generalized_cdf(z / np.sqrt(2), 2, df / 2)
+
+
+def two_piece_cdf(z, df, gamma):
+    left = 1 / (1 + gamma**2)
+    return np.where(
+        z < 0, 2 * left * twin_cdf(z * gamma, df), 1 - 2 * (1 - left) * twin_cdf(-z / gamma, df)
+    )
+
+
+def beta_mixture_cdf(z, df, first, second):
+    steps = np.array([1.5, 1, 0.5, 0])[:, None]
+    log_weights = special.betaln(first + steps, second + 1.5 - steps) + np.log([[1], [3], [3], [1]])
+    p, rest = np.exp(oracle.log_p_and_r(np.clip(z, -1e30, 1e30), df))
+    shapes = (first + steps, second + 1.5 - steps)
+    parts = np.where(z < 0, special.betainc(*shapes, p), special.betaincc(*shapes[::-1], rest))
+    return np.sum(special.softmax(log_weights) * parts, axis=0)
+
+
+def azzalini_cdf(z, df, phi):
+    right = beta_mixture_cdf(z, df, df / 8 + 1, df / 8)
+    return (1 + phi) / 2 * right + (1 - phi) / 2 * beta_mixture_cdf(z, df, df / 8, df / 8 + 1)
+
+
+CDF = {
+    "twint": twin_cdf,
+    "two_piece": two_piece_cdf,
+    "jones_faddy": lambda z, a, b: beta_mixture_cdf(z, a + b, a / 4, b / 4),
+    "azzalini": azzalini_cdf,
+    "generalized": generalized_cdf,
+    "t": lambda z, df: special.stdtr(df, z),
+    "normal": special.ndtr,
+}
+
+
+def row_logliks(family, y, shapes, loc, scale, **measured):
+    scale = scale * measured.get("sigma", 1)
+    side, step = (measured.get(name, 0) + 0 * y for name in ("censored", "resolution"))
+    low, high = measured.get("truncation", (None, None))
+    low = np.full(y.shape, -np.inf if low is None else low)
+    high = np.full(y.shape, np.inf if high is None else high)
+
+    def log_mass(below, above):
+        above, below = (CDF[family]((end - loc) / scale, *shapes) for end in (above, below))
+        return np.log(above - below)
+
+    below = np.select([side < 0, side > 0], [low, y], np.maximum(y - step / 2, low))
+    above = np.select([side < 0, side > 0], [y, high], np.minimum(y + step / 2, high))
+    with np.errstate(all="ignore"):
+        exact = oracle.LOG_DENSITY[family]((y - loc) / scale, *shapes) - np.log(scale)
+        observed = np.where((side == 0) & (step == 0), exact, log_mass(below, above))
+        return observed - log_mass(low, high)
+
+
+def best_from(loglik, *starts):
+    """The highest value that the simplex method finds."""
+
+    def objective(point):
+        with np.errstate(all="ignore"):
+            value = loglik(point)
+        return -value if np.isfinite(value) else np.inf
+
+    options = {"fatol": 1e-6, "xatol": 1e-3, "maxfev": 400}
+    ends = [optimize.minimize(objective, x, method="Nelder-Mead", options=options) for x in starts]
+    return -min(end.fun for end in ends)

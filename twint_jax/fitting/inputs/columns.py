@@ -1,0 +1,49 @@
+"""A frame's columns by name, for formulas and for arguments that name a column."""
+
+import collections
+from collections.abc import Collection, Sequence
+
+import pandas as pd
+
+from twint_jax.fitting.inputs.frames import Frame, as_frame
+
+
+class Columns:
+    """A frame's columns by their names as text, which is how a formula has them."""
+
+    def __init__(self, what: str, data: object):
+        frame = as_frame(what, data)
+        if frame is None:
+            raise TypeError(
+                f"A formula needs {what} to be a DataFrame or a dict of columns, "
+                f"not {type(data).__name__}."
+            )
+        self.what = what
+        self.frame: Frame = frame
+        self.index = pd.RangeIndex(frame.length) if frame.index is None else frame.index
+        self.places: dict[str, list[int]] = collections.defaultdict(list)
+        for place, name in enumerate(frame.names):
+            self.places[str(name)].append(place)
+
+    @property
+    def names(self) -> Collection[str]:
+        return self.places.keys()
+
+    def read(self, names: Sequence[str]) -> dict[str, pd.Series]:
+        absent = [name for name in names if name not in self.names]
+        if absent:
+            raise ValueError(f"{self.what} lacks the columns {absent}, which the formula uses.")
+        for name in names:
+            if len(self.places[name]) > 1:
+                raise ValueError(
+                    f"{self.what} has {len(self.places[name])} columns called {name!r}; "
+                    "rename or drop all but one."
+                )
+        return {name: self.frame.column_at(self.places[name][0]) for name in names}
+
+    def as_argument(self, name: str) -> pd.Series | pd.Index | None:
+        """A column, with labels on its rows only if the frame's have any; None if there is none."""
+        if name not in self.names:
+            return None
+        column = self.read([name])[name]
+        return pd.Index(column) if self.frame.index is None else column

@@ -1,0 +1,107 @@
+"""Groups and windows: series that are parts of one long table, and hold no copy of it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.inputs.labels import AxisLabels
+from twint_jax.mle._arguments import check_count
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Parts(NamedTuple):
+    """Each part is a run of consecutive places in `order`."""
+
+    order: np.ndarray | None  # the table's rows, group by group; None for their own order
+    starts: np.ndarray
+    lengths: np.ndarray
+    are_windows: bool  # and otherwise no row is in two parts
+
+    def select(self, which: np.ndarray) -> Parts:
+        return self._replace(starts=self.starts[which], lengths=self.lengths[which])
+
+    def rows(self) -> np.ndarray:
+        """A line of row numbers for each part. A short part's line repeats its last."""
+        offsets = np.arange(self.lengths.max(initial=0))
+        places = self.starts[:, None] + np.minimum(offsets, self.lengths[:, None] - 1)
+        return places if self.order is None else self.order[places]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """The sum over each part of whole numbers, whose last axis is the table's rows."""
+        ordered = values if self.order is None else values[..., self.order]
+        running = np.insert(np.cumsum(ordered, axis=-1), 0, 0, axis=-1)
+        return running[..., self.starts + self.lengths] - running[..., self.starts]
+
+    def part_of_each_row(self, row_count: int) -> np.ndarray:
+        """For groups; -1 for a row that is in none."""
+        assert self.order is not None
+        owners = np.repeat(np.arange(len(self.starts)), self.lengths)
+        parts = np.full(row_count, -1)
+        parts[self.order[self.starts[owners] + _counting_within(self.lengths)]] = owners
+        return parts
+
+
+class Split(NamedTuple):
+    parts: Parts
+    labels: AxisLabels
+    complaint: str = ""  # for the call's warning
+
+
+def _counting_within(lengths: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... for each of these lengths in turn."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def into_groups(codes: np.ndarray, labels: pd.Index) -> Split:
+    grouped = np.flatnonzero(~np.isnan(codes))
+    whole_codes = codes[grouped].astype(np.intp)
+    order = grouped[np.argsort(whole_codes, kind="stable")]
+    lengths = np.bincount(whole_codes, minlength=len(labels))
+    present = lengths > 0
+    parts = Parts(order, np.cumsum(lengths) - lengths, lengths, are_windows=False)
+    return Split(parts.select(present), labels[present])
+
+
+def _labels_in_groups(groups: pd.Index, last_rows: pd.Index | np.ndarray) -> pd.Index:
+    import pandas as pd
+
+    indexes = (groups, pd.Index(last_rows))
+    levels = [index.get_level_values(k) for index in indexes for k in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays(levels)
+
+
+def into_windows(
+    groups: Split | None, row_count: int, index: AxisLabels, window: object, step: object
+) -> Split:
+    """Whole windows from the first row on, of the table or of each group."""
+    window = check_count("window", window, least=1)
+    step = check_count("step", step, least=1)
+    whole = Parts(None, np.zeros(1, np.intp), np.array([row_count]), are_windows=False)
+    outer = whole if groups is None else groups.parts
+    longest = outer.lengths.max(initial=0)
+    if window > longest:
+        holder = "The data have" if groups is None else "The longest group has"
+        raise ValueError(f"{holder} {longest} rows, so window={window} is too long; shorten it.")
+
+    counts = np.maximum((outer.lengths - window) // min(step, longest) + 1, 0)
+    starts = np.repeat(outer.starts, counts) + min(step, longest) * _counting_within(counts)
+    parts = Parts(outer.order, starts, np.full(len(starts), window), are_windows=True)
+    last_places = starts + window - 1
+    last_rows = last_places if outer.order is None else outer.order[last_places]
+    if groups is None or groups.labels is None:
+        return Split(parts, None if index is None else index[last_rows])
+
+    labels = _labels_in_groups(
+        groups.labels.repeat(counts), last_rows if index is None else index[last_rows]
+    )
+    short = groups.labels[counts == 0]
+    if not len(short):
+        return Split(parts, labels)
+    complaint = (
+        f"{len(short)} groups, such as {short[0]}, have under {window} rows, and so no window."
+    )
+    return Split(parts, labels, complaint)

@@ -1,0 +1,208 @@
+"""What every result has: estimates, their errors and statuses, and tables of them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.results import (
+    intervals,
+    picking,
+    report,
+    storage,
+)
+from twint_jax.fitting.results.labelling import (
+    Flags,
+    Names,
+    Values,
+    element_names,
+    labelled,
+    table_of_estimates,
+)
+from twint_jax.mle._arguments import needing_hessian
+from twint_jax.mle._solve import Solution
+from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NOTEBOOK_LEVEL = 0.95
+
+
+class Estimates:
+    """The base of the result classes. It knows a model's parameters, but not its distribution."""
+
+    def __init__(self, task: Task, solution: Solution[np.ndarray]):
+        self._task = storage.keep(task)
+        self._solution = solution
+        self._fingerprint = storage.fingerprint(self._task)
+
+    def __getstate__(self) -> storage.State:
+        return storage.pack(self._task, self._solution) | {"fingerprint": self._fingerprint}
+
+    def __setstate__(self, state: storage.State) -> None:
+        self._task, self._solution = storage.unpack(state)
+        self._fingerprint = state["fingerprint"]
+
+    def _task_with_data(self) -> Task:
+        """The task, for anything that goes back to the data."""
+        if storage.fingerprint(self._task) != self._fingerprint:
+            raise ValueError(
+                "The data were changed in place after the fit, and a result keeps no copy of "
+                "large inputs; fit again, or fit a copy."
+            )
+        return self._task
+
+    @functools.cached_property
+    def _with_errors(self) -> Solution[np.ndarray]:
+        """The solution, with any errors that were left to be computed on first use."""
+        if self._task.model.with_hessian() is None:
+            return self._solution
+        return chunks.with_covariance(self._task_with_data(), self._solution)
+
+    def _of(self, picked: picking.Picked) -> Self:
+        solution = Solution(*(array[picked.positions] for array in self._solution))
+        member = object.__new__(type(self))
+        Estimates.__init__(member, picked.task, solution)
+        return member
+
+    def _at(self, position: int) -> Self:
+        return self._of(picking.one_series(self._task_with_data(), position))
+
+    def __getitem__(self, series: Hashable) -> Self:
+        """The result of one series, by its label or, failing that, its position.
+
+        With groups or windows, a column's label gives all of that column's.
+        """
+        return self._of(picking.pick(self._task_with_data(), series))
+
+    __iter__ = None  # or Python would count up through `__getitem__`, mixing labels and positions
+
+    def _shaped(self, flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(self._task.batch + flat.shape[1:])
+
+    def _per_series(self, flat: np.ndarray, name: str) -> Any:
+        """`labelled`, for one value a series."""
+        return labelled(self._task, self._shaped(flat), name=name)
+
+    def _named(self, flat: np.ndarray) -> dict[str, Values]:
+        task = self._task
+        arrays = task.model.layout.unflatten(self._shaped(flat.copy()))
+        return {
+            own.name: labelled(task, arrays[own.name], task.labels.of_elements(own), own.name)
+            for own in task.model.layout
+        }
+
+    def _arrays(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Flat estimates as parameters, without labels."""
+        return self._task.model.layout.unflatten(self._shaped(values))
+
+    @property
+    def family(self) -> str:
+        """The name of the fitted family."""
+        return self._task.model.family
+
+    @functools.cached_property
+    def params(self) -> dict[str, Values]:
+        """The estimates, by name."""
+        return self._named(self._solution.values)
+
+    @functools.cached_property
+    def stderr(self) -> dict[str, Values]:
+        """Standard errors: 0 for a fixed parameter, and NaN for one on a boundary."""
+        return self._named(self._with_errors.stderr)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The name of each row of `cov`."""
+        return list(element_names(self._task))
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance of the estimates, of shape (..., p, p)."""
+        cure = "stderr has the standard errors, and distribution.covariance_matrix that of the data"
+        needing_hessian(self._task.model, "cov", cure)
+        stderr = self._with_errors.stderr
+        correlation = self._with_errors.correlation
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._shaped(correlation * stderr[:, :, None] * stderr[:, None])
+
+    @property
+    def loglik(self) -> Values:
+        """The maximised log-likelihood."""
+        return self._per_series(self._solution.loglik.copy(), "loglik")
+
+    def _counts(self) -> np.ndarray:
+        nobs = self._solution.nobs
+        whole = np.all((nobs == np.round(nobs)) & (nobs < 2**53))
+        return nobs.astype(int if whole else float)
+
+    @property
+    def nobs(self) -> Values:
+        """The observations used, or the sum of their weights."""
+        return self._per_series(self._counts(), "nobs")
+
+    def _criteria(self) -> report.Criteria:
+        free = self._task.free().sum(axis=1)
+        deviance = -2 * self._solution.loglik
+        with np.errstate(divide="ignore", invalid="ignore"):
+            bic = np.log(self._solution.nobs) * free + deviance
+        return report.Criteria(aic=2 * free + deviance, bic=bic)
+
+    @property
+    def aic(self) -> Values:
+        """Akaike's criterion, counting free parameters only."""
+        return self._per_series(self._criteria().aic, "aic")
+
+    @property
+    def bic(self) -> Values:
+        """The Bayesian criterion, counting free parameters only."""
+        return self._per_series(self._criteria().bic, "bic")
+
+    def _status_names(self) -> np.ndarray:
+        return np.array(STATUSES)[self._solution.status]
+
+    def _has_estimate(self) -> np.ndarray:
+        return self._solution.status <= LAST_WITH_ESTIMATE
+
+    @property
+    def status(self) -> Names:
+        """How each fit ended, as a string from `twint_jax.mle.STATUSES`."""
+        return self._per_series(self._status_names(), "status")
+
+    @property
+    def converged(self) -> Flags:
+        """Whether the status is "converged", "gaussian_limit" or "boundary"."""
+        return self._per_series(self._has_estimate(), "converged")
+
+    def to_frame(self) -> pd.DataFrame:
+        """A pandas DataFrame with a row for each series."""
+        others = {
+            "loglik": self._solution.loglik,
+            **self._criteria()._asdict(),
+            "nobs": self._counts(),
+            "status": self._status_names(),
+            "converged": self._has_estimate(),
+        }
+        return table_of_estimates(self._task, self._with_errors, others)
+
+    def summary(self, level: float = 0.95) -> str:
+        """Estimates with Wald intervals for one series; their spread for a batch."""
+        ends = intervals.wald(self._task.model.layout, self._with_errors, level)
+        return report.summary(self._task, self._with_errors, self._criteria(), level, ends)
+
+    def _repr_html_(self) -> str:
+        task = self._task
+        solution = self._with_errors
+        if task.batch:
+            return report.html_of_batch(task, solution, self._criteria(), self.to_frame())
+        ends = intervals.wald(task.model.layout, solution, _NOTEBOOK_LEVEL)
+        return report.html_of_one(task, solution, self._criteria(), _NOTEBOOK_LEVEL, ends)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({report.brief(self._task, self._solution)})"
