@@ -11,6 +11,7 @@ import first_calls
 import fits
 import functions
 import jax
+import measured
 import multivariate
 import scale
 import scipy
@@ -22,6 +23,8 @@ GROUPS = {
     "first": first_calls.without_cache,
     "families": fits.families,
     "ties": fits.ties,
+    "censored": measured.censored,
+    "parts": measured.parts,
     "multivariate": multivariate.rows,
     "regression": fits.regression,
     "functions": functions.evaluation,

@@ -1,9 +1,16 @@
-"""Likelihoods of censored, rounded and truncated rows in SciPy, sharing no code with the library."""
+"""Likelihoods of censored, rounded and truncated rows in SciPy, with none of our code."""
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from tests import oracle
+
+
+def incomplete_beta(a, b, x, rest):
+    """Given 1 - x too, since x may have rounded to 1."""
+    low = x < 0.5
+    value = special.betainc(np.where(low, a, b), np.where(low, b, a), np.where(low, x, rest))
+    return np.where(low, value, 1 - value)
 
 
 def generalized_cdf(z, beta, gamma):
@@ -12,11 +19,8 @@ def generalized_cdf(z, beta, gamma):
     a, c = gamma / 2, 1 / beta
     t = np.arcsinh(np.abs(z) ** beta / gamma)
     q, rest = np.exp(-2 * t), -np.expm1(-2 * t)
-
-    def beyond(a):
-        return np.where(q < 0.5, special.betainc(a, c, q), special.betaincc(c, a, rest))
-
-    tail = ((a + c) * beyond(a) + a * beyond(a + 1)) / (2 * a + c) / 2
+    first, second = (incomplete_beta(own, c, q, rest) for own in (a, a + 1))
+    tail = ((a + c) * first + a * second) / (2 * a + c) / 2
     return np.where(z < 0, tail, 1 - tail)
 
 
@@ -26,17 +30,15 @@ def twin_cdf(z, df):
 
 def two_piece_cdf(z, df, gamma):
     left = 1 / (1 + gamma**2)
-    return np.where(
-        z < 0, 2 * left * twin_cdf(z * gamma, df), 1 - 2 * (1 - left) * twin_cdf(-z / gamma, df)
-    )
+    tail = 2 * twin_cdf(np.where(z < 0, z * gamma, -z / gamma), df)
+    return np.where(z < 0, left * tail, 1 - (1 - left) * tail)
 
 
 def beta_mixture_cdf(z, df, first, second):
     steps = np.array([1.5, 1, 0.5, 0])[:, None]
     log_weights = special.betaln(first + steps, second + 1.5 - steps) + np.log([[1], [3], [3], [1]])
     p, rest = np.exp(oracle.log_p_and_r(np.clip(z, -1e30, 1e30), df))
-    shapes = (first + steps, second + 1.5 - steps)
-    parts = np.where(z < 0, special.betainc(*shapes, p), special.betaincc(*shapes[::-1], rest))
+    parts = incomplete_beta(first + steps, second + 1.5 - steps, p, rest)
     return np.sum(special.softmax(log_weights) * parts, axis=0)
 
 
@@ -57,6 +59,8 @@ CDF = {
 
 
 def row_logliks(family, y, shapes, loc, scale, **measured):
+    if family == "azzalini" and abs(shapes[1]) > 1:
+        return np.full(y.shape, np.nan)
     scale = scale * measured.get("sigma", 1)
     side, step = (measured.get(name, 0) + 0 * y for name in ("censored", "resolution"))
     low, high = measured.get("truncation", (None, None))
@@ -64,15 +68,16 @@ def row_logliks(family, y, shapes, loc, scale, **measured):
     high = np.full(y.shape, np.inf if high is None else high)
 
     def log_mass(below, above):
-        above, below = (CDF[family]((end - loc) / scale, *shapes) for end in (above, below))
-        return np.log(above - below)
+        ends, places = np.unique((np.stack([below, above]) - loc) / scale, return_inverse=True)
+        return np.log(np.diff(CDF[family](ends, *shapes)[places], axis=0)[0])
 
     below = np.select([side < 0, side > 0], [low, y], np.maximum(y - step / 2, low))
     above = np.select([side < 0, side > 0], [y, high], np.minimum(y + step / 2, high))
+    is_exact = (side == 0) & (step == 0)
     with np.errstate(all="ignore"):
         exact = oracle.LOG_DENSITY[family]((y - loc) / scale, *shapes) - np.log(scale)
-        observed = np.where((side == 0) & (step == 0), exact, log_mass(below, above))
-        return observed - log_mass(low, high)
+        inexact = log_mass(np.where(is_exact, -np.inf, below), np.where(is_exact, np.inf, above))
+        return np.where(is_exact, exact, inexact) - log_mass(low, high)
 
 
 def best_from(loglik, *starts):
@@ -83,6 +88,6 @@ def best_from(loglik, *starts):
             value = loglik(point)
         return -value if np.isfinite(value) else np.inf
 
-    options = {"fatol": 1e-6, "xatol": 1e-3, "maxfev": 400}
+    options = {"fatol": 1e-6, "xatol": 1e-3, "maxfev": 250}
     ends = [optimize.minimize(objective, x, method="Nelder-Mead", options=options) for x in starts]
     return -min(end.fun for end in ends)

@@ -11,6 +11,8 @@ def log_twin(z, df):
 
 
 def log_generalized(z, beta, gamma):
+    if gamma == np.inf:
+        return stats.gennorm.logpdf(z, beta)
     a, c = min(gamma, 1e7) / 2, 1 / beta
     log_mass = c * np.log(a) + special.gammaln(c) - np.log(special.poch(a, c))
     log_mass += np.log((2 * a + c) / (a + c) / beta)

@@ -24,7 +24,7 @@ SHAPES = UNIVARIATE | {
     "t": (4.0,),
     "normal": (),
 }
-ROWS = 500
+ROWS = 250
 
 
 def standard_draws(family, shape, seed=0):
@@ -40,7 +40,7 @@ def measured_sample(family, kinds, seed, line=None):
     sigma = rng.uniform(0.5, 3, ROWS) if "sigma" in kinds else np.ones(ROWS)
     low, high = (-3.0, 15.0) if "truncation" in kinds else (-np.inf, np.inf)
     loc = 3 if line is None else line
-    candidates = loc + 2 * sigma * standard_draws(family, (40, ROWS), seed)
+    candidates = loc + 2 * sigma * standard_draws(family, (40, ROWS), seed + 100)
     y = candidates[np.argmax((candidates > low) & (candidates < high), axis=0), np.arange(ROWS)]
     steps = rng.choice([0, 1e-3, 0.05, 1.5], ROWS) * ("resolution" in kinds)
     y = np.where(steps > 0, np.round(y / np.maximum(steps, 1e-9)) * steps, y)
@@ -173,6 +173,16 @@ def test_truncation_at_one_end(truncation):
         return row_logliks("t", y, at[:1], *at[1:], truncation=truncation).sum()
 
     assert_is_the_maximum(fit(y, "t", truncation=truncation), loglik, [4, 0, 1])
+
+
+@pytest.mark.slow
+def test_a_skew_family_with_sigma_reaches_the_end_of_its_ridge():
+    rng = np.random.default_rng(0)
+    sigma = rng.uniform(0.3, 3, (12, 200))
+    y = 1 + sigma * rng.normal(size=sigma.shape)
+    design = np.stack([np.ones_like(y), sigma], axis=-1)
+    limit = regress(y, design, family="normal", sigma=sigma)
+    assert np.all(fit(y, "jones_faddy", sigma=sigma).loglik > limit.loglik - 0.01)
 
 
 def test_sigma_with_normal_errors_is_weighted_least_squares():

@@ -39,7 +39,7 @@ def assert_rescaled(tiny, plain, lengths):
 
 @pytest.mark.slow
 def test_estimate():
-    plain = fit(Y, fixed={"loc": 64.0})
+    plain = mle.estimate(Y, fixed={"loc": 64.0})
     tiny = mle.estimate(np.ldexp(Y, POWER), fixed={"loc": np.ldexp(64.0, POWER)})
     assert_rescaled(jax.tree.map(np.asarray, tiny), plain, ["loc", "scale"])
 

@@ -40,6 +40,19 @@ def test_against_mpmath(family, dim, rows):
     np.testing.assert_allclose(quantile, -rows.x, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 300])
+def test_quantiles_invert_tails_across_the_whole_range(dim):
+    rng = np.random.default_rng(dim)
+    beta, index, depth = np.exp(
+        rng.uniform(*np.log([[0.3, 0.3, 1e-6], [100, 1e4, 100]]), (200, 3))
+    ).T
+    gamma = np.where(rng.random(200) < 0.3, np.inf, index / beta)
+    functions, p = module("multivariate_generalized"), np.exp(-depth) / 2
+    x = functions.marginal_ppf(p, beta, gamma, dim)
+    np.testing.assert_allclose(functions.marginal_cdf(x, beta, gamma, dim), p, rtol=1e-9)
+
+
 def test_edges_and_limits():
     x = np.array([-np.inf, -30.0, 0.0, 1.5, np.inf, np.nan])
     np.testing.assert_allclose(multivariate.marginal_cdf(x, np.inf, 7), stats.norm.cdf(x), 1e-11)

@@ -37,6 +37,14 @@ def results():
         "dot": twint_jax.regress("y ~ .", data=frame),
         "transforms": twint_jax.regress("y ~ center(x) + C(g)", data=frame, dispersion="~ x"),
         "modal": twint_jax.regress("y ~ x", data=frame, family="jones_faddy", mode_via="skewness"),
+        "measured": twint_jax.fit(
+            panel, "normal", sigma=2, resolution=0.1, truncation=(-50, None), cov_type="hac", lags=2
+        ),
+        "rolling": twint_jax.fit(panel, window=30, step=5),
+        "grouped": twint_jax.regress(
+            "y ~ x", data=frame, family="normal", by="g", cov_type="cluster", clusters="k"
+        ),
+        "reweighted": twint_jax.fit(rng.standard_t(3, (80, 11)), "multivariate"),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 

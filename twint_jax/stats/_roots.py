@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.special._arrays import by_precision
+from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._autodiff import Tangents, elementwise, perturbed
 from twint_jax.special._loops import while_loop
 from twint_jax.stats._family import Formula
@@ -42,7 +42,7 @@ def _halley_step(point: TailPoint, residual: Array) -> Array:
 
 
 def solve_log_tail(
-    evaluate: Callable[[Array], TailPoint], target: Array, start: Array, limit: float = math.inf
+    evaluate: Callable[[Array], TailPoint], target: Array, start: Array, limit: Scalar = math.inf
 ) -> tuple[Array, Array]:
     """Solve log tail = target, for a tail that increases in a variable within +-limit.
 
@@ -91,9 +91,17 @@ def solve_log_tail(
 
 
 def invert_log_cdf(
-    log_cdf: Formula, log_pdf: Formula, log_p: Array, start: Array, *shapes: Array
+    log_cdf: Formula,
+    log_pdf: Formula,
+    log_p: Array,
+    start: Array,
+    *shapes: Array,
+    furthest: Array | None = None,
 ) -> Array:
-    """The x at which `log_cdf` is `log_p`, sought in asinh(x), where power tails are straight."""
+    """The x at which `log_cdf` is `log_p`, sought in asinh(x), where power tails are straight.
+
+    `furthest` is a known bound on |x|.
+    """
 
     def log_density(asinh: Array) -> Array:
         return log_pdf(jnp.sinh(asinh), *shapes) + jnp.logaddexp(asinh, -asinh) - math.log(2)
@@ -103,7 +111,11 @@ def invert_log_cdf(
         log_tail = log_cdf(jnp.sinh(asinh), *shapes)
         return TailPoint(log_tail=log_tail, log_density=height, score=score)
 
-    limit = math.log(jnp.finfo(log_p.dtype).max) + 0.69  # just under asinh of the largest float
+    limit: Scalar = (
+        math.log(jnp.finfo(log_p.dtype).max) + 0.69
+    )  # just under asinh of the largest float
+    if furthest is not None:
+        limit = jnp.minimum(jnp.arcsinh(furthest), limit)
     first = jnp.clip(jnp.arcsinh(start), -limit, limit)
     last, step = solve_log_tail(evaluate, log_p, first, limit)
     # Step from the x that was evaluated, so that the rounding of asinh does not reach the answer.

@@ -18,7 +18,7 @@ from twint_jax.special._arrays import by_precision, leading_axis, promote
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._loops import fori_loop
 from twint_jax.stats._family import Univariate
-from twint_jax.stats._univariate import screen
+from twint_jax.stats._screening import screen
 
 # Takahasi and Mori's (1974) tanh-sinh rule on (0, 1). Its nodes come within 1e-17 of each end, and
 # this step resolves a normal's fall-off in an interval that is 1e30 times as long.

@@ -7,7 +7,6 @@ are swapped for harmless ones before any formula sees them, so they cannot spoil
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +14,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from twint_jax.special._arrays import leading_axis, promote, with_rank
-from twint_jax.special._autodiff import Tangents, elementwise, perturbed
+from twint_jax.special._autodiff import elementwise
 from twint_jax.special._blocks import in_blocks, wants_blocks
 from twint_jax.special._elementary import LOG2, log
 from twint_jax.stats import _moments
 from twint_jax.stats._family import Formula, Univariate
 from twint_jax.stats._roots import implicit_quantile
 from twint_jax.stats._samplers import open_uniform
+from twint_jax.stats._screening import Screened, screen, standardise
 
 # The curvature at the mode is taken over this distance: short, yet far above rounding in float64.
 _NEAR_MODE = 1e-5
@@ -30,60 +30,9 @@ _SHARED_BY = 2**15  # points for each value of a shape; for fewer, compiling twi
 _ENTROPY_NODES = [k / 2 for k in range(-70, 71)]  # they leave out 1e-15 of each tail
 
 
-class Screened(NamedTuple):
-    """Parameters, with harmless values in the elements that are not `valid`."""
-
-    valid: Array
-    shapes: list[Array]
-    loc: Array
-    scale: Array
-
-    def place(self, z: Array) -> Array:
-        """loc + scale z, in which an infinite z has no derivative."""
-        finite = jnp.isfinite(z)
-        placed = self.loc + self.scale * jnp.where(finite, z, 0)
-        return self.or_nan(jnp.where(finite, placed, lax.stop_gradient(z)))
-
-    def or_nan(self, value: Array) -> Array:
-        return jnp.where(self.valid, value, jnp.nan)
-
-
-def screen(family: Univariate, *params: Array) -> Screened:
-    *shapes, loc, scale = params
-    good_shapes, shapes = family.screen(*shapes)
-    good_loc = jnp.isfinite(loc)
-    good_scale = (scale > 0) & (scale < jnp.inf)
-    return Screened(
-        valid=good_shapes & good_loc & good_scale,
-        shapes=shapes,
-        loc=jnp.where(good_loc, loc, 0),
-        scale=jnp.where(good_scale, scale, 1),
-    )
-
-
-@jax.custom_jvp
-def _divide(offset: Array, scale: Array) -> Array:
-    return offset / scale
-
-
-@functools.partial(_divide.defjvp, symbolic_zeros=True)
-def _divide_rule(args: tuple[Array, Array], tangents: Tangents) -> tuple[Array, Array]:
-    # JAX's own rule squares the scale, which overflows in extreme units.
-    offset, scale = args
-    z = _divide(offset, scale)
-    terms = [-z * tangents[1] if i else tangents[0] for i in perturbed(tangents)]
-    return z, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / scale), z.shape)
-
-
-def _standardise(x: Array, law: Screened) -> tuple[Array, Array]:
-    """Where (x - loc) / scale is finite, and that value, or 0."""
-    finite = jnp.abs(x - law.loc) <= jnp.minimum(law.scale, 1) * jnp.finfo(x.dtype).max
-    return finite, _divide(jnp.where(finite, x - law.loc, 0), law.scale)
-
-
 def _logpdf(family: Univariate, x: Array, *params: Array) -> Array:
     law = screen(family, *params)
-    finite, z = _standardise(x, law)
+    finite, z = standardise(x, law)
     value = elementwise(family.log_pdf)(z, *law.shapes) - log(law.scale)
     edge = jnp.where(law.valid & ~jnp.isnan(x), -jnp.inf, jnp.nan)
     return jnp.where(law.valid & finite, value, edge)
@@ -129,7 +78,7 @@ def _tail_by(
 ) -> Array:
     """A tail, from a standard `formula` for the lower one, which runs between these `ends`."""
     law = screen(family, *params)
-    finite, z = _standardise(x, law)
+    finite, z = standardise(x, law)
     value = formula(-z, *family.mirror(*law.shapes)) if upper else formula(z, *law.shapes)
     at_infinity = jnp.where((x > law.loc) == upper, *ends)
     edge = jnp.where(law.valid & ~jnp.isnan(x), at_infinity, jnp.nan)

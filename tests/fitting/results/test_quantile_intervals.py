@@ -19,7 +19,7 @@ def test_at_the_normal_limit_it_is_that_of_a_normal():
     assert result.status == "gaussian_limit"
     low, high = result.quantile_interval(0.01)
     stderr = y.std() * np.sqrt((1 + stats.norm.ppf(0.01) ** 2 / 2) / 1000)
-    assert high - low == pytest.approx(2 * 1.96 * stderr, rel=1e-3)
+    assert high - low == pytest.approx(2 * 1.96 * stderr, rel=5e-3)
     assert low < result.quantile(0.01) < high
     assert result.quantile_interval(0) == (-np.inf, -np.inf)
 

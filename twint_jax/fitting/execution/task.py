@@ -78,9 +78,9 @@ class Task:
             return array[(*places, 0, rows)]
 
         data = jax.tree.map(of_parts, self.data)
-        is_padding = np.arange(rows.shape[1]) >= chosen.lengths[:, None]
-        if not is_padding.any():
+        if np.all(chosen.lengths == rows.shape[1]):
             return data
+        is_padding = np.arange(rows.shape[1]) >= chosen.lengths[:, None]
         y = data.y.astype(float)
         y[is_padding] = np.nan
         return data._replace(y=y)

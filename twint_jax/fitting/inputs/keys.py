@@ -13,10 +13,18 @@ from twint_jax.fitting.inputs.tables import Table
 if TYPE_CHECKING:
     import pandas as pd
 
+_SHORTEST_RUNS = 4  # rows, on average
+_EXPECTED_GROUPS = 2**14  # or pandas makes room for one a row, and misses the cache
+
 
 class Keys(NamedTuple):
-    codes: Table  # each row's place among the labels; NaN for a row that is in no group
+    codes: Table  # each row's place among the labels; -1 for a row that is in no group
     labels: pd.Index
+
+
+def _narrowed(codes: np.ndarray, count: int) -> np.ndarray:
+    """In the smallest type that holds them, since NumPy sorts 16 bits many times faster."""
+    return codes.astype(np.min_scalar_type(-count - 1), copy=False)
 
 
 def _of_groupby(grouped: Any, index: AxisLabels) -> Keys:
@@ -25,11 +33,35 @@ def _of_groupby(grouped: Any, index: AxisLabels) -> Keys:
     sizes = grouped.size()
     if isinstance(sizes, pd.DataFrame):  # it was made with as_index=False
         sizes = sizes.set_index(list(sizes.columns[:-1])).iloc[:, 0]
-    numbers = grouped.ngroup().to_numpy(float)
+    labels = sizes.index[sizes.to_numpy() > 0]
+    numbers = grouped.ngroup().to_numpy(np.intp, na_value=-1)
     # Unobserved categories may have taken up numbers, so those that are used are counted again.
-    used = np.unique(numbers[~np.isnan(numbers)])
-    codes = np.where(np.isnan(numbers), np.nan, np.searchsorted(used, numbers))
-    return Keys(Table(codes, index), labels=sizes.index[sizes.to_numpy() > 0])
+    is_used = np.bincount(numbers + 1)[1:] > 0
+    renumbered = _narrowed(np.append(np.cumsum(is_used) - 1, -1), len(labels))
+    return Keys(Table(renumbered[numbers], index), labels)
+
+
+def run_starts(values: np.ndarray) -> np.ndarray | None:
+    """Where each run of equal values starts; or None if the runs are too short to be of use."""
+    changes = values[1:] != values[:-1]
+    if _SHORTEST_RUNS * np.count_nonzero(changes) >= len(values):
+        return None
+    return np.append(0, np.flatnonzero(changes) + 1)
+
+
+def _of_one_key(column: pd.Series, index: AxisLabels) -> Keys:
+    import pandas as pd
+
+    is_numbers = isinstance(column.dtype, np.dtype) and column.dtype != object
+    starts = run_starts(column.to_numpy()) if is_numbers else None
+    # A table that is sorted by its key needs only the first row of each run looked up.
+    looked_up = column if starts is None else column.iloc[starts]
+    found, labels = pd.factorize(looked_up, size_hint=_EXPECTED_GROUPS)
+    places, labels = pd.factorize(labels, sort=True)
+    codes = _narrowed(np.append(places, -1), len(labels))[found]
+    if starts is not None:
+        codes = np.repeat(codes, np.diff(starts, append=len(column)))
+    return Keys(Table(codes, index), labels)
 
 
 def is_groupby(data: object) -> bool:
@@ -65,7 +97,7 @@ def _key_columns(what: str, keys: Any) -> tuple[list[pd.Series], AxisLabels]:
         else:
             is_foreign = hasattr(key, "__array__") and not hasattr(key, "isna")
             values = np.asarray(key) if is_foreign else key
-            columns.append(pd.Series(values, name=getattr(key, "name", None)))
+            columns.append(pd.Series(values, name=getattr(key, "name", None), copy=False))
     if len(set(map(len, columns))) > 1:
         raise ValueError(f"The keys in {what} differ in length; give each a label for every row.")
     return columns, index
@@ -78,13 +110,16 @@ def read_keys(what: str, keys: object) -> Keys:
     import pandas as pd
 
     columns, index = _key_columns(what, keys)
-    frame = pd.DataFrame({k: column.array for k, column in enumerate(columns)})
-    unlabelled = np.flatnonzero(frame.isna().any(axis=1))
+    if len(columns) == 1:
+        codes, labels = _of_one_key(columns[0], index)
+    else:
+        frame = pd.DataFrame({k: column.array for k, column in enumerate(columns)})
+        codes, labels = _of_groupby(frame.groupby(list(frame), observed=True), index)
+    unlabelled = np.flatnonzero(codes.values < 0)
     if unlabelled.size:
         first = unlabelled[0] if index is None else index[unlabelled[0]]
         raise ValueError(
             f"{what} is missing in {unlabelled.size} rows, such as row {first}; drop those rows, "
             "or give them a label of their own."
         )
-    codes, labels = _of_groupby(frame.groupby(list(frame), observed=True), index)
     return Keys(codes, labels.set_names([column.name for column in columns]))

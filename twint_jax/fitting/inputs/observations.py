@@ -136,11 +136,11 @@ def _labels(table: Table, axis: int, multivariate: bool) -> Labels:
     )
 
 
-def _with_parts(labels: Labels, split: Split, is_only_axis: bool) -> Labels:
+def _with_parts(labels: Labels, split: Split, is_only_axis: bool, is_grouped: bool) -> Labels:
     labels = dataclasses.replace(labels, **{"series" if is_only_axis else "parts": split.labels})
     if labels.dims is None:
         return labels
-    if split.parts.order is None:
+    if not is_grouped:
         name = labels.row_dim
     else:
         assert split.labels is not None
@@ -195,5 +195,5 @@ def observe(
     split = _split(given, arrays.get("by"), group_keys, shape[axis], shown)
     if split is None:
         return Observations(data, labels, row_order, parts=None, complaint="")
-    labels = _with_parts(labels, split, is_only_axis=len(shape) == 1)
+    labels = _with_parts(labels, split, is_only_axis=len(shape) == 1, is_grouped="by" in arrays)
     return Observations(data, labels, row_order, split.parts, split.complaint)

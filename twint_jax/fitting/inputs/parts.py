@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.inputs.keys import run_starts
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.mle._arguments import check_count
 
@@ -27,7 +28,9 @@ class Parts(NamedTuple):
     def rows(self) -> np.ndarray:
         """A line of row numbers for each part. A short part's line repeats its last."""
         offsets = np.arange(self.lengths.max(initial=0))
-        places = self.starts[:, None] + np.minimum(offsets, self.lengths[:, None] - 1)
+        if np.any(self.lengths < len(offsets)):
+            offsets = np.minimum(offsets, self.lengths[:, None] - 1)
+        places = self.starts[:, None] + offsets
         return places if self.order is None else self.order[places]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
@@ -38,10 +41,10 @@ class Parts(NamedTuple):
 
     def part_of_each_row(self, row_count: int) -> np.ndarray:
         """For groups; -1 for a row that is in none."""
-        assert self.order is not None
         owners = np.repeat(np.arange(len(self.starts)), self.lengths)
         parts = np.full(row_count, -1)
-        parts[self.order[self.starts[owners] + _counting_within(self.lengths)]] = owners
+        places = self.starts[owners] + _counting_within(self.lengths)
+        parts[places if self.order is None else self.order[places]] = owners
         return parts
 
 
@@ -57,13 +60,19 @@ def _counting_within(lengths: np.ndarray) -> np.ndarray:
 
 
 def into_groups(codes: np.ndarray, labels: pd.Index) -> Split:
-    grouped = np.flatnonzero(~np.isnan(codes))
-    whole_codes = codes[grouped].astype(np.intp)
-    order = grouped[np.argsort(whole_codes, kind="stable")]
-    lengths = np.bincount(whole_codes, minlength=len(labels))
-    present = lengths > 0
-    parts = Parts(order, np.cumsum(lengths) - lengths, lengths, are_windows=False)
-    return Split(parts.select(present), labels[present])
+    """`codes` are those of `Keys`. A label that no row has gets no group."""
+    order = None
+    starts = run_starts(codes)
+    if starts is None or len(np.unique(codes[starts])) < len(starts):  # some group is scattered
+        order = np.argsort(codes, kind="stable")
+        present = np.arange(len(labels), dtype=codes.dtype)
+        starts = np.searchsorted(codes, present, sorter=order)
+    else:
+        present = codes[starts]
+    parts = Parts(order, starts, np.diff(starts, append=len(codes)), are_windows=False)
+    kept = np.flatnonzero((present >= 0) & (parts.lengths > 0))
+    kept = kept[np.argsort(present[kept])]
+    return Split(parts.select(kept), labels[present[kept]])
 
 
 def _labels_in_groups(groups: pd.Index, last_rows: pd.Index | np.ndarray) -> pd.Index:

@@ -33,6 +33,8 @@ class RowArguments(NamedTuple):
     def with_truncation(self, truncation: object) -> Self:
         if truncation is None:
             return self
+        if isinstance(truncation, np.ndarray) and truncation.shape == (2,):
+            truncation = list(truncation)
         if not isinstance(truncation, tuple | list) or len(truncation) != 2:
             raise TypeError(
                 f"truncation must be (low, high), None being an open end, not {truncation!r:.60}."
@@ -91,6 +93,8 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
 
 
 def check_values(argument: str, values: np.ndarray) -> None:
+    if argument not in ("weights", "sigma", "resolution", "censored"):
+        return
     least, most = _extremes(values)
     if argument == "weights" and (least < 0 or most == np.inf):
         raise ValueError("weights must be finite and not negative; use 0 to leave a row out.")

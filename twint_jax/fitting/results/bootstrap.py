@@ -95,13 +95,11 @@ def resampled_estimates(
     lost = 0
     for places in task.in_batches(estimated, rows_at_once // draws):
         positions = estimated[places]
-        numbers = max(
-            int(task.lengths(positions).max()) * model.numbers_per_row, programs.packed_size(model)
-        )
-        refits = _refits(
-            task, positions, elements, draws, seed, max(1, _NUMBERS_AT_ONCE // numbers)
-        )
-        lost += np.count_nonzero(np.isnan(refits[:, :, 0]))
+        longest = int(task.lengths(positions).max())
+        numbers_a_resample = max(longest * model.numbers_per_row, programs.packed_size(model))
+        at_once = max(1, _NUMBERS_AT_ONCE // numbers_a_resample)
+        refits = _refits(task, positions, elements, draws, seed, at_once)
+        lost += int(np.isnan(refits[:, :, 0]).sum())
         yield from zip(positions.tolist(), refits)
 
     if lost > _TOLERATED_LOSS * draws * len(estimated):

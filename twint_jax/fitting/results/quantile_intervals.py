@@ -32,7 +32,11 @@ def _independent_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarra
 def wald(
     task: Task, solution: Solution[np.ndarray], quantiles: Quantiles, p: np.ndarray, level: float
 ) -> Ends:
-    """Symmetric in the asinh of the distance from the median, since a far quantile is skewed."""
+    """In the asinh of the distance from the median, and leaning outwards.
+
+    A far quantile's error grows about as the square of that distance, since a larger estimate comes
+    with a heavier tail. The asinh allows for one power, and the lean for the other.
+    """
     critical = intervals.critical_value(level)
     values = solution.values
     lower, median, upper = (quantiles(values, np.full_like(p, own)) for own in (0.25, 0.5, 0.75))
@@ -49,7 +53,9 @@ def wald(
         )
         distance = (estimate - median) / unit
         reach = critical * np.sqrt(variance) / np.hypot(1, distance)
-        ends = [median + unit * np.sinh(np.arcsinh(distance) + side * reach) for side in (-1, 1)]
+        lean = (1 + reach * np.abs(distance) / np.hypot(1, distance) / 2) ** np.sign(distance)
+        moves = (-reach / lean, reach * lean)
+        ends = [median + unit * np.sinh(np.arcsinh(distance) + move) for move in moves]
     is_certain = np.isinf(estimate) | (unit == 0)
     return Ends(*(np.where(is_certain, estimate, end) for end in ends))
 

@@ -25,9 +25,9 @@ _UNFITTABLE_SERIES = 3
 class FitWarning(UserWarning):
     """Something in a result needs attention.
 
-    Some series have no estimate, the data look transposed, most rows of a multivariate fit are
-    incomplete, or float32 cannot hold a fit. Its one argument is the message, which says what to
-    do.
+    Some series have no estimate, the data look transposed, a group is too short for a window, most
+    rows of a multivariate fit are incomplete, or float32 cannot hold a fit. Its one argument is the
+    message, which says what to do.
 
     Examples:
         >>> import warnings
@@ -48,7 +48,7 @@ def _cures(task: Task, status: np.ndarray) -> Iterator[str]:
     if measurement.has_intervals:
         yield (
             "A likelihood has no maximum if a series is all censored on one side, falls in one or "
-            "two steps, or only thins out across its truncated range; hold loc or scale."
+            "two steps, or shows too little shape within its truncated range; hold a parameter."
         )
     if measurement.resolution is None:
         yield "If values are tied because they were rounded, pass their step as resolution=."

@@ -21,6 +21,9 @@ from twint_jax.mle.models.starts import Placement, Point, StartList
 from twint_jax.mle.models.units import Magnifier, Units
 from twint_jax.mle.optimize.objective import Derivatives, FollowUps, Objective, choose
 
+# With sigma, a nearly normal skew family can mimic a mean that follows it, along a curved ridge.
+_STEPS_ALONG_RIDGE = 600
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlainLikelihood(univariate.UnivariateLikelihood):
@@ -33,6 +36,11 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
         (log_scale,) = point.scale
         return point.location[0], log_scale + (0 if self.log_sigma is None else self.log_sigma)
 
+    @property
+    def _modes_differ(self) -> bool:
+        """Whether the rows do not share the location coordinate."""
+        return self.log_sigma is not None and not (self.family.mode_is_loc or self.family.holds_loc)
+
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
         family = self.family
         if self.measured is None and self.log_sigma is None:
@@ -40,10 +48,10 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
             total = family.summed_derivatives(
                 residual, point.scale[0], point.shapes, smoothing, weights
             )
-        elif self.log_sigma is None or family.mode_is_loc or family.holds_loc:
-            total = (self.row_derivatives(family, point, smoothing) * weights).summed()
-        else:
+        elif self._modes_differ:
             total = self._summed_about_loc(point, weights, smoothing)
+        else:
+            total = (self.row_derivatives(family, point, smoothing) * weights).summed()
         return as_derivatives(total, [LOCATION, LOG_SCALE, *family.shape_variables])
 
     def _summed_about_loc(self, point: Point, weights: Array, smoothing: Array) -> Jet:
@@ -85,6 +93,8 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
     # With one location, a peak on a cusp is on one observation, and its neighbours can be tried.
 
     def objective(self) -> Objective[Point]:
+        if self._modes_differ:
+            return dataclasses.replace(super().objective(), newton_steps=_STEPS_ALONG_RIDGE)
         cusps = self.family.cusps
         if cusps is None:
             return super().objective()

@@ -56,7 +56,10 @@ class Newton:
     """The default step rule."""
 
     objective: Objective[Array]
-    steps_per_run = 120
+
+    @property
+    def steps_per_run(self) -> int:
+        return self.objective.newton_steps
 
     def begin(self, point: Array) -> tuple[NewtonState, Array]:
         """The state of a new run, and the first point to evaluate."""

@@ -103,6 +103,7 @@ class Objective(Generic[Point]):
     diverging: Callable[[Point], Array]  # whether a run is heading where the value is unbounded
     term_size: Callable[[Point], Array | float]  # of what cancels in a term; it sets the rounding
     converges_quadratically: bool = False  # surely so, which lets Newton's method stop sooner
+    newton_steps: int = 120  # the most in one run; an ordinary one takes under 20
     continuation: Continuation[Point] | None = None
     follow_ups: FollowUps[Point] | None = None
 
@@ -138,6 +139,7 @@ class Objective(Generic[Point]):
             diverging=lambda vector: self.diverging(named(vector)),
             term_size=lambda vector: self.term_size(named(vector)),
             converges_quadratically=self.converges_quadratically,
+            newton_steps=self.newton_steps,
             continuation=self.continuation and _continuation_on_vectors(self.continuation, named),
             follow_ups=self.follow_ups and _follow_ups_on_vectors(self.follow_ups, named),
         )

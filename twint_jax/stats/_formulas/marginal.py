@@ -17,10 +17,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from twint_jax.special._arrays import by_precision, leading_axis
-from twint_jax.special._elementary import LOG2, log, log1p, log_plus
+from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._loops import fori_loop
 from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats._family import Elliptical, Univariate
@@ -114,16 +113,21 @@ def _log_integral(
     rule = _rule(law, x, power_of_s)
     within_block = leading_axis(range(_NODES_IN_BLOCK), rule.centre)
 
-    def add_block(block: Array, log_total: Array) -> Array:
+    def add_block(block: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         u = rule.first + rule.step * (within_block + block.astype(x.dtype) * _NODES_IN_BLOCK)
         nodes = _nodes_at(x, rule.centre + rule.width * jnp.sinh(u))
         point = law.locate_log(law.power * nodes.log_r + law.log_factor)
         terms = log_kernel(point, law.eps, law.c) + log_factor(nodes) + log(jnp.cosh(u))
-        return log_plus(log_total, logsumexp(terms, axis=0, where=terms > -jnp.inf))
+        last_top, total = so_far
+        top = lax.stop_gradient(jnp.fmax(last_top, jnp.nanmax(terms, axis=0)))
+        # A term that does not count may have an infinite slope, which must not count either.
+        counted = jnp.where(terms >= top - 2 * _DEPTH, jnp.exp(terms - top), 0)
+        return top, total * jnp.exp(last_top - top) + jnp.sum(counted, axis=0)
 
-    log_sum = fori_loop(_block_count(law), add_block, jnp.full_like(rule.centre, -jnp.inf))
+    nothing = (jnp.full_like(rule.centre, jnp.finfo(x.dtype).min), jnp.zeros_like(rule.centre))
+    top, total = fori_loop(_block_count(law), add_block, nothing)
     constant = log_normaliser(law.eps, law.c) + law.log_volume()
-    return log_sum + log(rule.width * rule.step) - constant
+    return top + log(total * rule.width * rule.step) - constant
 
 
 def _log_pdf(law: RadialLaw, x: Array) -> Array:
@@ -150,10 +154,13 @@ def _log_tail_mean(law: RadialLaw, x: Array) -> Array:
     return _log_integral(law, x, power, lambda nodes: power * nodes.log_s) + constant
 
 
-def _rough_quantile(law: RadialLaw, log_p: Array) -> Array:
-    """The distance's own, times about the cosine that such a tail has on the sphere."""
+def _start_and_bound(law: RadialLaw, log_p: Array) -> tuple[Array, Array]:
+    """For the quantile at p <= 1/2. A step beyond the bound could leave a light tail's range."""
     depth = jnp.maximum(-log_p - LOG2, 0)
-    return symmetric.rough_quantile(law, log_p) * jnp.sqrt(-jnp.expm1(-depth / law.dim))
+    # P(|X| > r) is less than P(R > r).
+    distance = law.quantile(jnp.minimum(-depth, -LOG2), outer=jnp.asarray(True))
+    typical_cosine = jnp.sqrt(-jnp.expm1(-depth / law.dim))
+    return -distance * typical_cosine, distance
 
 
 def _moment_on_sphere(order: int, dim: int) -> float:
@@ -176,8 +183,9 @@ def declare(family: Elliptical, dim: int) -> Univariate:
         return _log_cdf(law(*shapes), x)
 
     def quantile(p: Array, log_p: Array, *shapes: Array) -> Array:
-        start = _rough_quantile(law(*shapes), log_p)
-        return jnp.where(p == 0.5, 0, invert_log_cdf(log_cdf, log_pdf, log_p, start, *shapes))
+        start, bound = _start_and_bound(law(*shapes), log_p)
+        x = invert_log_cdf(log_cdf, log_pdf, log_p, start, *shapes, furthest=bound)
+        return jnp.where(p == 0.5, 0, x)
 
     def shortfall(x: Array, log_p: Array, *shapes: Array) -> Array:
         return -jnp.exp(_log_tail_mean(law(*shapes), x) - log_p)

@@ -1,0 +1,45 @@
+"""Censored fits against SciPy, and groups and windows against the same series as an array."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from fits import POINTS, panel
+from scipy import stats
+from timing import Row, race
+
+import twint_jax
+
+SERIES, SUBSET = 500, 5
+
+
+def censored() -> Iterator[Row]:
+    data = panel(SERIES)
+    limits = np.quantile(data, 0.8, axis=1, keepdims=True)
+    y, is_above = np.minimum(data, limits), data > limits
+    for_scipy = [stats.CensoredData.right_censored(*own) for own in zip(y, is_above[:SUBSET])]
+    calls = {
+        "twint": lambda: twint_jax.fit(y, censored=is_above),
+        "scipy": lambda: [stats.t.fit(own) for own in for_scipy],
+    }
+    seconds, answers = race(calls, rounds=3)
+    assert answers["twint"].converged.all()
+    work = "`fit`, 500 x 1,000, a fifth censored"
+    peer = "loop of `scipy.stats.t.fit` on `CensoredData`"
+    yield Row(work, peer, seconds["twint"], seconds["scipy"] * SERIES / SUBSET, 50)
+
+
+def parts() -> Iterator[Row]:
+    data = panel()
+    keys = np.broadcast_to(np.arange(len(data))[:, None], data.shape)
+    by_group, by_day = ({"data": data.ravel(order), "by": keys.ravel(order)} for order in "CF")
+    series = np.random.default_rng(0).standard_t(4, len(data) + POINTS - 1)
+    windows = np.lib.stride_tricks.sliding_window_view(series, POINTS).copy()
+    cases = {
+        "`by`, 2,000 groups of 1,000, each together": (lambda: twint_jax.fit(**by_group), data),
+        "`by`, 2,000 groups of 1,000, interleaved": (lambda: twint_jax.fit(**by_day), data),
+        "`window`, 2,000 of 1,000": (lambda: twint_jax.fit(series, window=POINTS), windows),
+    }
+    for work, (call, array) in cases.items():
+        seconds, answers = race({"parts": call, "array": lambda a=array: twint_jax.fit(a)})
+        np.testing.assert_allclose(*(answer.loglik for answer in answers.values()))
+        yield Row(work, "the same series as an array", *seconds.values(), 1.5, at_most=True)

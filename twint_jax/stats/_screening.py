@@ -1,0 +1,62 @@
+"""A univariate family's arguments, with harmless values in place of bad ones."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twint_jax.special._autodiff import Tangents, perturbed
+from twint_jax.stats._family import Univariate
+
+
+class Screened(NamedTuple):
+    """Parameters, with harmless values in the elements that are not `valid`."""
+
+    valid: Array
+    shapes: list[Array]
+    loc: Array
+    scale: Array
+
+    def place(self, z: Array) -> Array:
+        """loc + scale z, in which an infinite z has no derivative."""
+        finite = jnp.isfinite(z)
+        placed = self.loc + self.scale * jnp.where(finite, z, 0)
+        return self.or_nan(jnp.where(finite, placed, lax.stop_gradient(z)))
+
+    def or_nan(self, value: Array) -> Array:
+        return jnp.where(self.valid, value, jnp.nan)
+
+
+def screen(family: Univariate, *params: Array) -> Screened:
+    *shapes, loc, scale = params
+    good_shapes, shapes = family.screen(*shapes)
+    good_loc = jnp.isfinite(loc)
+    good_scale = (scale > 0) & (scale < jnp.inf)
+    return Screened(
+        valid=good_shapes & good_loc & good_scale,
+        shapes=shapes,
+        loc=jnp.where(good_loc, loc, 0),
+        scale=jnp.where(good_scale, scale, 1),
+    )
+
+
+@jax.custom_jvp
+def _divide(offset: Array, scale: Array) -> Array:
+    return offset / scale
+
+
+@functools.partial(_divide.defjvp, symbolic_zeros=True)
+def _divide_rule(args: tuple[Array, Array], tangents: Tangents) -> tuple[Array, Array]:
+    # JAX's own rule squares the scale, which overflows in extreme units.
+    offset, scale = args
+    z = _divide(offset, scale)
+    terms = [-z * tangents[1] if i else tangents[0] for i in perturbed(tangents)]
+    return z, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / scale), z.shape)
+
+
+def standardise(x: Array, law: Screened) -> tuple[Array, Array]:
+    """Where (x - loc) / scale is finite, and that value, or 0."""
+    finite = jnp.abs(x - law.loc) <= jnp.minimum(law.scale, 1) * jnp.finfo(x.dtype).max
+    return finite, _divide(jnp.where(finite, x - law.loc, 0), law.scale)
