@@ -111,9 +111,8 @@ def invert_log_cdf(
         log_tail = log_cdf(jnp.sinh(asinh), *shapes)
         return TailPoint(log_tail=log_tail, log_density=height, score=score)
 
-    limit: Scalar = (
-        math.log(jnp.finfo(log_p.dtype).max) + 0.69
-    )  # just under asinh of the largest float
+    # Just under asinh of the largest float.
+    limit: Scalar = math.log(jnp.finfo(log_p.dtype).max) + 0.69
     if furthest is not None:
         limit = jnp.minimum(jnp.arcsinh(furthest), limit)
     first = jnp.clip(jnp.arcsinh(start), -limit, limit)

@@ -59,6 +59,8 @@ def _with_common_batch(
         array = array[(None,) * (len(batch) - len(shapes[name]))]
         return array if parts is None else np.expand_dims(array, len(batch))
 
+    if parts is None and not data.covariates:
+        return data, batch
     by_row = jax.tree.map(functools.partial(at_rank, "y"), data._replace(covariates={}))
     covariates = {name: at_rank(name, table) for name, table in data.covariates.items()}
     whole_batch = batch if parts is None else (*batch, len(parts.starts))

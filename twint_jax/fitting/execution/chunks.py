@@ -79,9 +79,8 @@ def _buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
 def _load(buffers: Series[np.ndarray], chunk: Series[np.ndarray], count: int) -> None:
     for buffer, array in zip(jax.tree.leaves(buffers), jax.tree.leaves(chunk)):
         buffer[:count, : array.shape[1]] = array
-    buffers.data.y[:count, chunk.data.y.shape[1] :] = (
-        np.nan
-    )  # an earlier chunk may have been longer
+    _, length, *_ = chunk.data.y.shape
+    buffers.data.y[:count, length:] = np.nan  # an earlier chunk may have been longer
 
 
 def _signature(task: Task, load: shapes.Load) -> programs.Signature:
@@ -175,9 +174,8 @@ def _in_rounds(task: Task, wanted: np.ndarray, signature: programs.Signature) ->
 
 
 def _solved_at_one_length(task: Task, positions: np.ndarray) -> Solution[np.ndarray]:
-    if (
-        task.parts is not None and len(positions) <= shapes.FEW
-    ):  # so as not to widen the whole table
+    # A few parts are copied out, so that it is not the whole table that gets spare columns.
+    if task.parts is not None and len(positions) <= shapes.FEW:
         task = task.subset(positions)
         positions = np.arange(task.count)
     compiled, load = shapes.as_compiled(task, positions)

@@ -58,5 +58,5 @@ def check_devices(devices: object) -> Devices | None:
 
 
 def default_device() -> jax.Device:
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

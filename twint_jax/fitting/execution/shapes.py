@@ -110,9 +110,9 @@ def _coarse_length(task: Task, load: Load) -> int | None:
     return next((length for length in _COARSE_LENGTHS if load.length <= length <= most), None)
 
 
-def _padded(array: np.ndarray, width: int, fill: float) -> np.ndarray:
+def _with_zeros(array: np.ndarray, width: int) -> np.ndarray:
     """With a longer last axis."""
-    spare = np.full((*array.shape[:-1], width - array.shape[-1]), fill)
+    spare = np.zeros((*array.shape[:-1], width - array.shape[-1]))
     return np.concatenate([array, spare], axis=-1)
 
 
@@ -135,7 +135,7 @@ def _with_spare_columns(task: Task) -> Task:
 
     data, fixed, start = task.series
     designs = {
-        name: _padded(data.covariates[name], columns, 0.0)
+        name: _with_zeros(data.covariates[name], columns)
         for name, columns in wide.design_columns.items()
     }
     series = task.series._replace(

@@ -8,10 +8,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution.environment import (
-    FLOAT64,
-    Devices,
-)
+from twint_jax.fitting.execution.environment import FLOAT64, Devices
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.mle._solve import Series, Settings
@@ -74,7 +71,7 @@ class Task:
         def of_parts(array: np.ndarray) -> np.ndarray:
             places = [own[:, None] if size > 1 else 0 for own, size in zip(outer, array.shape)]
             if all(np.ndim(place) == 0 for place in places):
-                return np.take(array[(*places, 0)], rows, axis=0)
+                return array[(*places, 0)][rows]  # one index is quicker than several
             return array[(*places, 0, rows)]
 
         data = jax.tree.map(of_parts, self.data)
@@ -117,11 +114,7 @@ class Task:
     def without_errors(self) -> Self:
         """For refits, of which only the estimates are wanted."""
         series = self.series._replace(data=self.data._replace(clusters=None))
-        return dataclasses.replace(
-            self,
-            series=series,
-            settings=Settings(),
-        )
+        return dataclasses.replace(self, series=series, settings=Settings())
 
     def with_series(self, series: Series[np.ndarray], held: Collection[str] = ()) -> Self:
         """With other data or values, among which these parameters are now held too."""

@@ -33,10 +33,7 @@ _WILD_SCALE = 0.85
 
 # For rows with intervals, whose likelihood is bounded, and may only level off.
 _RUNAWAY = 1e4  # spreads; no data could place a peak so far off
-_FLAT_ERROR = (
-    100.0,
-    10.0,
-)  # in scales, for float64 and float32; a level approach ends far above it
+_FLAT_ERROR = (100.0, 10.0)  # scales, in float64 and float32; a level approach ends far above it
 _INTERVAL_TERM_SIZE = 300.0  # a probability is a difference of tails that may be this much larger
 _ON_CUSP = (1e-5, 1e-3)  # spreads from an exact observation
 
