@@ -42,16 +42,22 @@ def _halley_step(point: TailPoint, residual: Array) -> Array:
 
 
 def solve_log_tail(
-    evaluate: Callable[[Array], TailPoint], target: Array, start: Array, limit: Scalar = math.inf
+    evaluate: Callable[[Array], TailPoint],
+    target: Array,
+    start: Array,
+    limit: Scalar = math.inf,
+    longest_last_step: float = math.inf,
 ) -> tuple[Array, Array]:
     """Solve log tail = target, for a tail that increases in a variable within +-limit.
 
     Returns the last point evaluated and the step that remains, which is infinite if the root is out
-    of range.
+    of range. Where the tail may be flat as well as curved, a small residual does not make a small
+    step, so pass `longest_last_step`.
     """
     # Halley's error is cubic, so the step from a residual this small lands within rounding.
     eps = float(jnp.finfo(start.dtype).eps)
-    tolerance = jnp.maximum(by_precision(start, 4e-5, 2e-3), 64 * eps * jnp.abs(target))
+    tolerance = by_precision(start, 4e-5, 2e-3)
+    rounding = 64 * eps * jnp.abs(target)
 
     def advance(search: _Search) -> _Search:
         at = jnp.where(search.done, search.at, jnp.clip(search.at + search.step, -limit, limit))
@@ -66,7 +72,9 @@ def solve_log_tail(
         reach = jnp.exp2(doublings) * (1 + jnp.abs(start) / 8)
         bounded = jnp.where(jnp.abs(halley) < reach, halley, -jnp.sign(residual) * reach)
         in_bracket = (at + bounded > low) & (at + bounded < high)
-        close = (jnp.abs(residual) < tolerance) | (jnp.abs(halley) < 2 * eps * jnp.abs(at))
+        one_step_left = (jnp.abs(residual) < tolerance) & (jnp.abs(halley) <= longest_last_step)
+        is_rounding = (jnp.abs(residual) < rounding) | (jnp.abs(halley) < 2 * eps * jnp.abs(at))
+        close = one_step_left | is_rounding
         step = jnp.where(close | in_bracket, bounded, (low + high) / 2 - at)
 
         out_of_range = (jnp.abs(at) >= limit) & (residual * at < 0)
@@ -116,7 +124,9 @@ def invert_log_cdf(
     if furthest is not None:
         limit = jnp.minimum(jnp.arcsinh(furthest), limit)
     first = jnp.clip(jnp.arcsinh(start), -limit, limit)
-    last, step = solve_log_tail(evaluate, log_p, first, limit)
+    # The body of a wide distribution is flat in asinh(x).
+    longest_last_step = by_precision(log_p, 1e-4, 1e-2)
+    last, step = solve_log_tail(evaluate, log_p, first, limit, longest_last_step)
     # Step from the x that was evaluated, so that the rounding of asinh does not reach the answer.
     x = jnp.sinh(last) * (1 + step * step / 2) + jnp.cosh(last) * step
     return jnp.where(jnp.isinf(step), step, x)
