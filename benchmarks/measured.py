@@ -1,5 +1,6 @@
 """Censored fits against SciPy, and groups and windows against the same series as an array."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,15 +31,19 @@ def censored() -> Iterator[Row]:
 
 def parts() -> Iterator[Row]:
     data = panel()
-    keys = np.broadcast_to(np.arange(len(data))[:, None], data.shape)
-    by_group, by_day = ({"data": data.ravel(order), "by": keys.ravel(order)} for order in "CF")
+    keys = np.repeat(np.arange(len(data)), POINTS)
+    orders = {
+        "sorted by group": np.arange(data.size),
+        "sorted by date": np.arange(data.size).reshape(data.shape).T.ravel(),
+        "shuffled": np.random.default_rng(0).permutation(data.size),
+    }
+    cases = {}
+    for name, order in orders.items():
+        grouped = functools.partial(twint_jax.fit, data.ravel()[order], by=keys[order])
+        cases[f"`by`, 2,000 groups of 1,000, {name}"] = (grouped, data)
     series = np.random.default_rng(0).standard_t(4, len(data) + POINTS - 1)
     windows = np.lib.stride_tricks.sliding_window_view(series, POINTS).copy()
-    cases = {
-        "`by`, 2,000 groups of 1,000, each together": (lambda: twint_jax.fit(**by_group), data),
-        "`by`, 2,000 groups of 1,000, interleaved": (lambda: twint_jax.fit(**by_day), data),
-        "`window`, 2,000 of 1,000": (lambda: twint_jax.fit(series, window=POINTS), windows),
-    }
+    cases["`window`, 2,000 of 1,000"] = (lambda: twint_jax.fit(series, window=POINTS), windows)
     for work, (call, array) in cases.items():
         seconds, answers = race({"parts": call, "array": lambda a=array: twint_jax.fit(a)})
         np.testing.assert_allclose(*(answer.loglik for answer in answers.values()))

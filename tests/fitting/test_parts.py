@@ -64,6 +64,27 @@ def test_every_way_to_give_groups():
     pd.testing.assert_series_equal(by_two.params["loc"], means, check_names=False)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        np.repeat([7, 2, 5], 20),
+        np.repeat([7, 2, 7, 5], 20),
+        np.tile([7, 2, 5], 20),
+        np.tile(["tin", "gold", "oil"], 20),
+        np.tile([7, 2, 5], 20)[:-1],
+        np.tile([7, 2, 2, 5], 20),
+        np.append(np.tile([7, 2, 5], 20), [7, 5, 2]),
+    ],
+)
+def test_groups_in_any_order_of_rows(keys):
+    y = WIDE.x.iloc[: len(keys)].reset_index(drop=True)
+    means = fit(y, "normal", by=keys).params["loc"]
+    pd.testing.assert_series_equal(means, y.groupby(keys).mean(), check_names=False)
+    rolling = fit(y, "normal", by=keys, window=10).params["loc"]
+    wanted = y.groupby(keys).rolling(10).mean().dropna()
+    assert rolling.to_dict() == pytest.approx(wanted.to_dict())
+
+
 @pytest.mark.core
 def test_a_window_is_its_data_fitted_alone():
     result = fit(WIDE, window=200, step=70)

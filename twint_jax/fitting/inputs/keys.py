@@ -49,19 +49,38 @@ def run_starts(values: np.ndarray) -> np.ndarray | None:
     return np.append(0, np.flatnonzero(changes) + 1)
 
 
-def _of_one_key(column: pd.Series, index: AxisLabels) -> Keys:
+def cycle_length(values: np.ndarray) -> int | None:
+    """The rows after which values repeat, as in a balanced panel sorted by date; else None."""
+    is_first_again = values[1:] == values[:1]
+    if not is_first_again.any():
+        return None
+    length = int(np.argmax(is_first_again)) + 1
+    repeats = len(values) % length == 0 and np.array_equal(values[length:], values[:-length])
+    return length if repeats else None
+
+
+def _looked_up(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code, and the sorted labels."""
     import pandas as pd
 
-    is_numbers = isinstance(column.dtype, np.dtype) and column.dtype != object
-    starts = run_starts(column.to_numpy()) if is_numbers else None
-    # A table that is sorted by its key needs only the first row of each run looked up.
-    looked_up = column if starts is None else column.iloc[starts]
-    found, labels = pd.factorize(looked_up, size_hint=_EXPECTED_GROUPS)
+    found, labels = pd.factorize(column, size_hint=_EXPECTED_GROUPS)
     places, labels = pd.factorize(labels, sort=True)
-    codes = _narrowed(np.append(places, -1), len(labels))[found]
+    return _narrowed(np.append(places, -1), len(labels))[found], labels
+
+
+def _of_one_key(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """As `_looked_up`. A sorted table needs only each run's first row, or its first cycle."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype == object:
+        return _looked_up(column)
+    starts = run_starts(column.to_numpy())
     if starts is not None:
-        codes = np.repeat(codes, np.diff(starts, append=len(column)))
-    return Keys(Table(codes, index), labels)
+        codes, labels = _looked_up(column.iloc[starts])
+        return np.repeat(codes, np.diff(starts, append=len(column))), labels
+    cycle = cycle_length(column.to_numpy())
+    if cycle is not None:
+        codes, labels = _looked_up(column.iloc[:cycle])
+        return np.tile(codes, len(column) // cycle), labels
+    return _looked_up(column)
 
 
 def is_groupby(data: object) -> bool:
@@ -111,7 +130,8 @@ def read_keys(what: str, keys: object) -> Keys:
 
     columns, index = _key_columns(what, keys)
     if len(columns) == 1:
-        codes, labels = _of_one_key(columns[0], index)
+        numbers, labels = _of_one_key(columns[0])
+        codes = Table(numbers, index)
     else:
         frame = pd.DataFrame({k: column.array for k, column in enumerate(columns)})
         codes, labels = _of_groupby(frame.groupby(list(frame), observed=True), index)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.inputs.keys import run_starts
+from twint_jax.fitting.inputs.keys import cycle_length, run_starts
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.mle._arguments import check_count
 
@@ -59,16 +59,33 @@ def _counting_within(lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
+def _all_differ(codes: np.ndarray) -> bool:
+    return len(np.unique(codes)) == len(codes)
+
+
+def _gathered(codes: np.ndarray, count: int) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+    """An order of rows that keeps groups together, where each starts in it, and their codes.
+
+    A sort takes half as long as the fits, so the two usual orders of a panel do without.
+    """
+    starts = run_starts(codes)
+    if starts is not None and _all_differ(codes[starts]):
+        return None, starts, codes[starts]
+
+    cycle = cycle_length(codes)
+    if cycle is not None and _all_differ(codes[:cycle]):
+        cycle_starts = np.arange(0, len(codes), cycle)
+        order = np.add.outer(np.arange(cycle), cycle_starts).ravel()
+        return order, len(cycle_starts) * np.arange(cycle), codes[:cycle]
+
+    order = np.argsort(codes, kind="stable")
+    every_code = np.arange(count, dtype=codes.dtype)
+    return order, np.searchsorted(codes, every_code, sorter=order), every_code
+
+
 def into_groups(codes: np.ndarray, labels: pd.Index) -> Split:
     """`codes` are those of `Keys`. A label that no row has gets no group."""
-    order = None
-    starts = run_starts(codes)
-    if starts is None or len(np.unique(codes[starts])) < len(starts):  # some group is scattered
-        order = np.argsort(codes, kind="stable")
-        present = np.arange(len(labels), dtype=codes.dtype)
-        starts = np.searchsorted(codes, present, sorter=order)
-    else:
-        present = codes[starts]
+    order, starts, present = _gathered(codes, len(labels))
     parts = Parts(order, starts, np.diff(starts, append=len(codes)), are_windows=False)
     kept = np.flatnonzero((present >= 0) & (parts.lengths > 0))
     kept = kept[np.argsort(present[kept])]
