@@ -315,4 +315,7 @@ def test_float32_is_within_a_tenth_of_a_standard_error():
     )
     assert single.converged.all()
     for name, stderr in double.stderr.items():
-        assert not np.any(np.abs(single.params[name] - double.params[name]) > 0.1 * stderr)
+        known = np.isfinite(stderr)  # df has no error at the Gaussian limit
+        assert known.sum() >= 4
+        error = single.params[name][known] - double.params[name][known]
+        np.testing.assert_array_less(np.abs(error), 0.1 * stderr[known])

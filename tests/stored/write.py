@@ -6,6 +6,7 @@ Run it once for each new format, and keep every earlier file. Beside each object
 import pickle
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -66,6 +67,7 @@ def distributions():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)  # as in the tests that open the file
     fitted, laws = results(), distributions()
     stored = {
         "results": fitted,

@@ -156,6 +156,8 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
     fit(HOLES)
     load, screen, log = chunks._load, Terminal(), io.StringIO()
     monkeypatch.setattr(chunks, "_load", lambda *args: time.sleep(0.6) or load(*args))
+    # The bar would draw only one of two chunks that end together.
+    monkeypatch.setattr(chunks, "_thread_count", lambda devices: 1)
     for stream in (screen, log):
         monkeypatch.setattr(sys, "stderr", stream)
         fit(HOLES)

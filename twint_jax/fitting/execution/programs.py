@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 from jax.tree_util import PyTreeDef
 
 from twint_jax.fitting.execution import compilation
@@ -79,7 +79,8 @@ def _mesh(devices: Devices) -> Mesh:
 
 def _shardings(devices: Devices) -> _Shardings:
     if len(devices) == 1:
-        return _Shardings(SingleDeviceSharding(devices[0]), SingleDeviceSharding(devices[0]))
+        alone = make_single_device_sharding(devices[0])
+        return _Shardings(by_series=alone, whole=alone)
     return _Shardings(
         by_series=NamedSharding(_mesh(devices), PartitionSpec("series")),
         whole=NamedSharding(_mesh(devices), PartitionSpec()),

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 from twint_jax.fitting.execution import compilation
 from twint_jax.fitting.execution.environment import FLOAT64, default_device, own_settings
@@ -49,7 +49,7 @@ def _standard_program(
     declaration = marginal.declare(family, dim) if isinstance(family, Elliptical) else family
     static = () if order is None else (order,)
     device = default_device()
-    sharding = SingleDeviceSharding(device)
+    sharding = make_single_device_sharding(device)
     arguments = [jax.ShapeDtypeStruct(shape, FLOAT64, sharding=sharding) for shape in shapes]
 
     def at_standard(*vectors: jax.Array) -> jax.Array:
