@@ -75,6 +75,27 @@ def test_scipy_cannot_improve_a_fit(family):
 
 
 @pytest.mark.slow
+def test_a_censored_peak_at_the_lightest_tail_is_found_with_sigma():
+    _, measured = measured_sample("normal", [], 0)
+    y = np.random.default_rng(0).lognormal(0, 0.5, ROWS)
+    measured["censored"] = 1 * (y > 2.5)
+    y = np.minimum(y, 2.5)
+    result = fit(y, "jones_faddy", **measured)
+    assert result.status == "boundary" and result.params["a"] == pytest.approx(1e5)
+
+    def loglik(b_mode_and_log_scale):
+        b, mode, log_scale = b_mode_and_log_scale
+        scale = np.exp(log_scale)
+        loc = mode - scale * float(module("jones_faddy").mode(1e5, b))
+        return row_logliks("jones_faddy", y, (1e5, b), loc, scale, **measured).sum()
+
+    _, b, loc, scale = result.params.values()
+    at = [b, loc + scale * float(module("jones_faddy").mode(1e5, b)), np.log(scale)]
+    assert result.loglik == pytest.approx(loglik(at), abs=1e-5)
+    assert best_from(loglik, at) < result.loglik + 1e-4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["twint", "azzalini"])
 def test_scipy_cannot_improve_a_regression_with_everything(family):
     rng = np.random.default_rng(0)

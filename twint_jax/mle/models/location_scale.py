@@ -161,6 +161,10 @@ class LocationScaleLikelihood(Likelihood[Point]):
     def starts(self) -> Starts[Point]:
         return starts.symmetric_starts(self._situation, self.start_list)
 
+    def plausible(self, listed: Starts[Point]) -> Starts[Point]:
+        """A skew family's starts, less any that this model knows to be hopeless."""
+        return listed
+
     def _climb_within_round(self, points: Starts[Point], effort: Effort) -> Search[Point]:
         usual_steps = self.family.usual_steps
         if usual_steps is None:
@@ -180,7 +184,7 @@ class LocationScaleLikelihood(Likelihood[Point]):
         (twin_df,) = twin.family.shapes(nested.best.point.shapes)
         doubtful = twin._situation.is_doubtful(nested.best, nested.best.value)
         points = starts.starts_from_twin(self._situation, nested.best, twin_df, doubtful)
-        own = self._climb_within_round(self.with_start(points, start), effort)
+        own = self._climb_within_round(self.with_start(self.plausible(points), start), effort)
         return Search(
             best=self._no_worse_than_twin(own.best, nested.best, twin_df),
             diverged=own.diverged,

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,10 +20,11 @@ from twint_jax.mle.models.rows import Data, Rows, count_free, read_rows
 from twint_jax.mle.models.standardise import Summary, summarise
 from twint_jax.mle.models.starts import Placement, Point, StartList
 from twint_jax.mle.models.units import Magnifier, Units
-from twint_jax.mle.optimize.objective import Derivatives, FollowUps, Objective, choose
+from twint_jax.mle.optimize.objective import Derivatives, FollowUps, Objective, Starts, choose
 
 # With sigma, a nearly normal skew family can mimic a mean that follows it, along a curved ridge.
 _STEPS_ALONG_RIDGE = 600
+_MOST_SCATTER_OF_MODES = 1.0  # in scales; a start with more is far along that ridge, or off it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,19 +45,24 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
 
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
         family = self.family
-        if self.measured is None and self.log_sigma is None:
+        has_intervals = self.measured is not None
+        if not has_intervals and self.log_sigma is None:
             residual = self.y - point.location[0]
             total = family.summed_derivatives(
                 residual, point.scale[0], point.shapes, smoothing, weights
             )
-        elif self._modes_differ:
-            total = self._summed_about_loc(point, weights, smoothing)
+        elif self._modes_differ or (has_intervals and family.holds_loc):
+            total = (self._rows_about_their_modes(point, smoothing) * weights).summed()
         else:
             total = (self.row_derivatives(family, point, smoothing) * weights).summed()
         return as_derivatives(total, [LOCATION, LOG_SCALE, *family.shape_variables])
 
-    def _summed_about_loc(self, point: Point, weights: Array, smoothing: Array) -> Jet:
-        """Rows of different scales share loc, while the coordinate is a typical row's mode."""
+    def _rows_about_their_modes(self, point: Point, smoothing: Array) -> Jet:
+        """Each row's log-likelihood, where its mode is not the location coordinate.
+
+        The shapes are varied with the row's mode held. With loc held instead, the least change in a
+        light tail's shape would move the whole body, and spoil the finite differences.
+        """
         family = self.family
         others = [LOG_SCALE, *family.shape_variables]
         values = jnp.concatenate([point.scale, point.shapes])
@@ -65,11 +72,23 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
             return [scale_of_body * family.frame(values[1:]).shift]
 
         (offset,) = scalars_by_autodiff(mode_above_loc, values, others)
-        about_loc = dataclasses.replace(family, holds_loc=True)
-        rows = self.row_derivatives(about_loc, point, smoothing, origin=offset.value)
+        sigma = 1.0 if self.log_sigma is None else jnp.exp(self.log_sigma)
+        # The coordinate is loc if that is held, and otherwise the mode of a row whose sigma is 1.
+        rise = offset * (sigma if family.holds_loc else sigma - 1)
+        about_mode = dataclasses.replace(family, holds_loc=False)
+        rows = self.row_derivatives(about_mode, point, smoothing, rise=rise.value)
         unchanged = {name: Jet.variable(name, value) for name, value in zip(others, values)}
-        loc = Jet.variable(LOCATION, point.location[0]) - offset
-        return (rows * weights).summed().at(**{LOCATION: loc}, **unchanged)
+        mode = Jet.variable(LOCATION, point.location[0]) + rise
+        return rows.at(**{LOCATION: mode}, **unchanged)
+
+    def plausible(self, listed: Starts[Point]) -> Starts[Point]:
+        if self.log_sigma is None or not self._modes_differ:
+            return listed
+        mean_square = jnp.sum(self.rows.weights * jnp.expm1(-self.log_sigma) ** 2) / self.rows.nobs
+        shifts = jax.vmap(self._frame)(listed.points.shapes).shift
+        is_near = jnp.abs(shifts) * jnp.sqrt(mean_square) < _MOST_SCATTER_OF_MODES
+        is_near |= jnp.any(self.family.held)  # the data may leave no choice
+        return Starts(listed.points, lambda *so_far: listed.wanted(*so_far) & is_near)
 
     def _mode_in_scales(self, frame: Frame) -> Array | float:
         """How far the location coordinate lies above loc."""

@@ -102,11 +102,11 @@ class UnivariateLikelihood(LocationScaleLikelihood):
         """Each row's location and log scale, or one for all of them."""
 
     def row_derivatives(
-        self, family: Parametrisation, point: Point, smoothing: Array, origin: Array | float = 0.0
+        self, family: Parametrisation, point: Point, smoothing: Array, rise: Array | float = 0.0
     ) -> Jet:
-        """Each row's log-likelihood, with its location moved down by `origin`."""
+        """Each row's log-likelihood, with its location moved up by `rise`."""
         location, log_scale = self.row_placement(point)
-        location -= origin
+        location += rise
         if self.measured is None:
             return family.row_derivatives(self.y - location, log_scale, point.shapes, smoothing)
         law = Law(family, log_scale, point.shapes)
