@@ -8,9 +8,9 @@ from tests import oracle
 
 def incomplete_beta(a, b, x, rest):
     """Given 1 - x too, since x may have rounded to 1."""
-    low = x < 0.5
-    value = special.betainc(np.where(low, a, b), np.where(low, b, a), np.where(low, x, rest))
-    return np.where(low, value, 1 - value)
+    low = np.broadcast_to(x < 0.5, np.broadcast(a, b, x).shape)
+    value = special.betainc(a, b, x, out=np.zeros(low.shape), where=low)
+    return special.betaincc(b, a, rest, out=value, where=~low)
 
 
 def generalized_cdf(z, beta, gamma):

@@ -11,6 +11,7 @@ from jax import Array
 from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._autodiff import Tangents, elementwise, perturbed
 from twint_jax.special._loops import while_loop
+from twint_jax.stats import _tables
 from twint_jax.stats._family import Formula
 
 _MAX_STEPS = 100  # enough to bisect down to rounding, should every Halley step be refused
@@ -130,6 +131,26 @@ def invert_log_cdf(
     # Step from the x that was evaluated, so that the rounding of asinh does not reach the answer.
     x = jnp.sinh(last) * (1 + step * step / 2) + jnp.cosh(last) * step
     return jnp.where(jnp.isinf(step), step, x)
+
+
+def quantile_from_guess(
+    log_cdf: Formula, log_pdf: Formula, guess: Formula, log_p: Array, *shapes: Array
+) -> Array:
+    """`invert_log_cdf` from `guess(log_p, *shapes)`, or from a table for many points of one law."""
+
+    def from_a_guess(log_p: Array, *shapes: Array) -> Array:
+        return invert_log_cdf(log_cdf, log_pdf, log_p, guess(log_p, *shapes), *shapes)
+
+    is_one_law = all(shape.size == 1 for shape in shapes)
+    if not is_one_law or log_p.size < _tables.LEAST_POINTS:
+        return from_a_guess(log_p, *shapes)
+
+    def at_nodes(log_p: Array, side: Array) -> Array:
+        return jnp.arcsinh(from_a_guess(log_p, *(shape.ravel() for shape in shapes)))
+
+    start = jnp.sinh(_tables.interpolated_roots(at_nodes, log_p, side=jnp.asarray(False)))
+    start = _tables.or_guess(start, log_p, lambda: guess(log_p, *shapes))
+    return invert_log_cdf(log_cdf, log_pdf, log_p, start, *shapes)
 
 
 def implicit_quantile(log_cdf: Formula, log_pdf: Formula) -> Formula:

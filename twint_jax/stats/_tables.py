@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from twint_jax.special._elementary import LOG2, horner, positive_log
@@ -34,3 +34,11 @@ def interpolated_roots(
     coefficients = jnp.sum(to_coefficients[None] * roots[:, None], axis=-1)
     position = positive_log(1 - LOG2 - log_tail) / _HALF_SPAN - 1
     return horner(position, [jnp.where(side, one, other) for one, other in coefficients.T])
+
+
+def or_guess(roots: Array, log_tail: Array, guess: Callable[[], Array]) -> Array:
+    """Interpolated roots, with a guess in place of any that the table does not cover."""
+    is_covered = (log_tail > -DEEPEST) & jnp.isfinite(roots)
+    return lax.cond(
+        jnp.all(is_covered), lambda: roots, lambda: jnp.where(is_covered, roots, guess())
+    )

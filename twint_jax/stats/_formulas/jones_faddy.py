@@ -26,7 +26,7 @@ from twint_jax.stats._formulas import twint
 from twint_jax.stats._formulas.skewing import from_logit, logit_of, t_of
 from twint_jax.stats._moments import central_from_raw
 from twint_jax.stats._quadrature import line_rule
-from twint_jax.stats._roots import invert_log_cdf
+from twint_jax.stats._roots import quantile_from_guess
 from twint_jax.stats._samplers import beta_logit, open_uniform
 
 _POWERS_OF_P = (1.5, 1.0, 0.5, 0.0)  # in the four terms; those of 1 - p are 3/2 less these
@@ -123,12 +123,15 @@ def _centre_and_width(a: Array, b: Array) -> tuple[Array, Array]:
     return jnp.log((a + 4) / (b + 4)), 2 * jnp.sqrt(1 / (a + 4) + 1 / (b + 4))
 
 
-def _quantile(p: Array, log_p: Array, a: Array, b: Array) -> Array:
+def _rough_quantile(log_p: Array, a: Array, b: Array) -> Array:
     # logit(p) is roughly normal near its centre, and exponential with rate a / 4 far to the left.
     centre, width = _centre_and_width(a, b)
     depth = jnp.maximum(-log_p - LOG2, 0)
-    start = from_logit(centre - width * jnp.sqrt(depth) - 4 * depth / a, a + b)
-    x = invert_log_cdf(_log_cdf, log_pdf, log_p, start, a, b)
+    return from_logit(centre - width * jnp.sqrt(depth) - 4 * depth / a, a + b)
+
+
+def _quantile(p: Array, log_p: Array, a: Array, b: Array) -> Array:
+    x = quantile_from_guess(_log_cdf, log_pdf, _rough_quantile, log_p, a, b)
     return jnp.where((a == b) & (p == 0.5), 0, x)
 
 

@@ -270,12 +270,7 @@ class RadialLaw(NamedTuple):
         if not is_one_law or log_tail.size < _tables.LEAST_POINTS:
             return self.distance(from_a_guess(log_tail, outer))
         start = _tables.interpolated_roots(from_a_guess, log_tail, outer)
-        is_covered = (log_tail > -_tables.DEEPEST) & jnp.isfinite(start)
-        start = lax.cond(
-            jnp.all(is_covered),
-            lambda: start,
-            lambda: jnp.where(is_covered, start, self.guess_log_w(log_tail, outer)),
-        )
+        start = _tables.or_guess(start, log_tail, lambda: self.guess_log_w(log_tail, outer))
         return self.distance(self._solve_log_w(log_tail, outer, start))
 
     def draw(self, key: Array, shape: tuple[int, ...], by_rejection: bool) -> Array:
