@@ -134,7 +134,7 @@ def nuts() -> Iterator[Row]:
         by_name = jax.tree.map(lambda *parts: np.stack(parts)[:, -DRAWS:], *draws)
         return min(np.min(effective_sample_size(values)) for values in by_name.values())
 
-    seconds, draws = race({"ours": chains(TwinT), "peer": chains(dist.StudentT)}, 1)
+    seconds, draws = race({"ours": chains(TwinT), "peer": chains(dist.StudentT)}, 3)
     ours, theirs = (1000 * seconds[name] / least_effective_size(draws[name]) for name in seconds)
     work = f"NUTS regression, {CHAINS} chains: 1,000 effective draws"
     yield Row(work, "the same with `StudentT`", ours, theirs, 1)

@@ -25,6 +25,7 @@ _LEAST_FOR_PROGRESS = 5  # series
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
 
 
+@functools.cache  # asking the system can take a tenth as long as a small fit
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
