@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._autodiff import Tangents, chain_rule
