@@ -75,6 +75,21 @@ def test_scipy_cannot_improve_a_fit(family):
 
 
 @pytest.mark.slow
+def test_scipy_cannot_improve_a_censored_skew_fit_with_loc_held():
+    y, measured = measured_sample("azzalini", ["censored"], 0)
+    side = measured["censored"]
+    result = fit(y, "azzalini", censored=side, fixed={"loc": 3})
+
+    def loglik(shapes_and_scale):
+        *shapes, scale = shapes_and_scale
+        return row_logliks("azzalini", y, shapes, 3, scale, censored=side).sum()
+
+    at = [result.params[name] for name in ("df", "phi", "scale")]
+    assert result.loglik == pytest.approx(loglik(at), abs=1e-6)
+    assert best_from(loglik, at, [*SHAPES["azzalini"], 2]) < result.loglik + 1e-4
+
+
+@pytest.mark.slow
 def test_a_censored_peak_at_the_lightest_tail_is_found_with_sigma():
     _, measured = measured_sample("normal", [], 0)
     y = np.random.default_rng(0).lognormal(0, 0.5, ROWS)
