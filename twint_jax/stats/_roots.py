@@ -56,8 +56,8 @@ def solve_log_tail(
     step, so pass `longest_last_step`.
     """
     # Halley's error is cubic, so the step from a residual this small lands within rounding.
-    eps = float(jnp.finfo(start.dtype).eps)
     tolerance = by_precision(start, 4e-5, 2e-3)
+    eps = float(jnp.finfo(start.dtype).eps)
     rounding = 64 * eps * jnp.abs(target)
 
     def advance(search: _Search) -> _Search:
@@ -125,7 +125,7 @@ def invert_log_cdf(
     if furthest is not None:
         limit = jnp.minimum(jnp.arcsinh(furthest), limit)
     first = jnp.clip(jnp.arcsinh(start), -limit, limit)
-    # The body of a wide distribution is flat in asinh(x).
+    # The body of a wide distribution is flat in asinh(x). The error is about this step's cube.
     longest_last_step = by_precision(log_p, 1e-4, 1e-2)
     last, step = solve_log_tail(evaluate, log_p, first, limit, longest_last_step)
     # Step from the x that was evaluated, so that the rounding of asinh does not reach the answer.
@@ -141,8 +141,7 @@ def quantile_from_guess(
     def from_a_guess(log_p: Array, *shapes: Array) -> Array:
         return invert_log_cdf(log_cdf, log_pdf, log_p, guess(log_p, *shapes), *shapes)
 
-    is_one_law = all(shape.size == 1 for shape in shapes)
-    if not is_one_law or log_p.size < _tables.LEAST_POINTS:
+    if not _tables.is_worth_building(log_p, *shapes):
         return from_a_guess(log_p, *shapes)
 
     def at_nodes(log_p: Array, side: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import LOG2, horner, positive_log
 
 LEAST_POINTS = 2**15  # for fewer, a table saves less than it costs to compile
@@ -18,6 +19,12 @@ _DEGREE = 13
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _HALF_SPAN = math.log1p(DEEPEST) / 2
+
+
+def is_worth_building(log_tail: Array, *shapes: Scalar) -> bool:
+    """Whether these are very many points of one law."""
+    is_one_law = all(jnp.size(shape) == 1 for shape in shapes)
+    return is_one_law and log_tail.size >= LEAST_POINTS
 
 
 def interpolated_roots(

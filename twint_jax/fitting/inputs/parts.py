@@ -63,24 +63,29 @@ def _all_differ(codes: np.ndarray) -> bool:
     return len(np.unique(codes)) == len(codes)
 
 
-def _gathered(codes: np.ndarray, count: int) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-    """An order of rows that keeps groups together, where each starts in it, and their codes.
+class _Gathered(NamedTuple):
+    order: np.ndarray | None  # of the rows, that keeps groups together; None if theirs does
+    starts: np.ndarray  # of each group, in that order
+    codes: np.ndarray  # of each group
 
-    A sort takes half as long as the fits, so the two usual orders of a panel do without.
-    """
+
+def _gathered(codes: np.ndarray, count: int) -> _Gathered:
+    """A sort is slow beside the fits, so the two usual orders of a panel do without."""
     starts = run_starts(codes)
     if starts is not None and _all_differ(codes[starts]):
-        return None, starts, codes[starts]
+        return _Gathered(order=None, starts=starts, codes=codes[starts])
 
     cycle = cycle_length(codes)
     if cycle is not None and _all_differ(codes[:cycle]):
         cycle_starts = np.arange(0, len(codes), cycle)
         order = np.add.outer(np.arange(cycle), cycle_starts).ravel()
-        return order, len(cycle_starts) * np.arange(cycle), codes[:cycle]
+        starts = len(cycle_starts) * np.arange(cycle)
+        return _Gathered(order=order, starts=starts, codes=codes[:cycle])
 
     order = np.argsort(codes, kind="stable")
     every_code = np.arange(count, dtype=codes.dtype)
-    return order, np.searchsorted(codes, every_code, sorter=order), every_code
+    starts = np.searchsorted(codes, every_code, sorter=order)
+    return _Gathered(order=order, starts=starts, codes=every_code)
 
 
 def into_groups(codes: np.ndarray, labels: pd.Index) -> Split:

@@ -73,7 +73,7 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
 
         (offset,) = scalars_by_autodiff(mode_above_loc, values, others)
         sigma = 1.0 if self.log_sigma is None else jnp.exp(self.log_sigma)
-        # The coordinate is loc if that is held, and otherwise the mode of a row whose sigma is 1.
+        # The coordinate is loc if that is held, and otherwise the mode at the typical sigma.
         rise = offset * (sigma if family.holds_loc else sigma - 1)
         about_mode = dataclasses.replace(family, holds_loc=False)
         rows = self.row_derivatives(about_mode, point, smoothing, rise=rise.value)
@@ -82,9 +82,12 @@ class PlainLikelihood(univariate.UnivariateLikelihood):
         return rows.at(**{LOCATION: mode}, **unchanged)
 
     def plausible(self, listed: Starts[Point]) -> Starts[Point]:
+        """A mode far from loc, times unequal sigmas, would put each row's mode somewhere else."""
         if self.log_sigma is None or not self._modes_differ:
             return listed
-        mean_square = jnp.sum(self.rows.weights * jnp.expm1(-self.log_sigma) ** 2) / self.rows.nobs
+        # Each row's mode lies this many shifts from the typical one, in the row's own scales.
+        displacement = jnp.expm1(-self.log_sigma)
+        mean_square = jnp.sum(self.rows.weights * displacement**2) / self.rows.nobs
         shifts = jax.vmap(self._frame)(listed.points.shapes).shift
         is_near = jnp.abs(shifts) * jnp.sqrt(mean_square) < _MOST_SCATTER_OF_MODES
         is_near |= jnp.any(self.family.held)  # the data may leave no choice

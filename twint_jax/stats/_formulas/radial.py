@@ -266,8 +266,7 @@ class RadialLaw(NamedTuple):
         def from_a_guess(log_tail: Array, outer: Array) -> Array:
             return self._solve_log_w(log_tail, outer, self.guess_log_w(log_tail, outer))
 
-        is_one_law = self.eps.size == jnp.size(self.power) == 1
-        if not is_one_law or log_tail.size < _tables.LEAST_POINTS:
+        if not _tables.is_worth_building(log_tail, self.eps, self.power):
             return self.distance(from_a_guess(log_tail, outer))
         start = _tables.interpolated_roots(from_a_guess, log_tail, outer)
         start = _tables.or_guess(start, log_tail, lambda: self.guess_log_w(log_tail, outer))
