@@ -90,6 +90,14 @@ def test_scipy_cannot_improve_a_censored_skew_fit_with_loc_held():
 
 
 @pytest.mark.slow
+def test_censored_runs_from_a_light_tail_settle_with_sigma():
+    y, measured = measured_sample("jones_faddy", ["censored"], 1)
+    result = fit(y, "jones_faddy", **measured)
+    # All the runs together take about 170 steps, and any one that cannot settle takes 600.
+    assert result.converged and result._solution.steps.sum() < 400
+
+
+@pytest.mark.slow
 def test_a_censored_peak_at_the_lightest_tail_is_found_with_sigma():
     _, measured = measured_sample("normal", [], 0)
     y = np.random.default_rng(0).lognormal(0, 0.5, ROWS)
