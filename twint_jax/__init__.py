@@ -7,12 +7,16 @@ from twint_jax import mle, special, stats
 from twint_jax._scipy import to_scipy
 from twint_jax.fitting import (
     Comparison,
+    CurveResult,
     FitResult,
     FitWarning,
     GoodnessOfFit,
+    MaximizeResult,
     RegressionResult,
     compare,
+    curve_fit,
     fit,
+    maximize,
     regress,
 )
 
@@ -20,12 +24,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "CurveResult",
     "FitResult",
     "FitWarning",
     "GoodnessOfFit",
+    "MaximizeResult",
     "RegressionResult",
     "compare",
+    "curve_fit",
     "fit",
+    "maximize",
     "mle",
     "regress",
     "special",

@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 import numpy as np
 from jax import Array
 
-from twint_jax.mle._parameters import Parameter
+from twint_jax.mle._parameters import SCALE, Parameter
 from twint_jax.mle._solve import Settings
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models import reweighted
@@ -114,7 +114,7 @@ def _check_shape(
     )
     if not (broadcasts and parameter.fits_shape(shape)):
         kind = "a matrix" if len(parameter.shape) == 2 else "one value"
-        hint = SCALE_BY_ROW if parameter.name == "scale" else ""
+        hint = SCALE_BY_ROW if parameter == SCALE else ""
         raise ValueError(
             f"{what} has shape {shape}; give {kind} of shape {parameter.shape}, "
             f"or one for each series, {whole}.{hint}"
@@ -125,7 +125,7 @@ def _check_domain(what: str, parameter: Parameter, value: np.ndarray, may_be_nan
     allowed = parameter.contains(value) | (np.isnan(value) & may_be_nan)
     if not np.all(allowed):
         raise ValueError(
-            f"{what} must be {parameter.describe()}, but holds {value[~allowed].flat[0]}."
+            f"{what} must be {parameter.describe()}, but holds {np.broadcast_to(value, allowed.shape)[~allowed].flat[0]}."
         )
 
 
@@ -148,12 +148,10 @@ def check_values(
         array = read(what, parameter, value)
         _check_shape(what, parameter, array.shape, batch)
         if isinstance(array, np.ndarray):
-            _check_domain(what, parameter, array, argument == "start" or parameter.is_coefficient)
+            _check_domain(what, parameter, array, argument == "start" or parameter.is_held_in_part)
         arrays[name] = array
 
-    family = model.declaration
-    shapes = [arrays.get(shape.name, shape.domain.ordinary_value) for shape in family.shapes]
-    known = argument == "fixed" and not any(isinstance(shape, Array) for shape in shapes)
-    if known and family.consistent is not None and not np.all(family.consistent(*shapes)):
-        raise ValueError(f"fixed {family.if_inconsistent}.")
+    inconsistency = model.inconsistency(arrays) if argument == "fixed" else ""
+    if inconsistency:
+        raise ValueError(f"fixed {inconsistency}.")
     return arrays

@@ -35,6 +35,11 @@ class Parameter:
         """Its length in the flat vector."""
         return math.prod(self.shape)
 
+    @property
+    def is_held_in_part(self) -> bool:
+        """Whether NaN among its held values leaves an element free."""
+        return self.is_coefficient
+
     def contains(self, value: Values) -> Values:
         return self.domain.contains(value)
 
@@ -92,6 +97,30 @@ class CholeskyFactor(Parameter):
         return lower_matrix(flat, self.shape[0])
 
 
+@dataclass(frozen=True)
+class Bounded(Parameter):
+    """A parameter whose elements have bounds from a user, which a value may lie on."""
+
+    bounds: tuple[tuple[float, float], ...] = ()  # of each element
+
+    @property
+    def is_held_in_part(self) -> bool:
+        return bool(self.shape)
+
+    def contains(self, value: Values) -> Values:
+        low, high = np.transpose(self.bounds).reshape(2, *self.shape)
+        return (value >= low) & (value <= high)
+
+    def describe(self) -> str:
+        if len(set(self.bounds)) > 1:
+            return "within its bounds"
+        low, high = self.bounds[0]
+        return f"between {low:g} and {high:g}"
+
+    def element_domains(self) -> list[Domain]:
+        return [Domain(low, high) for low, high in self.bounds]
+
+
 SCALE = Parameter("scale", POSITIVE)
 LOC = Parameter("loc")
 
@@ -128,6 +157,11 @@ class Layout:
     def owners(self) -> list[Parameter]:
         """The parameter that each element of the flat vector belongs to."""
         return [parameter for parameter in self for _ in range(parameter.size)]
+
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high end of each element's domain."""
+        domains = [domain for parameter in self for domain in parameter.element_domains()]
+        return np.array([own.low for own in domains]), np.array([own.high for own in domains])
 
     def flatten(self, values: Mapping[str, Values], batch: tuple[int, ...] = ()) -> Values:
         """One vector for each series of a batch. Values broadcast, and must all be given."""

@@ -17,7 +17,7 @@ from twint_jax.mle._status import (
     UNFINISHED,
     first_status,
 )
-from twint_jax.mle.models.base import Effort, Likelihood, Model
+from twint_jax.mle.models.base import Effort, Guide, Likelihood, Model
 from twint_jax.mle.models.rows import Data
 from twint_jax.mle.optimize import covariance
 from twint_jax.mle.optimize.implicit import stationary_point
@@ -42,6 +42,8 @@ class Series(NamedTuple, Generic[Values]):
     data: Data[Values]
     fixed: Values
     start: Values | None = None
+    lower: Values | None = None  # a guided model's bounds, so that new ones need no new program
+    upper: Values | None = None
 
 
 class Solution(NamedTuple, Generic[Values]):
@@ -57,13 +59,14 @@ class Solution(NamedTuple, Generic[Values]):
 
 
 def _likelihood(model: Model, series: Series[Array]) -> Likelihood:
-    return model.likelihood(series.data, model.layout.unflatten(series.fixed))
+    guide = Guide(start=series.start, lower=series.lower, upper=series.upper)
+    return model.likelihood(series.data, model.layout.unflatten(series.fixed), guide)
 
 
 def _search(
     model: Model, likelihood: Likelihood[Point], start: Array | None, effort: Effort
 ) -> Search[Point]:
-    if start is None:
+    if start is None or model.is_guided:  # which has built its starts from the user's
         return likelihood.search(None, effort)
     return likelihood.search(likelihood.units.to_standard(model.layout.unflatten(start)), effort)
 
@@ -145,7 +148,7 @@ def _report(
     status = _status(likelihood, search)
     peak = likelihood.without_smoothing(peak)
     held = ~jnp.isnan(fixed)
-    stderr, correlation = _errors(model, likelihood, peak, held, settings)
+    stderr, correlation = _errors(model, *likelihood.for_errors(peak), held, settings)
     values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
     loglik = peak.value - likelihood.log_jacobian()
 

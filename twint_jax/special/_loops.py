@@ -59,3 +59,13 @@ def fori_loop(count: int | Array, step: Callable[[Array, State], State], state: 
     state = _with_steady_type(lambda state: step(jnp.zeros_like(count), state), state)
     first = 0 if isinstance(count, int) else jnp.zeros_like(count)
     return lax.fori_loop(first, count, step, state)
+
+
+def only_if(condition: Array, compute: Callable[[], State], otherwise: State) -> State:
+    """`lax.cond`, except that under `vmap` it computes nothing unless some member needs it."""
+
+    def once(state: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.zeros_like(condition), compute()
+
+    _, result = while_loop(lambda state: state[0], once, (condition, otherwise))
+    return result

@@ -43,17 +43,23 @@ def _batch_shapes(model: Model, data: Data[np.ndarray]) -> dict[str, tuple[int, 
     return shapes | {name: table.shape[:-2] for name, table in data.covariates.items()}
 
 
+def common_batch(model: Model, data: Data[np.ndarray]) -> tuple[int, ...]:
+    """The shape that the batch axes of the data broadcast to."""
+    shapes = _batch_shapes(model, data)
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(
+            f"The batch shapes {shapes} do not broadcast; give one design, or one a response."
+        ) from None
+
+
 def _with_common_batch(
     model: Model, data: Data[np.ndarray], parts: Parts | None
 ) -> tuple[Data[np.ndarray], tuple[int, ...]]:
     """The data with one number of batch axes, and the shape that those broadcast to."""
     shapes = _batch_shapes(model, data)
-    try:
-        batch = np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise ValueError(
-            f"The batch shapes {shapes} do not broadcast; give one design, or one a response."
-        ) from None
+    batch = common_batch(model, data)
 
     def at_rank(name: str, array: np.ndarray) -> np.ndarray:
         array = array[(None,) * (len(batch) - len(shapes[name]))]

@@ -22,6 +22,7 @@ from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 Program: TypeAlias = Callable[[Series[np.ndarray], int, bool], np.ndarray]
 
 _OWN_PROGRAMS_KEPT = 128  # in memory, at a few megabytes each
+_FUNCTIONS_KEPT = 8  # programs that hold a user's curve or density, with whatever that captured
 
 
 def _pack(solution: Solution[Array]) -> Array:
@@ -163,7 +164,10 @@ def _build(signature: Signature) -> Program:
 
 _own_programs = functools.lru_cache(_OWN_PROGRAMS_KEPT)(_build)
 _programs_with_users_code = functools.lru_cache(PROGRAMS_KEPT)(_build)
+_programs_with_users_function = functools.lru_cache(_FUNCTIONS_KEPT)(_build)
 
 
 def program(signature: Signature) -> Program:
+    if signature.model.is_guided:
+        return _programs_with_users_function(signature)
     return (_programs_with_users_code if signature.holds_users_code else _own_programs)(signature)

@@ -133,7 +133,7 @@ def _with_spare_columns(task: Task) -> Task:
         whole[..., places] = flat
         return whole
 
-    data, fixed, start = task.series
+    data, fixed, start, *_ = task.series
     designs = {
         name: _with_zeros(data.covariates[name], columns)
         for name, columns in wide.design_columns.items()
@@ -154,14 +154,21 @@ def _with_weights(task: Task) -> Task:
     return dataclasses.replace(task, series=series)
 
 
+def _with_bounds(task: Task) -> Task:
+    lower, upper = (end[(None,) * len(task.batch)] for end in task.model.layout.ends())
+    return dataclasses.replace(task, series=task.series._replace(lower=lower, upper=upper))
+
+
 def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
     """A task with the same answers for these series in the form that is compiled, and its load."""
     load = load_of(task, len(positions), int(task.lengths(positions).max()))
-    length = _coarse_length(task, load)
+    length = task.model.exact_length or _coarse_length(task, load)
     if length is not None:
         task = _with_spare_columns(task)
     else:
         length = padded_length(load.length, load.row_cost)
+    if task.model.is_guided:
+        task = _with_bounds(task)
     if _is_modest(load) and length <= _COARSE_LENGTHS[-1]:
         task = _with_weights(task)
     return task, load_of(task, load.series, length)

@@ -102,8 +102,8 @@ class Task:
 
         if self.parts is None:
             return jax.tree.map(of_series, self.series)
-        fixed, start = jax.tree.map(of_series, (self.series.fixed, self.series.start))
-        return Series(self._take_parts(self.parts, positions), fixed, start)
+        _, *vectors = self.series
+        return Series(self._take_parts(self.parts, positions), *jax.tree.map(of_series, vectors))
 
     def subset(self, positions: np.ndarray) -> Self:
         """The task for these series, which may repeat."""
@@ -115,6 +115,12 @@ class Task:
         """For refits, of which only the estimates are wanted."""
         series = self.series._replace(data=self.data._replace(clusters=None))
         return dataclasses.replace(self, series=series, settings=Settings())
+
+    def without_start(self) -> Self:
+        """For refits, to which a user's start is no help unless the model has no other."""
+        if self.model.is_guided:
+            return self
+        return dataclasses.replace(self, series=self.series._replace(start=None))
 
     def with_series(self, series: Series[np.ndarray], held: Collection[str] = ()) -> Self:
         """With other data or values, among which these parameters are now held too."""

@@ -9,7 +9,7 @@ from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.tables import Table, read
 from twint_jax.mle._arguments import SCALE_BY_ROW, check_names
-from twint_jax.mle._parameters import Layout, Parameter
+from twint_jax.mle._parameters import SCALE, Layout, Parameter
 
 
 def _by_series_and_part(what: str, table: Table, labels: Labels) -> np.ndarray:
@@ -40,7 +40,7 @@ def read_value(labels: Labels, what: str, parameter: Parameter, value: object) -
     try:
         return _matched(labels, what, parameter, value).astype(float)
     except ValueError as error:
-        if parameter.name != "scale":
+        if parameter != SCALE:
             raise
         raise ValueError(f"{error}{SCALE_BY_ROW}") from None
 

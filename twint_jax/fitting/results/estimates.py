@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results import (
+    bootstrap,
     intervals,
     picking,
     report,
@@ -58,6 +59,9 @@ class Estimates:
             )
         return self._task
 
+    def _task_for_refits(self) -> Task:
+        return self._task_with_data()
+
     @functools.cached_property
     def _with_errors(self) -> Solution[np.ndarray]:
         """The solution, with any errors that were left to be computed on first use."""
@@ -101,11 +105,6 @@ class Estimates:
     def _arrays(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Flat estimates as parameters, without labels."""
         return self._task.model.layout.unflatten(self._shaped(values))
-
-    @property
-    def family(self) -> str:
-        """The name of the fitted family."""
-        return self._task.model.family
 
     @functools.cached_property
     def params(self) -> dict[str, Values]:
@@ -179,6 +178,48 @@ class Estimates:
     def converged(self) -> Flags:
         """Whether the status is "converged", "gaussian_limit" or "boundary"."""
         return self._per_series(self._has_estimate(), "converged")
+
+    def _ends(
+        self,
+        level: float,
+        method: str,
+        names: Sequence[str],
+        draws: int = bootstrap.DRAWS,
+        seed: int = 0,
+    ) -> intervals.Ends:
+        if method == "wald":
+            return intervals.wald(self._task.model.layout, self._with_errors, level)
+        task = self._task_for_refits()
+        return intervals.by_refitting(task, self._solution, level, method, names, draws, seed)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        parameters: str | Sequence[str] | None = None,
+        draws: int = bootstrap.DRAWS,
+        seed: int = 0,
+    ) -> dict[str, tuple[Values, Values]]:
+        """Confidence intervals.
+
+        Args:
+            level: The coverage.
+            method: "wald", on a scale that respects each domain; "profile" likelihood, whose upper
+                end may be inf; or the percentile "bootstrap".
+            parameters: The names wanted, to save profiling the rest. A multivariate fit has
+                profile intervals for its shapes only.
+            draws: The number of bootstrap resamples.
+            seed: The bootstrap's seed.
+
+        Returns:
+            (low, high) by name, each laid out as the estimate is.
+        """
+        names = intervals.names_wanted(self._task.model.layout, method, parameters)
+        ends = self._ends(level, method, names, draws, seed)
+        low = self._named(ends.low)
+        high = self._named(ends.high)
+        return {name: (low[name], high[name]) for name in names}
 
     def to_frame(self) -> pd.DataFrame:
         """A pandas DataFrame with a row for each series."""

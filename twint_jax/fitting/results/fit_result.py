@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -51,6 +50,11 @@ class FitResult(Estimates):
         >>> print(result["b"].quantile(0.5).round(6))
         3.5
     """
+
+    @property
+    def family(self) -> str:
+        """The name of the fitted family."""
+        return self._task.model.family
 
     def _law(self) -> Law:
         """The arguments of the fitted distribution."""
@@ -121,7 +125,7 @@ class FitResult(Estimates):
         seed: int,
     ) -> intervals.Ends:
         if method == "bootstrap":
-            task = self._task_with_data()
+            task = self._task_for_refits()
             solution = self._solution
             return quantile_intervals.by_bootstrap(task, solution, quantiles, p, level, draws, seed)
         if method != "wald":
@@ -131,50 +135,8 @@ class FitResult(Estimates):
 
     def goodness_of_fit(self, draws: int = 199, seed: int = 0) -> goodness.GoodnessOfFit:
         """The Anderson-Darling test of each fit, with a p-value from `draws` simulated refits."""
-        statistic, pvalue = goodness.test(self._task_with_data(), self._solution, draws, seed)
+        statistic, pvalue = goodness.test(self._task_for_refits(), self._solution, draws, seed)
         return goodness.GoodnessOfFit(
             statistic=self._per_series(statistic, "statistic"),
             pvalue=self._per_series(pvalue, "pvalue"),
         )
-
-    def _ends(
-        self,
-        level: float,
-        method: str,
-        names: Sequence[str],
-        draws: int = bootstrap.DRAWS,
-        seed: int = 0,
-    ) -> intervals.Ends:
-        if method == "wald":
-            return intervals.wald(self._task.model.layout, self._with_errors, level)
-        task = self._task_with_data()
-        return intervals.by_refitting(task, self._solution, level, method, names, draws, seed)
-
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        parameters: str | Sequence[str] | None = None,
-        draws: int = bootstrap.DRAWS,
-        seed: int = 0,
-    ) -> dict[str, tuple[Values, Values]]:
-        """Confidence intervals.
-
-        Args:
-            level: The coverage.
-            method: "wald", on a scale that respects each domain; "profile" likelihood, whose upper
-                end may be inf; or the percentile "bootstrap".
-            parameters: The names wanted, to save profiling the rest. A multivariate fit has
-                profile intervals for its shapes only.
-            draws: The number of bootstrap resamples.
-            seed: The bootstrap's seed.
-
-        Returns:
-            (low, high) by name, each laid out as the estimate is.
-        """
-        names = intervals.names_wanted(self._task.model.layout, method, parameters)
-        ends = self._ends(level, method, names, draws, seed)
-        low = self._named(ends.low)
-        high = self._named(ends.high)
-        return {name: (low[name], high[name]) for name in names}

@@ -149,7 +149,7 @@ def _simulated(task: Task, laws: _Laws, draws: int, rng: np.random.Generator) ->
         y = np.where(steps > 0, task.data.y + steps * np.round((y - task.data.y) / steps), y)
     if measurement.is_truncated:
         y = np.clip(y, measurement.low, measurement.high)
-    series = task.series._replace(data=task.data._replace(y=y), start=None)
+    series = task.without_start().series._replace(data=task.data._replace(y=y))
     return dataclasses.replace(task, series=series, batch=(draws,))
 
 

@@ -12,6 +12,7 @@ from twint_jax.fitting.results import bootstrap, profile
 from twint_jax.mle._arguments import check_names
 from twint_jax.mle._parameters import Layout
 from twint_jax.mle._solve import Solution
+from twint_jax.stats._family import REAL
 
 
 class Ends(NamedTuple):
@@ -33,11 +34,14 @@ def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
 
     That is by the log of a positive parameter, and by the atanh of a bounded one.
     """
-    domains = [domain for parameter in layout for domain in parameter.element_domains()]
+    domains = [
+        REAL if parameter.is_coefficient else domain  # whose bounds are only cut at
+        for parameter in layout
+        for domain in parameter.element_domains()
+    ]
     is_positive = np.array([domain.is_positive for domain in domains])
     is_bounded = np.array([domain.is_bounded for domain in domains])
-    low = np.array([domain.low for domain in domains])
-    high = np.array([domain.high for domain in domains])
+    low, high = layout.ends()
     with np.errstate(all="ignore"):
         middle = (low + high) / 2
         half_width = (high - low) / 2
@@ -45,7 +49,7 @@ def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
         moved_share = np.tanh(np.arctanh(share) + reach / half_width / (1 - share**2))
         unbounded = np.where(is_positive, values * np.exp(reach / values), values + reach)
         ends = np.where(is_bounded, middle + half_width * moved_share, unbounded)
-    return np.where(reach == 0, values, ends)
+    return np.where(reach == 0, values, np.clip(ends, low, high))
 
 
 def wald(layout: Layout, solution: Solution[np.ndarray], level: float) -> Ends:

@@ -24,7 +24,7 @@ Names: TypeAlias = "str | np.ndarray | pd.Series"
 Flags: TypeAlias = "bool | np.ndarray | pd.Series"
 RowValues: TypeAlias = "np.ndarray | pd.Series | pd.DataFrame"
 
-_TABLE_COLUMNS = ("loglik", "aic", "bic", "nobs", "status", "converged")
+TABLE_COLUMNS = ("loglik", "aic", "bic", "nobs", "status", "converged")
 
 
 def _named_later_axes(later_axes: Sequence[AxisLabels | np.ndarray]) -> list[Dim]:
@@ -140,7 +140,7 @@ def _distinct(labels: AxisLabels, count: int) -> list[str]:
 def _can_stand_alone(names: list[str], given: AxisLabels, task: Task) -> bool:
     """Whether coefficients' names are the user's own text, and collide with nothing in a table."""
     parameters = task.model.layout.names
-    taken = {*parameters, *_TABLE_COLUMNS, *(f"{name}_stderr" for name in (*names, *parameters))}
+    taken = {*parameters, *TABLE_COLUMNS, *(f"{name}_stderr" for name in (*names, *parameters))}
     return given is not None and names == list(given) and taken.isdisjoint(names)
 
 

@@ -34,7 +34,7 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
         refit = task.subset(positions[part])
         fixed = np.array(np.broadcast_to(refit.series.fixed, (refit.count, layout.size)))
         fixed[:, element] = values[part]
-        series = refit.series._replace(fixed=fixed, start=None)
+        series = refit.without_start().series._replace(fixed=fixed)
         loglik[part] = chunks.run(refit.with_series(series, held=[name])).loglik
     return loglik
 

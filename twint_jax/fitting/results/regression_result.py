@@ -104,8 +104,12 @@ class RegressionResult(FitResult):
             self._formulas[key] = formula
         return formula.at_new_rows(what, new)
 
+    def _task_with_line(self) -> Task:
+        """The task, for anything that evaluates the line at the fitted rows."""
+        return self._task_with_data()
+
     def _fitted_rows(self) -> RowSet:
-        rows, _ = row_laws.fitted_rows(self._task_with_data())
+        rows, _ = row_laws.fitted_rows(self._task_with_line())
         return rows
 
     def _law_at(self, rows: RowSet) -> Law:
@@ -172,13 +176,16 @@ class RegressionResult(FitResult):
         It takes the estimates as known. If `dispersion` was an array, pass its new rows too; and
         if the fit had `sigma`, pass that of the new rows.
         """
-        critical_value(level)
         rows = self._rows(new, dispersion, sigma, callers_scope())
+        low, high = self._central_interval(rows, level)
+        return rows.labelled(low), rows.labelled(high)
+
+    def _central_interval(self, rows: RowSet, level: float) -> tuple[np.ndarray, np.ndarray]:
+        critical_value(level)
         law = self._law_at(rows)
         tail = np.asarray((1 - level) / 2)
         low = at_probabilities(_univariate.ppf, self.family, law, tail)
-        high = at_probabilities(_univariate.isf, self.family, law, tail)
-        return rows.labelled(low), rows.labelled(high)
+        return low, at_probabilities(_univariate.isf, self.family, law, tail)
 
     def _by_row_and_probability(self, function: Formula, p: Tabular, rows: RowSet) -> RowValues:
         levels = probabilities(p)
@@ -237,14 +244,17 @@ class RegressionResult(FitResult):
     @property
     def residuals(self) -> RowValues:
         """The responses less the line. That of a censored row is only a bound."""
-        rows, data = row_laws.fitted_rows(self._task_with_data())
+        rows, data = row_laws.fitted_rows(self._task_with_line())
         return rows.labelled(data.y - row_laws.line_at(self._task, self._solution.values, rows))
+
+    def _robustness_weights(self, rows: RowSet, y: np.ndarray) -> np.ndarray:
+        return evaluate(_univariate.robustness_weight, self.family, self._law_at(rows), y)
 
     @property
     def robustness_weights(self) -> RowValues:
         """How much each row counts, from 1 in the body to 0 for an outlier; NaN if censored."""
-        rows, data = row_laws.fitted_rows(self._task_with_data())
-        weights = evaluate(_univariate.robustness_weight, self.family, self._law_at(rows), data.y)
+        rows, data = row_laws.fitted_rows(self._task_with_line())
+        weights = self._robustness_weights(rows, data.y)
         censored = data.measurement.censored
         is_unknown = np.isnan(data.y) | (censored is not None and censored != 0)
         return rows.labelled(np.where(is_unknown, np.nan, weights))

@@ -12,6 +12,7 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results import notebook
 from twint_jax.fitting.results.labelling import element_names
+from twint_jax.mle._parameters import Bounded
 from twint_jax.mle._solve import Solution
 from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
 
@@ -64,7 +65,21 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
+def unidentified(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """Which of a user's own parameters have no error, though they are on no bound and no cusp."""
+    layout = task.model.layout
+    lower, upper = layout.ends()
+    is_users = np.array([isinstance(owner, Bounded) for owner in layout.owners()])
+    is_inside = (solution.values > lower) & (solution.values < upper)
+    lacking = np.isnan(solution.stderr) & is_inside & is_users
+    if task.model.family == "generalized" and not is_users.all():
+        lacking &= solution.values[:, layout.place("beta")] > 1
+    return lacking
+
+
 def _z_test(value: float, stderr: float) -> list[Cell]:
+    if stderr == 0:  # the fit is exact
+        return ["", ""]
     z = value / stderr
     return [f"{z:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(z)):.3f}"]
 
@@ -93,12 +108,14 @@ def _estimates_table(
     no_test: list[Cell] = ["", ""] if has_tests else []
     has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
     (free,) = task.free()
+    (is_unidentified,) = unidentified(task, solution)
     rows: list[list[Cell]] = []
     for k, name in enumerate(_names_in_table(task)):
         value = solution.values[0, k]
         stderr = solution.stderr[0, k]
         if not free[k] or (np.isnan(stderr) and has_estimate):
-            rows.append([name, value, "boundary" if free[k] else "fixed", *no_test, "", ""])
+            reason = "unidentified" if is_unidentified[k] else "boundary"
+            rows.append([name, value, reason if free[k] else "fixed", *no_test, "", ""])
         else:
             test = _z_test(value, stderr) if owners[k].is_coefficient else no_test
             rows.append([name, value, stderr, *test, ends.low[0, k], ends.high[0, k]])

@@ -15,9 +15,11 @@ from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.regression import COEFFICIENTS
+from twint_jax.fitting.results.curve_values import curve_at
 from twint_jax.fitting.results.functions import Law, evaluate_standard
 from twint_jax.fitting.results.labelling import RowValues
 from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.models.curve import CurveModel
 from twint_jax.mle.models.modal import ModalModel
 from twint_jax.mle.models.rows import Data
 from twint_jax.stats import _univariate
@@ -98,6 +100,9 @@ def _linear(key: str, estimates: Mapping[str, np.ndarray], rows: RowSet) -> np.n
 
 
 def line_at(task: Task, values: np.ndarray, rows: RowSet) -> np.ndarray:
+    if isinstance(task.model, CurveModel):
+        coef = values[:, : task.model.size].reshape(*task.batch, task.model.size)
+        return curve_at(task.model, coef, rows.designs["design"])
     return _linear("design", _estimates(task, values, rows), rows)
 
 
@@ -120,7 +125,7 @@ def law_at(task: Task, values: np.ndarray, rows: RowSet) -> Law:
         law["scale"] = law["scale"] * rows.sigma
     if "design" not in rows.designs:
         return law
-    line = _linear("design", estimates, rows)
+    line = line_at(task, values, rows)
     if isinstance(model, ModalModel):
         return _modal_law(model, line, law)
     if FAMILIES[model.family].parametrisation.mode_is_loc:

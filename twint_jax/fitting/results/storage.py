@@ -54,7 +54,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
     return {
         "format": FORMAT,
         "kind": task.model.kind,
-        "model": dataclasses.asdict(task.model),
+        "model": task.model.stored(),
         "cov_type": task.settings.cov_type,
         "lags": task.settings.lags,
         "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
@@ -106,7 +106,7 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         raise ValueError("This result was saved by a newer twint_jax; upgrade to open it.")
     data = state["data"] | {"measurement": Measurement(**state["data"].get("measurement", {}))}
     task = Task(
-        model=MODELS[state["kind"]](**state["model"]),
+        model=MODELS[state["kind"]].restored(state["model"]),
         settings=Settings(cov_type=state["cov_type"], lags=state["lags"]),
         series=Series(data=Data(**data), fixed=state["fixed"], start=state["start"]),
         batch=state["batch"],

@@ -43,7 +43,7 @@ def _cures(task: Task, status: np.ndarray) -> Iterator[str]:
     measurement = task.data.measurement
     if task.data.weights is not None and np.any(status == TOO_FEW):
         yield WEIGHTS_ARE_COUNTS
-    if not (task.model.reads_measurement and np.any(status == DEGENERATE)):
+    if task.model.is_guided or not (task.model.reads_measurement and np.any(status == DEGENERATE)):
         return
     if measurement.has_intervals:
         yield (

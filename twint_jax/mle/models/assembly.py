@@ -79,8 +79,11 @@ def _by_matrix_products(
 
 
 def summed_over_designs(
-    rows: Jet, variables: Sequence[str], designs: Mapping[str, Array]
+    rows: Jet,
+    variables: Sequence[str],
+    designs: Mapping[str, Array],
+    most_in_one_pass: int = FEW_COLUMNS,
 ) -> Derivatives:
     """Sum each row's jet, where a variable that has a design is linear in its columns."""
-    few = sum(design.shape[1] for design in designs.values()) <= FEW_COLUMNS
+    few = sum(design.shape[1] for design in designs.values()) <= most_in_one_pass
     return (_in_one_pass if few else _by_matrix_products)(rows, variables, designs)

@@ -15,7 +15,7 @@ from jax import Array
 
 from twint_jax.mle._jets import second_order
 from twint_jax.mle._parameters import Parameter, Parameters
-from twint_jax.mle.models.base import Likelihood, Model
+from twint_jax.mle.models.base import Guide, Likelihood, Model
 from twint_jax.mle.models.rows import Data, count_free, read_rows
 from twint_jax.mle.models.units import Units
 from twint_jax.mle.optimize.objective import (
@@ -111,7 +111,7 @@ class AutomaticModel(Model):
     def starts(self, data: Data[Array]) -> Sequence[dict[str, Array | float]]:
         """Values of every parameter. Each is climbed from, and the best peak is kept."""
 
-    def likelihood(self, data: Data[Array], fixed: Parameters) -> AutomaticLikelihood:
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> AutomaticLikelihood:
         rows = read_rows(data)
         covariates = {name: rows.zeroed(table) for name, table in data.covariates.items()}
         return AutomaticLikelihood(

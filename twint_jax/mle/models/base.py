@@ -5,14 +5,16 @@ which is all that the solver sees. Batching, chunks, devices, statuses, standard
 and storage follow from those two. Most new models need only `automatic.AutomaticModel`.
 """
 
+import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twint_jax.mle._parameters import Layout, Parameter, Parameters
@@ -42,6 +44,14 @@ class Effort(NamedTuple):
 
     optimizer: UserOptimizer | None
     first_round: Array  # give up on a series that needs unusual effort, for a second round to take
+
+
+class Guide(NamedTuple):
+    """What a user says of where the peak is, as flat vectors in the data's units."""
+
+    start: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,6 +159,10 @@ class Likelihood(ABC, Generic[Point]):
         smoothing = 0.0 if continuation is None else continuation.last
         return self.derivatives(point, weights, jnp.asarray(smoothing, weights.dtype))
 
+    def for_errors(self, peak: Peak[Point]) -> tuple[Self, Peak[Point]]:
+        """The same likelihood and peak, in the form that standard errors are taken from."""
+        return self, peak
+
     def errors_without_covariance(self, point: Point) -> Parameters:
         """In standard units. Needed only if the model's `covariance_size` is 0."""
         raise NotImplementedError
@@ -182,6 +196,7 @@ class Model(ABC):
     kind: ClassVar[str]
     event_rank: ClassVar[int] = 0  # the axes of one observation
     reads_measurement: ClassVar[bool] = False  # that of its `Data`
+    is_guided: ClassVar[bool] = False  # it relies on a user's start, and takes a user's bounds
     title: ClassVar[str] = "fit"  # in summaries, after the family's name
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -194,8 +209,19 @@ class Model(ABC):
         """In the order that results show them."""
 
     @abstractmethod
-    def likelihood(self, data: Data[Array], fixed: Parameters) -> Likelihood:
-        """That of one series. `fixed` has every parameter, with NaN where it is free."""
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> Likelihood:
+        """That of one series. `fixed` has every parameter, with NaN where it is free.
+
+        Only a model that `is_guided` needs the guide; any other is given its start in `search`.
+        """
+
+    def stored(self) -> dict[str, object]:
+        """Its fields, as a pickle holds them."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def restored(cls, fields: Mapping[str, Any]) -> Self:
+        return cls(**fields)
 
     def holding(self, names: Collection[str]) -> Self:
         """The model in coordinates that let these parameters be held."""
@@ -214,6 +240,11 @@ class Model(ABC):
     def numbers_per_row(self) -> int:
         """Roughly, how many times a plain fit's memory one row takes. It sizes the chunks."""
         return 1 + self.layout.size // 4
+
+    @property
+    def exact_length(self) -> int | None:
+        """The one length that its series may have, if padding would change their likelihood."""
+        return None
 
     @property
     def covariance_size(self) -> int:
@@ -241,11 +272,21 @@ class Model(ABC):
 
     @functools.cached_property
     def layout(self) -> Layout:
+        if self.is_guided:  # a shared one would keep the user's function alive
+            return Layout(tuple(self.parameters()))
         return _layout(self, self.declaration)
 
     @property
     def declaration(self) -> Family:
         return FAMILIES[self.family].declaration
+
+    def inconsistency(self, held: Mapping[str, Array | np.ndarray]) -> str:
+        """What is wrong with these held values together, if that can be known yet."""
+        family = self.declaration
+        shapes = [held.get(shape.name, shape.domain.ordinary_value) for shape in family.shapes]
+        if family.consistent is None or any(isinstance(shape, Array) for shape in shapes):
+            return ""
+        return "" if np.all(family.consistent(*shapes)) else family.if_inconsistent
 
     def shape_parameters(self) -> list[Parameter]:
         return FAMILIES[self.family].shape_parameters()

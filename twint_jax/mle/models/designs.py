@@ -16,6 +16,7 @@ FEW_COLUMNS = 3  # up to here, unrolled sums beat a batch of tiny matrix product
 _GROSS_OUTLIER = 1e6  # spreads from the centre; it would swamp the first least-squares step
 _ABSOLUTE_DEVIATION_ROUNDS = 4  # of reweighting towards least absolute deviations
 _RESISTANT_ROUNDS = 9  # in all; the later ones use a Cauchy's weights
+_LEAST_PART = (1e-7, 1e-3)  # of one column in another, in float64 and float32; less is rounding
 _LEAST_ROOM = 1e-6  # a row whose leverage is this near 1 has a coefficient to itself
 
 
@@ -56,8 +57,14 @@ class Basis(NamedTuple):
         return solve_triangular(matrix, jnp.where(held, 0, coefficients), lower=False)
 
 
-def orthonormalise(design: Array, weights: Array, free: Array) -> Basis:
-    """Modified Gram-Schmidt, which centres a column near 1e9 without losing its variation."""
+def orthonormalise(
+    design: Array, weights: Array, free: Array, tolerance: float | None = None
+) -> Basis:
+    """Modified Gram-Schmidt, which centres a column near 1e9 without losing its variation.
+
+    A column is dependent if less than the share `tolerance` of it is new; by default, rounding.
+    """
+    least_share = by_precision(design, 1e-13, 1e-5) if tolerance is None else tolerance
     share = weights / jnp.sum(weights)
     _, count = design.shape
     size = jnp.max(jnp.abs(design), axis=0)
@@ -68,7 +75,7 @@ def orthonormalise(design: Array, weights: Array, free: Array) -> Basis:
     def sweep(k: Array, basis: Basis) -> Basis:
         products = dot(share * basis.columns[:, k], basis.columns)
         norm = jnp.sqrt(products[k])
-        independent = norm > by_precision(norm, 1e-13, 1e-5) * first_norms[k]
+        independent = norm > least_share * first_norms[k]
         is_later = jnp.arange(count) > k
         is_own = jnp.arange(count) == k
         overlap = jnp.where(is_later & independent, products / products[k], 0)[None]
@@ -90,6 +97,19 @@ def orthonormalise(design: Array, weights: Array, free: Array) -> Basis:
         collinear=jnp.asarray(False),
     )
     return fori_loop(count, sweep, scaled)
+
+
+def entangled(design: Array, basis: Basis, free: Array) -> Array:
+    """Which free columns are dependent on others, or are among those that one depends on."""
+    dependent = free & (jnp.diagonal(basis.transform) == 0)
+    size = jnp.max(jnp.abs(design), axis=0)
+    unit_columns = design / jnp.where(size > 0, size, 1)[None]
+    # Column k of this holds the multiples of the independent unit columns that make up column k.
+    multiples = dot(
+        basis.transform * size[:, None], dot(basis.columns.T * basis.share, unit_columns)
+    )
+    takes_part = jnp.abs(multiples) > by_precision(design, *_LEAST_PART)
+    return dependent | jnp.any(takes_part & dependent[None], axis=1)
 
 
 class _Reweighted(NamedTuple):

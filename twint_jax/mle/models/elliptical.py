@@ -19,6 +19,7 @@ from twint_jax.mle._triangles import lower_entries, lower_matrix
 from twint_jax.mle.families.base import Frame
 from twint_jax.mle.models import starts
 from twint_jax.mle.models.assembly import as_derivatives
+from twint_jax.mle.models.base import Guide
 from twint_jax.mle.models.location_scale import LocationScaleLikelihood, LocationScaleModel
 from twint_jax.mle.models.rows import Data, read_rows
 from twint_jax.mle.models.scatter import (
@@ -159,7 +160,9 @@ class EllipticalModel(LocationScaleModel, kind="elliptical"):
     def wants_every_start(self, nobs: Array) -> Array:
         return jnp.asarray(True)
 
-    def likelihood(self, data: Data[Array], fixed: Parameters) -> EllipticalLikelihood:
+    def likelihood(
+        self, data: Data[Array], fixed: Parameters, guide: Guide
+    ) -> EllipticalLikelihood:
         family = self.parametrisation(fixed, dim=self.dim)
         rows = read_rows(data)
         magnifier = Magnifier.for_values(data.y, fixed["loc"], fixed["scale_tril"])

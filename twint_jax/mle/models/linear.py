@@ -15,6 +15,7 @@ from twint_jax.mle._parameters import SCALE, Parameter, Parameters
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
 from twint_jax.mle.models import measured, starts, univariate
 from twint_jax.mle.models.assembly import summed_over_designs
+from twint_jax.mle.models.base import Guide
 from twint_jax.mle.models.designs import (
     Basis,
     misfit_without_worst_row,
@@ -174,7 +175,7 @@ class LinearModel(LocationScaleModel, kind="linear"):
             dispersion_columns=self.dispersion_columns + -self.dispersion_columns % _COLUMN_STEP,
         )
 
-    def likelihood(self, data: Data[Array], fixed: Parameters) -> LinearLikelihood:
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> LinearLikelihood:
         family = self.parametrisation(fixed)
         rows = read_rows(data)
         held_lengths = [fixed[name] for name in ("coef", "scale") if name in fixed]

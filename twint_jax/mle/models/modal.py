@@ -19,7 +19,7 @@ from twint_jax.mle._parameters import LOC, SCALE, Parameter, Parameters
 from twint_jax.mle._status import BOUNDARY, first_status
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LEAST_DF, ModalForm
-from twint_jax.mle.models.base import Likelihood, Model
+from twint_jax.mle.models.base import Guide, Likelihood, Model
 from twint_jax.mle.models.designs import Basis, orthonormalise, resistant_line
 from twint_jax.mle.models.linear import coefficients, held_at_origin
 from twint_jax.mle.models.rows import Data, count_free, read_rows
@@ -202,7 +202,7 @@ class ModalModel(Model, kind="modal"):
     def parameters(self) -> Sequence[Parameter]:
         return [coefficients("coef", self.columns), LOC, SCALE, _DF]
 
-    def likelihood(self, data: Data[Array], fixed: Parameters) -> ModalLikelihood:
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> ModalLikelihood:
         rows = read_rows(data)
         magnifier = Magnifier.for_values(data.y, fixed["coef"], fixed["loc"], fixed["scale"])
         y = rows.zeroed(magnifier.apply(data.y))

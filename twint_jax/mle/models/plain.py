@@ -15,6 +15,7 @@ from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
 from twint_jax.mle.models import measured, starts, univariate
 from twint_jax.mle.models.assembly import as_derivatives
+from twint_jax.mle.models.base import Guide
 from twint_jax.mle.models.location_scale import LocationScaleModel
 from twint_jax.mle.models.rows import Data, Rows, count_free, read_rows
 from twint_jax.mle.models.standardise import Summary, summarise
@@ -188,7 +189,7 @@ class PlainModel(LocationScaleModel, kind="plain"):
     def numbers_per_row(self) -> int:
         return 1
 
-    def likelihood(self, data: Data[Array], fixed: Parameters) -> PlainLikelihood:
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> PlainLikelihood:
         family = self.parametrisation(fixed, holds_loc=self.holds_loc)
         rows = read_rows(data)
         magnifier = Magnifier.for_values(data.y, fixed["loc"], fixed["scale"])

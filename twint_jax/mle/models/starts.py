@@ -87,6 +87,7 @@ class Situation(NamedTuple):
     guess: Guess
     nobs: Array
     moved: Callable[[Placement, Array, Array], Placement]  # by `move` scales, and stretched
+    small: int = SMALL_SAMPLE
 
     def points(self, placements: list[Placement], starts: list[Start]) -> Point:
         """Built as one batch, so that they compile as one."""
@@ -102,7 +103,7 @@ class Situation(NamedTuple):
         """Whether a symmetric family's best peak so far may not be the best of all."""
         began_far_off = ~(jnp.abs(first_value - best.value) < _LARGE_GAIN * self.nobs)
         odd_shapes = self.family.may_have_other_peaks(best.point.shapes)
-        return self.guess.is_unusual | (self.nobs < SMALL_SAMPLE) | began_far_off | odd_shapes
+        return self.guess.is_unusual | (self.nobs < self.small) | began_far_off | odd_shapes
 
 
 def symmetric_starts(situation: Situation, listed: StartList) -> Starts[Point]:

@@ -40,6 +40,26 @@ def newton_direction(
     return jnp.where(outward, 0, step), least_pivot > -by_precision(point, 1e-7, 1e-3)
 
 
+class Stride(NamedTuple):
+    fraction: Array  # of a direction, that the box and the limits on a step allow
+    wall: Array  # the bound that each coordinate is heading for
+    reaches_wall: Array
+
+
+def longest_stride(objective: Objective[Array], point: Array, direction: Array) -> Stride:
+    wall = jnp.where(direction > 0, objective.box.upper, objective.box.lower)
+    room = jnp.where(direction == 0, jnp.inf, (wall - point) / direction)
+    allowed = objective.step_limits(point) / jnp.abs(direction)
+    fraction = jnp.min(jnp.minimum(room, allowed), initial=1)
+    return Stride(fraction=fraction, wall=wall, reaches_wall=room <= fraction)
+
+
+def backtracking_factor(predicted_gain: Array, gain: Array) -> Array:
+    """The top of the parabola through both ends of a step, whose slope predicted that gain."""
+    shrink = predicted_gain / (2 * (predicted_gain - gain))
+    return jnp.where(jnp.isfinite(gain), jnp.clip(shrink, *_SHRINK_RANGE), _SHRINK_IF_NOT_FINITE)
+
+
 def _tolerance(objective: Objective[Array]) -> Array:
     """On the squared decrement. The last step is taken on trust, which leaves its square to gain.
 
@@ -87,10 +107,7 @@ class Newton:
 
         direction, concave = newton_direction(point, derivatives, box)
         slope = jnp.sum(gradient * direction)
-        wall = jnp.where(direction > 0, box.upper, box.lower)
-        room = jnp.where(direction == 0, jnp.inf, (wall - point) / direction)
-        allowed = self.objective.step_limits(point) / jnp.abs(direction)
-        fraction = jnp.min(jnp.minimum(room, allowed), initial=1)
+        fraction, wall, reaches_wall = longest_stride(self.objective, point, direction)
         level_ground = slope < _tolerance(self.objective)
         forward = NewtonState(
             anchor=point,
@@ -102,15 +119,13 @@ class Newton:
             stuck=level_ground & ~concave,
         )
 
-        # The top of the parabola through both ends of the rejected step.
-        shrink = predicted_gain / (2 * (state.value - value + predicted_gain))
-        shrink = jnp.where(finite, jnp.clip(shrink, *_SHRINK_RANGE), _SHRINK_IF_NOT_FINITE)
+        gain = jnp.where(finite, value - state.value, jnp.nan)
+        shrink = backtracking_factor(predicted_gain, gain)
         hopeless = ~(predicted_gain > _ARMIJO * rounding)
         back = state._replace(fraction=state.fraction * shrink, stuck=hopeless)
 
         new = choose(accepted, forward, back)
-        reaches_wall = accepted & (room <= fraction)
-        target = jnp.where(reaches_wall, wall, new.anchor + new.fraction * new.direction)
+        target = jnp.where(accepted & reaches_wall, wall, new.anchor + new.fraction * new.direction)
         return Move(
             state=new,
             point=box.clip(target),

@@ -92,6 +92,15 @@ class FollowUps(NamedTuple, Generic[Point]):
     start: Callable[[Array, Point, Point], Point]  # (which run, the best peak, the latest peak)
 
 
+class Damping(NamedTuple):
+    """Asks for damped steps, which suit an objective whose shape is not known beforehand."""
+
+    tolerance: Array | float  # on the gain that a step expects
+    is_rough: bool = False  # only a start is wanted, so a run's end counts whatever ended it
+    # (flattened peak, its derivatives): where a run that is still creeping outwards would end.
+    limit: Callable[[Array, Derivatives], Array] = lambda point, derivatives: point
+
+
 @dataclass(frozen=True, kw_only=True)
 class Objective(Generic[Point]):
     """A function to maximise, which is a sum of `terms` terms."""
@@ -104,6 +113,7 @@ class Objective(Generic[Point]):
     term_size: Callable[[Point], Array | float]  # of what cancels in a term; it sets the rounding
     converges_quadratically: bool = False  # surely so, which lets Newton's method stop sooner
     newton_steps: int = 120  # the most in one run; an ordinary one takes under 20
+    damping: Damping | None = None
     continuation: Continuation[Point] | None = None
     follow_ups: FollowUps[Point] | None = None
 
@@ -140,6 +150,7 @@ class Objective(Generic[Point]):
             term_size=lambda vector: self.term_size(named(vector)),
             converges_quadratically=self.converges_quadratically,
             newton_steps=self.newton_steps,
+            damping=self.damping,
             continuation=self.continuation and _continuation_on_vectors(self.continuation, named),
             follow_ups=self.follow_ups and _follow_ups_on_vectors(self.follow_ups, named),
         )

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twint_jax.mle.optimize.damped import Damped
 from twint_jax.mle.optimize.newton import Newton
 from twint_jax.mle.optimize.objective import (
     Derivatives,
@@ -205,7 +206,9 @@ def _levels(objective: Objective[Array]) -> tuple[float, float]:
 def _by_newton(
     objective: Objective[Array], starts: Starts[Array], step_budget: Array | int
 ) -> Search[Array]:
-    return _Runs(objective, starts, Newton(objective), *_levels(objective)).complete(step_budget)
+    damping = objective.damping
+    rule: StepRule = Newton(objective) if damping is None else Damped(objective, damping)
+    return _Runs(objective, starts, rule, *_levels(objective)).complete(step_budget)
 
 
 def _by_user_optimizer(

@@ -1,0 +1,209 @@
+"""`maximize`: maximum likelihood for a user's own log density, on each of many series."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution.building import Options, build_task, common_batch
+from twint_jax.fitting.execution.environment import check_dtype
+from twint_jax.fitting.inputs import functions
+from twint_jax.fitting.inputs.coefficients import bounds_by_name
+from twint_jax.fitting.inputs.named_series import NamedSeries, read_named_series
+from twint_jax.fitting.inputs.row_wise import RowArguments
+from twint_jax.fitting.inputs.tables import Tabular, read
+from twint_jax.fitting.results import function_warnings
+from twint_jax.fitting.results.labelling import TABLE_COLUMNS
+from twint_jax.fitting.results.maximize_result import MaximizeResult
+from twint_jax.fitting.results.warnings import failures, warn
+from twint_jax.mle.models.custom import CustomModel
+from twint_jax.mle.models.user_function import ABSENT
+
+if TYPE_CHECKING:
+    import optax
+
+Shapes = dict[str, tuple[int, ...]]
+
+_MOST_READINGS = 64
+
+
+def _check_parameters(start: object, fixed: object) -> dict[str, object]:
+    """A value for every parameter. One that is held needs no start."""
+    if not isinstance(start, Mapping) or not start:
+        raise TypeError(f'start must be a dict such as {{"loc": 0.0}}, not {start!r:.60}.')
+    if not isinstance(fixed, Mapping | None):
+        raise TypeError(f'fixed must be a dict such as {{"scale": 1.0}}, not {fixed!r:.60}.')
+    for name in start:
+        if not isinstance(name, str) or name in TABLE_COLUMNS:
+            raise ValueError(
+                f"start names {name!r}; a parameter's name must be text, and none of "
+                f"{', '.join(TABLE_COLUMNS)}, which results use."
+            )
+    return dict(start)
+
+
+def _possible_shapes(
+    name: str, value: object, series: NamedSeries, batch: tuple[int, ...]
+) -> list[tuple[int, ...]]:
+    """Those that a parameter with this start may have, the likeliest first."""
+    table = read(f"start[{name!r}]", value)
+    shape = table.values.shape
+    if np.isnan(table.values).all() and table.values.size:
+        raise ValueError(f"start[{name!r}] is NaN; give a value at which the density is finite.")
+    if shape and shape == batch:
+        is_labelled = table.index is not None and series.seen.labels.series is not None
+        is_long = len(shape) > 1 or 2 * shape[0] > series.seen.data.y.shape[-1]
+        return [()] if is_labelled or is_long else [shape, ()]
+    if len(shape) > 1 and shape[:-1] != batch:
+        raise ValueError(
+            f"start[{name!r}] has shape {shape}; a parameter is a scalar or a vector, and its "
+            f"start is shared, or has the batch's shape {batch} before that."
+        )
+    return [shape[-1:]]
+
+
+def _readings(
+    start: Mapping[str, object], series: NamedSeries, batch: tuple[int, ...]
+) -> Iterator[Shapes]:
+    """A start as long as the batch is a vector if the function takes one, or else one a series."""
+    choices = [_possible_shapes(name, value, series, batch) for name, value in start.items()]
+    yield from (
+        dict(zip(start, own))
+        for own in itertools.islice(itertools.product(*choices), _MOST_READINGS)
+    )
+    yield {name: own[-1] for name, own in zip(start, choices)}
+
+
+def _with_shapes(
+    bare: CustomModel,
+    function: Callable[..., object],
+    shapes: Shapes,
+    bounds: object,
+    dtype: np.dtype,
+) -> CustomModel:
+    """The model, once its function is seen to give a term for each row."""
+    functions.check_size("start", sum(int(np.prod(shape)) for shape in shapes.values()))
+    limits = itertools.chain(*bounds_by_name(bounds, shapes).values())
+    model = dataclasses.replace(bare, shapes=tuple(shapes.items()), bounds=tuple(limits))
+    try:
+        shape = functions.output_shape("log_density", model, function, model.rows, dtype)
+    except KeyError as error:
+        raise KeyError(
+            f"log_density asks for {error}, and the parameters are {', '.join(shapes)}; give each "
+            "a value in start, even if it is fixed."
+        ) from error
+    if len(shape) != 1 or not 0 < shape[0] <= model.rows:
+        raise ValueError(
+            f"log_density returns shape {shape}, but a series has {model.rows} observations; "
+            "write it for one series, and return a term for each observation, not their sum."
+        )
+    return model
+
+
+def _model(
+    function: Callable[..., object],
+    data: object,
+    series: NamedSeries,
+    options: Options,
+    bounds: object,
+) -> CustomModel:
+    start = _check_parameters(options.start, options.fixed)
+    dtype = check_dtype(options.dtype)
+    fixed = options.fixed if isinstance(options.fixed, Mapping) else {}
+    constants = [
+        name
+        for name in start
+        if name in fixed and not np.isnan(read("fixed", fixed[name]).values).any()
+    ]
+    bare = CustomModel(
+        family=str(getattr(function, "__name__", "custom")).strip("<>"),
+        function=ABSENT,
+        bounds=(),
+        shapes=(),
+        entries=tuple(map(tuple, series.entries)),  # type: ignore[arg-type]
+        takes_dict=isinstance(data, Mapping),
+        rows=series.seen.data.y.shape[-1],
+        constants=tuple(constants),
+    )
+    error: Exception
+    for shapes in _readings(start, series, common_batch(bare, series.seen.data)):
+        try:
+            model = _with_shapes(bare, function, shapes, bounds, dtype)
+        except (ValueError, TypeError, IndexError) as own:
+            error = own
+        else:
+            return functions.with_function("log_density", model, function, dtype)
+    raise error
+
+
+def maximize(
+    log_density: Callable[..., object],
+    data: Tabular,
+    start: Mapping[str, Tabular],
+    bounds: Mapping[str, Sequence[Tabular | None]] | None = None,
+    *,
+    axis: int | str = -1,
+    weights: Tabular | None = None,
+    fixed: Mapping[str, Tabular] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    cov_type: str = "observed",
+    clusters: Tabular | None = None,
+    lags: int | None = None,
+    dtype: DTypeLike | None = None,
+    devices: Sequence[jax.Device] | None = None,
+) -> MaximizeResult:
+    """Fit any log density written in JAX to each series of a batch, by maximum likelihood.
+
+    Args:
+        log_density: `log_density(params, series)` gives one series' log density for each
+            observation. `params` is a dict. If it gives fewer terms, they are the last rows'.
+        data: An array laid out as for `fit`; or a dict of such arrays, and `series` is then a dict
+            too. NaN means missing, and a term that it spoils is left out.
+        start: A value for each parameter, which is a scalar or a vector; or one for each series.
+        bounds: (low, high) by name, with inf or None for an open end.
+        axis: As in `fit`.
+        weights: As in `fit`.
+        fixed: Parameters to hold. In a vector, NaN leaves an element free.
+        optimizer: As in `fit`.
+        cov_type: As in `fit`.
+        clusters: As in `fit`.
+        lags: As in `fit`.
+        dtype: As in `fit`.
+        devices: As in `fit`.
+
+    Returns:
+        A `MaximizeResult`, with the data's labels: the local maximum that the start leads to.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import twint_jax
+        >>> def exponential(params, y):
+        ...     return jnp.log(params["rate"]) - params["rate"] * y
+        >>> waits = [0.5, 1.0, 2.5, 4.0]
+        >>> result = twint_jax.maximize(exponential, waits, {"rate": 1.0}, {"rate": (0, None)})
+        >>> print(result.params["rate"].round(6), result.stderr["rate"].round(3))
+        0.5 0.25
+    """
+    functions.check_callable("log_density", log_density)
+    series = read_named_series(data, axis, RowArguments(weights=weights, clusters=clusters))
+    options = Options(
+        fixed=fixed,
+        start=start,
+        optimizer=optimizer,
+        cov_type=cov_type,
+        lags=lags,
+        dtype=dtype,
+        devices=devices,
+    )
+    model = _model(log_density, data, series, options, bounds)
+    task = build_task(model, series.seen, options)
+    solution = chunks.run(task)
+    warn(failures(task, solution), *function_warnings.about(task, solution))
+    return MaximizeResult(task, solution)

@@ -1,0 +1,159 @@
+"""The data of `curve_fit`: y as for `fit`, and x as SciPy takes it or one for each curve."""
+
+import dataclasses
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs.frames import as_frame
+from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned_rows, positions
+from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
+from twint_jax.fitting.inputs.row_wise import RowArguments
+from twint_jax.fitting.inputs.tables import Table, read, read_frame
+
+Form: TypeAlias = int | tuple[Hashable, ...] | None  # that of `CurveModel.predictors`
+
+
+class Predictors(NamedTuple):
+    design: np.ndarray  # (..., row, predictor)
+    form: Form
+    index: RowLabels
+
+    @property
+    def shared_index(self) -> AxisLabels:
+        return None if isinstance(self.index, list) else self.index
+
+
+def _shared(what: str, x: object) -> Predictors:
+    """A vector, a matrix with a row for each predictor, or named columns."""
+    frame = as_frame(what, x)
+    if frame is not None:
+        return Predictors(read_frame(what, frame).values, tuple(frame.names), frame.index)
+    if named_axes.is_named(x):
+        (*_, (_, index)) = named_axes.dims_of(x)  # type: ignore[arg-type]
+        table = Table(read(what, x).values, index)
+    else:
+        table = read(what, x)
+    if table.values.ndim <= 1:
+        return Predictors(table.values.reshape(-1, 1), None, table.index)
+    if table.values.ndim > 2:
+        raise ValueError(
+            f"{what} has shape {table.values.shape}; give a vector, or a row for each predictor. "
+            "Flatten a grid, as in (X.ravel(), Y.ravel()), and y with it."
+        )
+    indexes = table.item_indexes or [None]
+    index = next((own for own in indexes if own is not None), None)
+    rows = aligned_rows(what, table.values, table.item_indexes, index, axis=1)
+    return Predictors(rows.T, len(rows), index)
+
+
+def _is_list_of_arrays(x: object) -> bool:
+    return (
+        isinstance(x, list)
+        and bool(x)
+        and (isinstance(x[0], Mapping | tuple | list) or np.ndim(x[0]) > 0)
+    )
+
+
+def _one_for_each(what: str, items: list[object]) -> Predictors:
+    """Shorter ones are padded with NaN."""
+    each = [_shared(f"{what}[{k}]", item) for k, item in enumerate(items)]
+    first = each[0]
+    if any(own.form != first.form for own in each):
+        raise ValueError(f"The items of {what} differ in their predictors; give each the same.")
+    longest = max(len(own.design) for own in each)
+    design = np.full((len(each), longest, first.design.shape[1]), np.nan)
+    for padded, own in zip(design, each):
+        padded[: len(own.design)] = own.design
+    indexes = [own.shared_index for own in each]
+    return Predictors(design, first.form, indexes if any(i is not None for i in indexes) else None)
+
+
+def _laid_out_as_y(what: str, x: object, axis: int | str, series: AxisLabels) -> Predictors:
+    seen = observe(*read_with_axis(what, x, axis), RowArguments())
+    places = positions(f"the series of {what}", seen.labels.series, series)
+    values = seen.data.y if places is None else seen.data.y[places]
+    return Predictors(values[..., None], None, seen.row_order)
+
+
+def _length(item: object) -> int:
+    return len(_shared("x", item).design)
+
+
+def _check_lengths(x: list[object], y: object) -> None:
+    """Padding would hide a curve whose x and y differ in length."""
+    if not isinstance(y, list | tuple):
+        return
+    for k, (own_x, own_y) in enumerate(zip(x, y)):
+        if _length(own_x) != len(own_y):
+            raise ValueError(
+                f"x[{k}] has {_length(own_x)} points and y[{k}] has {len(own_y)}; give each curve "
+                "an x for every y."
+            )
+
+
+def _readings(x: object, y: object, axis: int | str, plain: Observations) -> Iterator[Predictors]:
+    """What x may mean, the likeliest first."""
+    *batch, length = plain.data.y.shape
+    if batch and _is_list_of_arrays(x):
+        assert isinstance(x, list)
+        if [len(x)] != batch:
+            raise ValueError(
+                f"x is a list of {len(x)} arrays, and y is a batch of shape {tuple(batch)}; give "
+                "one array for each curve, or a tuple of predictors that all curves share."
+            )
+        _check_lengths(x, y)
+        yield _one_for_each("x", x)
+        return
+    is_like_y = bool(batch) and np.shape(y if hasattr(y, "shape") else plain.data.y) == getattr(
+        x, "shape", None
+    )
+    if is_like_y:
+        yield _laid_out_as_y("x", x, axis, plain.labels.series)
+    if not is_like_y or (np.ndim(x) == 2 and np.shape(x)[1] == length and np.shape(x)[0] < length):  # type: ignore[arg-type]
+        yield _shared("x", x)
+
+
+def read_curves(
+    x: object, y: object, axis: int | str, given: RowArguments
+) -> Iterator[tuple[Observations, Form]]:
+    """The data, for each way in which x can be read. An array like y has two."""
+    table, number = read_with_axis("y", y, axis, ragged=axis == -1)
+    if table.values.ndim == 0:
+        raise ValueError("y is one number; give an array with a value for each point.")
+    given = given.with_columns(named_axes.coordinate_reader(y), table.values.shape)
+    for predictors in _readings(x, y, axis, observe(table, number, RowArguments())):
+        seen = observe(table, number, given, other_rows=[predictors.index])
+        rows = predictors.design.shape[-2]
+        if rows != seen.data.y.shape[-1]:
+            raise ValueError(
+                f"y has {seen.data.y.shape[-1]} points but x has {rows}. Several predictors go in "
+                "the rows of x; if each column of y is a curve, pass axis=0."
+            )
+        row_axis = predictors.design.ndim - 2
+        design = aligned_rows("x", predictors.design, predictors.index, seen.row_order, row_axis)
+        index = predictors.shared_index if seen.labels.rows is None else seen.labels.rows
+        labels = dataclasses.replace(seen.labels, rows=index)
+        data = seen.data._replace(covariates={"design": design})
+        yield seen._replace(data=data, labels=labels), predictors.form
+
+
+def read_new_points(new: object, form: Form, batch: tuple[int, ...]) -> Predictors:
+    """New values of x, for a curve that takes it in this form."""
+    if isinstance(form, tuple):
+        frame = as_frame("x", new)
+        places = None if frame is None else frame.names.get_indexer_for(list(form))
+        if frame is None or places is None or len(places) != len(form) or np.any(places < 0):
+            raise ValueError(f"x must be a frame or a dict with the columns {list(form)}.")
+        return Predictors(read_frame("x", frame.select(places)).values, form, frame.index)
+    is_one_for_each = bool(batch) and _is_list_of_arrays(new)
+    predictors = _one_for_each("x", new) if is_one_for_each else _shared("x", new)  # type: ignore[arg-type]
+    if form is None and (predictors.form,) == batch and not is_one_for_each:
+        predictors = Predictors(predictors.design.T[..., None], None, None)
+    if predictors.form != form or predictors.design.shape[:-2] not in ((), batch):
+        wanted = "a vector" if form is None else f"an array of shape ({form}, n)"
+        each = ", or a list with one for each curve" if batch else ""
+        raise ValueError(f"x must be {wanted}, as in the fit{each}.")
+    return predictors

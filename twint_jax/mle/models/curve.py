@@ -1,0 +1,365 @@
+"""Nonlinear regression: the mode of y is a user's curve, f(x, *coef).
+
+The Hessian is that of the curve's tangent plane, as in Gauss and Newton's method. So only first
+derivatives of f are taken, and with normal errors the covariance is the usual one of least squares.
+"""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from twint_jax.mle._parameters import SCALE, Bounded, Parameter, Parameters
+from twint_jax.mle._status import BOUNDARY, CONVERGED, NON_FINITE, first_status
+from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
+from twint_jax.mle.models import starts, univariate
+from twint_jax.mle.models.assembly import summed_over_designs
+from twint_jax.mle.models.base import Effort, Guide
+from twint_jax.mle.models.curve_sample import (
+    MOST_IN_ONE_PASS,
+    Sample,
+    Tangent,
+    root_mean_square,
+    tangent_of,
+)
+from twint_jax.mle.models.designs import Basis, entangled, orthonormalise
+from twint_jax.mle.models.exact_curves import exact_curve, precision_of
+from twint_jax.mle.models.first_curves import MOST_STEPS, first_curves
+from twint_jax.mle.models.linear import held_at_origin
+from twint_jax.mle.models.location_scale import LocationScaleModel
+from twint_jax.mle.models.rows import Data, count_free, read_rows
+from twint_jax.mle.models.standardise import summarise
+from twint_jax.mle.models.starts import Placement, Point, StartList
+from twint_jax.mle.models.units import Units
+from twint_jax.mle.models.user_function import FunctionModel
+from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.objective import (
+    Box,
+    Damping,
+    Derivatives,
+    Objective,
+    Peak,
+    Search,
+    Starts,
+    choose,
+    unflatten,
+)
+from twint_jax.special._arrays import by_precision
+from twint_jax.stats._family import Values
+
+# On the gain left, in float64 and float32. Convergence is only linear, so the last step gains less
+# than Newton's would; this leaves a millionth of a standard error.
+_TOLERANCE = (1e-13, 1e-5)
+_NEARLY_COLLINEAR = 1e3  # a column's size over what is new in it; a Hessian loses its square
+_FEW_ROWS = 50  # with fewer, a second peak is common enough to try every start
+_TRACED_ROWS = 8
+
+
+class _Axes(NamedTuple):
+    """The coefficients are `origin + spread * transform @ coordinates`."""
+
+    origin: Array
+    transform: Array  # upper triangular, and 0 for a coefficient that does not move
+    spread: Array  # the unit of the residuals
+
+    @property
+    def gain(self) -> Array:
+        """Each coefficient's unit, in spreads, so that its variance cannot overflow."""
+        largest = jnp.max(jnp.abs(self.transform), axis=1)
+        return jnp.where(largest > 0, largest, 1)
+
+    def coordinates(self, change: Array) -> Array:
+        """Those of a change in the coefficients, in spreads."""
+        is_still = jnp.diagonal(self.transform) == 0
+        matrix = self.transform + jnp.diag(is_still.astype(change.dtype))
+        return solve_triangular(matrix, jnp.where(is_still, 0, change), lower=False)
+
+    def units(self, log_sigma: Array) -> Units:
+        return Units.unchanged()._replace(
+            origin={"coef": self.origin},
+            unit={"coef": self.spread * self.gain, "scale": self.spread},
+            log_jacobian=jnp.log(self.spread) + log_sigma,
+        )
+
+
+def _product(matrix: Array, small: Array) -> Array:
+    """With an upper triangular matrix, in a form that fuses with what follows if it can."""
+    if len(small) > MOST_IN_ONE_PASS:
+        return dot(matrix, small)
+    columns = [
+        sum((matrix[:, i] * small[i, k] for i in range(k)), start=matrix[:, k] * small[k, k])
+        for k in range(len(small))
+    ]
+    return jnp.stack(columns, axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurveLikelihood(univariate.UnivariateLikelihood):
+    """Its `y` are the residuals from the curve at the origin."""
+
+    sample: Sample
+    axes: _Axes
+    at_origin: Array  # that curve
+    rounding: Array  # of a typical residual, in standard units
+    is_exact: Array
+    first_steps: Array
+    has_no_error: Array  # for each coefficient
+
+    start_list = StartList(
+        starts.FROM_RESISTANT, starts.FROM_LEAST_SQUARES, always_from_least_squares=True
+    )
+    runs_in_first_round = 4
+
+    def _coordinate_bounds(self) -> tuple[Array, Array]:
+        """Where a coefficient has a bound, the axes are diagonal."""
+        stride = self.axes.spread * jnp.diagonal(self.axes.transform)
+        lower = (self.sample.lower - self.axes.origin) / stride
+        upper = (self.sample.upper - self.axes.origin) / stride
+        return jnp.where(stride > 0, lower, -jnp.inf), jnp.where(stride > 0, upper, jnp.inf)
+
+    def _coef(self, location: Array) -> Array:
+        origin, transform, spread = self.axes
+        coef = origin + spread * jnp.sum(transform * location[None], axis=1)
+        at_lower, at_upper = Box(*self._coordinate_bounds()).faces(location)
+        return jnp.where(at_lower, self.sample.lower, jnp.where(at_upper, self.sample.upper, coef))
+
+    def _tangent(self, point: Point) -> Tangent:
+        """In standard units, and in the coordinates."""
+        values, jacobian = self.sample.tangent(self._coef(point.location))
+        change = (values - self.at_origin) * (1 / self.axes.spread)
+        return Tangent(change, _product(jacobian, self.axes.transform))
+
+    def row_placement(self, point: Point) -> tuple[Array, Array]:
+        return self._tangent(point).values, point.scale[0]
+
+    def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
+        change, columns = self._tangent(point)
+        rows = self.family.row_derivatives(self.y - change, point.scale[0], point.shapes, smoothing)
+        variables = [LOCATION, LOG_SCALE, *self.family.shape_variables]
+        return summed_over_designs(rows * weights, variables, {LOCATION: columns}, MOST_IN_ONE_PASS)
+
+    def placing_parameters(self, placement: Placement, frame: Frame) -> Parameters:
+        (log_scale,) = placement.scale - self.log_width_in(frame)
+        coef = dot(self.axes.transform / self.axes.gain[:, None], placement.location)
+        return {"coef": coef, "scale": jnp.exp(log_scale)}
+
+    def placement(self, parameters: Parameters, frame: Frame) -> Placement:
+        location = self.axes.coordinates(parameters["coef"] * self.axes.gain)
+        return Placement(location, jnp.log(parameters["scale"]) + self.log_width_in(frame))
+
+    def bounds(self) -> Box[Point]:
+        box = super().bounds()
+        lower, upper = self._coordinate_bounds()
+        return Box(box.lower._replace(location=lower), box.upper._replace(location=upper))
+
+    # The search
+
+    def placement_step_limits(self, point: Point) -> Placement:
+        unlimited = jnp.full_like(point.location, jnp.inf)  # damping keeps a step in check
+        return super().placement_step_limits(point)._replace(location=unlimited)
+
+    def scale_is_collapsing(self, point: Point) -> Array:
+        least = jnp.maximum(jnp.log(self.rounding), univariate.least_log_scale(self.y))
+        return jnp.isnan(self.held_placement.scale[0]) & (point.scale[0] < least)
+
+    def objective(self) -> Objective[Point]:
+        plain = super().objective()
+        cancelling = self.rounding / jnp.finfo(self.y.dtype).eps
+        return dataclasses.replace(
+            plain,
+            term_size=lambda point: plain.term_size(point) + cancelling * jnp.exp(-point.scale[0]),
+            newton_steps=MOST_STEPS,
+            damping=Damping(tolerance=by_precision(self.y, *_TOLERANCE)),
+        )
+
+    def starts(self) -> Starts[Point]:
+        return starts.symmetric_starts(self._situation._replace(small=_FEW_ROWS), self.start_list)
+
+    def search(self, start: Parameters | None, effort: Effort) -> Search[Point]:
+        search = super().search(start, effort)
+        family = self.family
+        shapes = family.coordinates_with_held(family.vector(family.shapes_like_twin(math.inf)))
+        origin = Point(*map(jnp.zeros_like, self.constant), shapes)
+        exact = search.best._replace(point=origin, value=jnp.full_like(search.best.value, jnp.inf))
+        best = choose(self.is_exact, exact, search.best)
+        return search._replace(best=best, steps=search.steps + self.first_steps)
+
+    # The peak
+
+    def without_smoothing(self, peak: Peak[Point]) -> Peak[Point]:
+        return choose(self.is_exact, peak, super().without_smoothing(peak))
+
+    def estimates(self, point: Point) -> Parameters:
+        estimates = super().estimates(point)
+        scale = jnp.where(self.is_exact, 0, estimates["scale"])
+        return estimates | {"coef": self._coef(point.location), "scale": scale}
+
+    def status_at(self, point: Point) -> Array:
+        is_on_bound = self.sample.free & ~self.sample.inside_bounds(self._coef(point.location))
+        return first_status((jnp.any(is_on_bound), BOUNDARY), (True, super().status_at(point)))
+
+    def interior(self, point: Point) -> Array:
+        is_coefficient = jnp.arange(sum(part.size for part in point)) < point.location.size
+        return super().interior(point) & (is_coefficient | ~self.is_exact)
+
+    def parameters_on_edge(self, point: Point) -> dict[str, Array]:
+        on_edge = super().parameters_on_edge(point)
+        (scale_varies,) = unflatten(self.interior(point), point).scale
+        return on_edge | {"coef": on_edge["coef"] | self.has_no_error, "scale": ~scale_varies}
+
+    def for_errors(self, peak: Peak[Point]) -> tuple[Self, Peak[Point]]:
+        """On axes that are orthonormal at the peak, and that leave out what the data cannot see."""
+        coef = self._coef(peak.point.location)
+        values, jacobian = self.sample.tangent(coef)
+        inside = self.sample.inside_bounds(coef)
+        basis = orthonormalise(jacobian, self.sample.weights, inside)
+        axes = self.axes._replace(origin=coef, transform=basis.transform)
+        units = axes.units(log_sigma=jnp.zeros_like(axes.spread))
+        unit = {name: jnp.where(self.is_exact, 0, own) for name, own in units.unit.items()}
+        moves = jnp.diagonal(basis.transform) != 0
+        infinite = jnp.full_like(coef, jnp.inf)
+        rebased = dataclasses.replace(
+            self,
+            y=jnp.where(self.is_exact, 0, self.y - (values - self.at_origin) / axes.spread),
+            units=units._replace(unit=unit),
+            held_placement=self.held_placement._replace(
+                location=jnp.where(moves, jnp.nan, jnp.zeros_like(coef))
+            ),
+            sample=self.sample._replace(lower=-infinite, upper=infinite),
+            axes=axes,
+            at_origin=values,
+            has_no_error=~inside | entangled(jacobian, basis, inside),
+        )
+        point = peak.point._replace(location=jnp.zeros_like(coef))
+        hessian = rebased.derivatives_at_peak(point, self.rows.weights).hessian
+        return rebased, peak._replace(point=point, hessian=hessian)
+
+
+def _search_transform(sample: Sample, jacobian: Array, basis: Basis) -> Array:
+    """The orthonormal one if the columns need it and no bound forbids it; or a diagonal one."""
+    sizes = root_mean_square(jacobian, sample.weights)
+    is_needed = jnp.any(sizes * jnp.diagonal(basis.transform) > _NEARLY_COLLINEAR)
+    has_bounds = jnp.any(sample.free & (jnp.isfinite(sample.lower) | jnp.isfinite(sample.upper)))
+    inverse_sizes = jnp.where(jnp.isfinite(1 / sizes), 1 / sizes, 1)
+    diagonal = jnp.diag(jnp.where(sample.free, inverse_sizes, 0))
+    return jnp.where(is_needed & ~has_bounds & ~basis.collinear, basis.transform, diagonal)
+
+
+@dataclass(frozen=True)
+class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
+    """Its one covariate is "design", which has a column for each predictor."""
+
+    size: int  # the number of coefficients
+    # How f takes x: as a vector if None; as a matrix with so many rows; or as a dict of these keys.
+    predictors: int | tuple[Hashable, ...] | None = None
+    rows: int | None = None  # the only number that f may be given, if it mixes them
+
+    title = "curve"
+    reads_measurement = True
+
+    def parameters(self) -> Sequence[Parameter]:
+        coef = Bounded(
+            "coef", shape=(self.size,), labels="coef", is_coefficient=True, bounds=self.bounds
+        )
+        return [coef, SCALE, *self.shape_parameters()]
+
+    @property
+    def exact_length(self) -> int | None:
+        return self.rows
+
+    @property
+    def width(self) -> int:
+        """That of the design."""
+        return len(self.predictors) if isinstance(self.predictors, tuple) else self.predictors or 1
+
+    def traced_shape(self) -> tuple[int, int]:
+        return self.rows or _TRACED_ROWS, self.width
+
+    def inputs(self, data: Data[Values]) -> Values:
+        return data.covariates["design"]
+
+    def call(self, flat: Array | Sequence[Array], columns: Array) -> Array:
+        x: Array | dict[Hashable, Array] = columns[:, 0] if self.predictors is None else columns.T
+        if isinstance(self.predictors, tuple):
+            x = dict(zip(self.predictors, columns.T))
+        return jnp.asarray(self.function(x, *flat))
+
+    def tangent(self, coef: Array, design: Array) -> Tangent:
+        return tangent_of(lambda listed: self.call(listed, design).astype(coef.dtype), coef)
+
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> CurveLikelihood:
+        family = self.parametrisation(fixed)
+        rows = read_rows(data)
+        counts = rows.weights > 0
+        sigma = data.measurement.sigma
+        sigma = jnp.ones_like(data.y) if sigma is None else jnp.where(counts, sigma, 1)
+        inverse_sigma = 1 / sigma
+
+        @jax.jit  # so that f is traced once, however many stages use it
+        def tangent(coef: Array) -> Tangent:
+            values, jacobian = self.tangent(coef, self.inputs(data))
+            columns = [jnp.where(counts, column * inverse_sigma, 0) for column in jacobian.T]
+            return Tangent(jnp.where(counts, values * inverse_sigma, 0), jnp.stack(columns, axis=1))
+
+        given, lower, upper = (self.layout.unflatten(flat)["coef"] for flat in guide)
+        free = jnp.isnan(fixed["coef"])
+        start = jnp.where(free, given, fixed["coef"])
+        counted_y = jnp.where(counts, data.y, 0)
+        sample = Sample(counted_y * inverse_sigma, rows.weights, tangent, lower, upper, free)
+        defect = first_status(
+            (rows.defect(count_free(fixed)) != CONVERGED, rows.defect(count_free(fixed))),
+            (~jnp.all(jnp.isfinite(sample.residuals(start))), NON_FINITE),
+        )
+
+        precision = precision_of(counted_y).astype(data.y.dtype)
+        resists = ~family.has_light_tails()
+        first = first_curves(sample, start, precision, defect == CONVERGED, resists)
+        summary = summarise(sample.residuals(first.resistant), rows.weights)
+        spread = jnp.hypot(*univariate.centre_and_spread(summary, family))
+        may_be_exact = (defect == CONVERGED) & jnp.isnan(fixed["scale"])
+        origin, is_exact, _ = exact_curve(
+            sample, first.resistant, jnp.where(may_be_exact, spread, jnp.nan), precision, resists
+        )
+        spread = jnp.where((spread > 0) & ~is_exact, spread, 1)
+
+        at_origin, jacobian = tangent(origin)
+        basis = orthonormalise(jacobian, rows.weights, free)
+        axes = _Axes(origin, _search_transform(sample, jacobian, basis), spread)
+        level = axes.coordinates(dot(basis.transform, basis.constant()))
+        constant = Placement(level, jnp.ones(1, spread.dtype))
+        line = axes.coordinates((first.least_squares - origin) / spread)
+        deviation = root_mean_square(sample.residuals(first.least_squares), rows.weights) / spread
+        rounding = (
+            jnp.sum(
+                basis.share
+                * sample.rounding(origin, jacobian)
+                * (jnp.abs(sample.y - at_origin) < 1e3 * spread)
+            )
+            / spread
+        )
+        return CurveLikelihood(
+            rows=rows,
+            defect=jnp.where(is_exact, BOUNDARY, defect),
+            units=axes.units(jnp.log(sigma)),
+            family=family,
+            held_placement=Placement(
+                held_at_origin(fixed["coef"]), jnp.log(fixed["scale"] / spread)[None]
+            ),
+            guess=univariate.first_guess(summary, line, deviation, constant, is_rough=False),
+            y=univariate.standardised(sample.y - at_origin, 0.0, spread, rows),
+            constant=constant,
+            measured=None,
+            sample=sample,
+            axes=axes,
+            at_origin=at_origin,
+            rounding=rounding,
+            is_exact=is_exact,
+            first_steps=first.steps,
+            has_no_error=~free,
+        )

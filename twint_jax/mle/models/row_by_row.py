@@ -1,0 +1,76 @@
+"""Whether a function treats each row on its own, and so may be given padded data.
+
+It is traced with a symbolic number of rows, and each operation that meets them must be of a kind
+that keeps rows apart. Anything else counts as mixing, which costs only a program for each length.
+"""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax import Array, export
+from jax.extend import core
+
+# An operation that has no options but these is elementwise.
+_ELEMENTWISE_OPTIONS = frozenset(
+    ["accuracy", "new_dtype", "out_dtype", "rounding_method", "sharding", "weak_type", "y"]
+)
+# These keep rows apart if the rows are still there, whole, in their results.
+_REARRANGING = frozenset(
+    [
+        "broadcast_in_dim",
+        "concatenate",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "transpose",
+        "unstack",
+    ]
+)
+_REDUCING = frozenset(["dot_general", "reduce_max", "reduce_min", "reduce_prod", "reduce_sum"])
+_CALLS = frozenset(["closed_call", "custom_jvp_call", "jit"])  # which are judged by their insides
+_READING_POSITIONS = frozenset(["dim_as_value", "dynamic_update_slice", "iota"])
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _row_axes(variable: core.Var | core.Literal) -> list[str]:
+    shape = getattr(variable.aval, "shape", ())
+    return [str(size) for size in shape if export.is_symbolic_dim(size)]
+
+
+def _keeps_rows_apart(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    inputs = [_row_axes(variable) for variable in equation.invars]
+    outputs = [_row_axes(variable) for variable in equation.outvars]
+    if not any(inputs + outputs):
+        return name != "dim_as_value"
+    if name in _READING_POSITIONS or any(axes not in ([], ["rows"]) for axes in inputs + outputs):
+        return False
+    if name == "scan":
+        return not export.is_symbolic_dim(equation.params["length"])
+    if name == "gather":  # from a table that is not the rows themselves
+        return not inputs[0]
+    is_known = name in _REARRANGING | _REDUCING or _ELEMENTWISE_OPTIONS.issuperset(equation.params)
+    return name in _CALLS or (is_known and all(outputs))
+
+
+def acts_row_by_row(
+    function: Callable[[Array, Array], Array], size: int, width: int, dtype: np.dtype
+) -> bool:
+    """`function` takes a vector of this `size`, and a matrix of rows of this `width`."""
+    (rows,) = export.symbolic_shape("rows")
+    vector = jax.ShapeDtypeStruct((size,), dtype)
+    matrix = jax.ShapeDtypeStruct((rows, width), dtype)
+    try:
+        traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(vector, matrix)
+    except Exception:  # it needs the number of rows, and may say so in any way
+        return False
+    is_vector = [str(axis) for axis in traced.out_avals[0].shape] == ["rows"]
+    return is_vector and all(map(_keeps_rows_apart, _equations(traced.jaxpr)))

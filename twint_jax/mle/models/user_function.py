@@ -1,0 +1,83 @@
+"""A user's function, in a form that compiled programs can be keyed by.
+
+A Python function may read arrays and numbers that change between calls, so its own identity says
+nothing. It is traced at every call, and two are equal if they and their derivatives lower to the
+same program, constants included.
+"""
+
+import dataclasses
+import hashlib
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from twint_jax.mle.models.base import Model
+from twint_jax.mle.models.rows import Data
+from twint_jax.stats._family import Values
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    function: Callable[..., object] | None = field(compare=False)  # None if a pickle has lost it
+    identity: Hashable
+
+    def __call__(self, *arguments: object) -> object:
+        assert self.function is not None
+        return self.function(*arguments)
+
+
+ABSENT = UserFunction(None, identity=None)
+
+
+@dataclass(frozen=True)
+class FunctionModel(Model):
+    """The base of the models that hold a user's function."""
+
+    function: UserFunction
+    # Of each element of the user's parameters. Programs take them as data, and so ignore these.
+    bounds: tuple[tuple[float, float], ...] = field(compare=False)
+
+    is_guided = True
+
+    @abstractmethod
+    def call(self, flat: Array, columns: Array) -> Array:
+        """The function, at the user's parameters and on a series with a column for each input."""
+
+    @abstractmethod
+    def inputs(self, data: Data[Values]) -> Values:
+        """The `columns` that `call` takes, from the data of one series."""
+
+    @abstractmethod
+    def traced_shape(self) -> tuple[int, int]:
+        """That of the columns with which the function is told from others."""
+
+    @property
+    def is_built_in(self) -> bool:
+        return False
+
+    def stored(self) -> dict[str, object]:
+        return {name: value for name, value in super().stored().items() if name != "function"}
+
+    @classmethod
+    def restored(cls, fields: Mapping[str, object]) -> Self:
+        return super().restored({**fields, "function": ABSENT})
+
+    def with_function(self, function: Callable[..., object], dtype: np.dtype) -> Self:
+        """With this function as it is now."""
+        model = dataclasses.replace(self, function=UserFunction(function, identity=None))
+
+        def with_slope(flat: Array, direction: Array, columns: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda own: model.call(own, columns), (flat,), (direction,))
+
+        flat = jax.ShapeDtypeStruct((len(self.bounds),), dtype)
+        columns = jax.ShapeDtypeStruct(self.traced_shape(), dtype)
+        text = jax.jit(with_slope).lower(flat, flat, columns).as_text()
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        # The text of a callback does not say which Python function it calls.
+        identity = (digest, id(function)) if "callback" in text else digest
+        return dataclasses.replace(self, function=UserFunction(function, identity))
