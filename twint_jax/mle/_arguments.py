@@ -124,9 +124,8 @@ def _check_shape(
 def _check_domain(what: str, parameter: Parameter, value: np.ndarray, may_be_nan: bool) -> None:
     allowed = parameter.contains(value) | (np.isnan(value) & may_be_nan)
     if not np.all(allowed):
-        raise ValueError(
-            f"{what} must be {parameter.describe()}, but holds {np.broadcast_to(value, allowed.shape)[~allowed].flat[0]}."
-        )
+        offender = np.broadcast_to(value, allowed.shape)[~allowed].flat[0]
+        raise ValueError(f"{what} must be {parameter.describe()}, but holds {offender}.")
 
 
 def check_values(

@@ -78,4 +78,4 @@ def about(task: Task, solution: Solution[np.ndarray]) -> Iterator[str]:
     if is_density:
         yield _spoilt_by_gaps(task, solution)
     elif task.model.exact_length and np.any(solution.status == NON_FINITE):
-        yield "f seems to mix its points, so a NaN in x, or a shorter curve's padding, may spoil all."
+        yield "f seems to mix its points, so a NaN in x, or a short curve's padding, may spoil all."

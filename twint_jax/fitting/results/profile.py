@@ -1,14 +1,13 @@
 """Profile likelihood: each point is a refit with one more parameter held, run as a batch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle._parameters import Parameter
+from twint_jax.fitting.results.profile_axes import Axis, axes_of, first_distances
 from twint_jax.mle._solve import Solution
 from twint_jax.mle._status import LAST_WITH_ESTIMATE
 
@@ -16,7 +15,8 @@ _MAX_ROUNDS = 40
 _NUMBERS_AT_ONCE = 2**23  # gathered for one batch of refits
 _GROWTH = 4  # of the distance from the estimate, in one round, until an end is bracketed
 _NARROWEST_BRACKET = 1e-4  # as a share of that distance
-_WHOLE_HALF_LINE = (1e-308, 1e308)
+_JUST_INSIDE = 1 - 1e-9  # of the way to a user's bound, on which the function may fail
+_AS_GOOD_AS_INFINITE = 1e8  # times the distance of the first trial
 
 
 def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray) -> np.ndarray:
@@ -37,28 +37,6 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
         series = refit.without_start().series._replace(fixed=fixed)
         loglik[part] = chunks.run(refit.with_series(series, held=[name])).loglik
     return loglik
-
-
-class _Axis(NamedTuple):
-    """A coordinate in which a profile is roughly a parabola."""
-
-    coordinate: Callable[[np.ndarray], np.ndarray]
-    value: Callable[[np.ndarray], np.ndarray]
-    searched: tuple[float, float]
-
-
-def _axis(parameter: Parameter) -> _Axis:
-    domain = parameter.domain
-    if not domain.is_positive:
-        return _Axis(np.asarray, np.asarray, parameter.searched or (domain.low, domain.high))
-    if not parameter.is_tail_index:
-        return _Axis(np.log, np.exp, parameter.searched or _WHOLE_HALF_LINE)
-    # The log for heavy tails, and minus the inverse for light ones, so that inf is at 0.
-    return _Axis(
-        coordinate=lambda value: -np.log1p(1 / value),
-        value=lambda coordinate: 1 / np.abs(np.expm1(-coordinate)),
-        searched=parameter.searched or _WHOLE_HALF_LINE,
-    )
 
 
 @dataclass
@@ -105,36 +83,20 @@ class _Bracket:
         return self.outside[live] - self.inside[live] < _NARROWEST_BRACKET * self.inside[live]
 
 
-def _first_distances(
-    task: Task, solution: Solution[np.ndarray], positions: np.ndarray, element: int, critical: float
-) -> np.ndarray:
-    """Those of the Wald interval, or a fair guess where there is no standard error."""
-    layout = task.model.layout
-    parameter = layout.owners()[element]
-    stderr = solution.stderr[positions, element]
-    if not (parameter.domain.is_positive or parameter.domain.is_bounded):
-        has_scale = "scale" in layout.names
-        scale = solution.values[positions, layout.place("scale").start] if has_scale else 1
-        return np.where(stderr > 0, stderr * critical, scale / np.sqrt(solution.nobs[positions]))
-    axis = _axis(parameter)
-    estimate = np.clip(solution.values[positions, element], *axis.searched)
-    nudge = 1e-3  # standard errors, for the slope of the coordinate
-    change = np.abs(axis.coordinate(estimate + nudge * stderr) - axis.coordinate(estimate))
-    distance = change / nudge * critical
-    return np.where(distance > 0, np.minimum(distance, 1), 0.1)
-
-
 def _element_interval(
-    task: Task, solution: Solution[np.ndarray], series: np.ndarray, element: int, critical: float
+    task: Task,
+    solution: Solution[np.ndarray],
+    series: np.ndarray,
+    element: int,
+    axis: Axis,
+    critical: float,
 ) -> np.ndarray:
     """Find where the root of the deviance reaches `critical`, on both sides at once."""
-    parameter = task.model.layout.owners()[element]
-    axis = _axis(parameter)
     positions = np.tile(series, 2)
     direction = np.repeat([-1, 1], len(series))
     furthest = np.repeat(np.array(axis.searched, float), len(series))
     # An end that is not found within the searched range is reported as that of the domain.
-    unbounded = np.repeat([parameter.domain.low, parameter.domain.high], len(series))
+    unbounded = np.repeat([ends[element] for ends in task.model.layout.ends()], len(series))
     centre = axis.coordinate(np.clip(solution.values[positions, element], *axis.searched))
     room = np.abs(axis.coordinate(furthest) - centre)
     tolerance = 1e-4 if task.dtype == np.float64 else 1e-2
@@ -142,8 +104,11 @@ def _element_interval(
     def value_at(live: np.ndarray, distance: np.ndarray) -> np.ndarray:
         return axis.value(centre[live] + direction[live] * distance)
 
-    first_distances = _first_distances(task, solution, positions, element, critical)
-    bracket = _Bracket.starting_at(np.minimum(first_distances, room))
+    distances = first_distances(task, solution, positions, element, axis, critical)
+    if axis.has_open_ends:
+        room = np.minimum(room * _JUST_INSIDE, _AS_GOOD_AS_INFINITE * distances)
+        furthest = axis.value(centre + direction * room)
+    bracket = _Bracket.starting_at(np.minimum(distances, room))
     ends = np.where(room > 0, np.nan, unbounded)
     live = np.flatnonzero(room > 0)
     for _ in range(_MAX_ROUNDS):
@@ -173,11 +138,15 @@ def intervals(
     """
     ends = np.stack([solution.values] * 2)
     wanted = task.free() & (solution.status <= LAST_WITH_ESTIMATE)[:, None]
+    is_exact = np.isposinf(solution.loglik)[:, None]  # a curve through its points has no profile
+    ends[:, wanted & is_exact & np.isnan(solution.stderr)] = np.nan
     for element, parameter in enumerate(task.model.layout.owners()):
-        if parameter.name in names:
-            series = np.flatnonzero(wanted[:, element])
+        if parameter.name not in names:
+            continue
+        series = np.flatnonzero((wanted & ~is_exact)[:, element])
+        for axis, members in axes_of(task.model.layout, element, solution.values[series, element]):
             with np.errstate(all="ignore"):
-                ends[:, series, element] = _element_interval(
-                    task, solution, series, element, critical
+                ends[:, series[members], element] = _element_interval(
+                    task, solution, series[members], element, axis, critical
                 )
     return ends

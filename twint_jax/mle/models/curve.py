@@ -58,6 +58,7 @@ from twint_jax.stats._family import Values
 _TOLERANCE = (1e-13, 1e-5)
 _NEARLY_COLLINEAR = 1e3  # a column's size over what is new in it; a Hessian loses its square
 _FEW_ROWS = 50  # with fewer, a second peak is common enough to try every start
+_IN_THE_FIT = 1e3  # spreads; the rounding of an outlier further off does not matter
 _TRACED_ROWS = 8
 
 
@@ -335,14 +336,8 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         constant = Placement(level, jnp.ones(1, spread.dtype))
         line = axes.coordinates((first.least_squares - origin) / spread)
         deviation = root_mean_square(sample.residuals(first.least_squares), rows.weights) / spread
-        rounding = (
-            jnp.sum(
-                basis.share
-                * sample.rounding(origin, jacobian)
-                * (jnp.abs(sample.y - at_origin) < 1e3 * spread)
-            )
-            / spread
-        )
+        is_near = jnp.abs(sample.y - at_origin) < _IN_THE_FIT * spread
+        rounding = jnp.sum(basis.share * is_near * sample.rounding(origin, jacobian)) / spread
         return CurveLikelihood(
             rows=rows,
             defect=jnp.where(is_exact, BOUNDARY, defect),

@@ -142,7 +142,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class CustomModel(FunctionModel, kind="custom"):
-    """Its `family` is only the function's name. y is the first entry, and the rest are covariates."""
+    """Its `family` is only the function's name. y is the first entry; the rest are covariates."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of each parameter, after its name
     entries: tuple[tuple[Hashable, int | None, bool], ...]  # each with the fields of `Entry`

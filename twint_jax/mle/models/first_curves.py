@@ -20,9 +20,10 @@ from twint_jax.mle.models.curve_sample import (
 )
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.objective import Box, Damping, Derivatives, Objective, Starts
+from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import while_loop
 
-MOST_STEPS = 2000  # in a run; the longest valley among NIST's problems takes some hundreds
+MOST_STEPS = 5000  # in a run; the longest valley among NIST's problems takes some 1,300
 
 _ROUGH_GAIN = 0.01  # in log-likelihood, so about a seventh of a standard error
 _NOISE_FLOOR = 100  # roundings; a smaller spread is not pursued here
@@ -30,7 +31,10 @@ _FARTHEST = 1e6  # thresholds; a row beyond is moved in, which leaves its pull a
 _LEAST_FIRST_THRESHOLD = 1e-3  # of the curve's size, in case most rows are on it from the start
 _FALL_RANGE = (3, 100)  # of the threshold: the least that earns another round, and the most
 _MOST_ROUNDS = 40
-_MOST_GROWTH = 2.0  # of a coefficient in one step, in its own sizes; more may land on a plateau
+# Of a coefficient in one step, as a share of its size. With more, some of NIST's problems end on a
+# plateau.
+_MOST_CHANGE = 0.5
+_DAMPED_GAIN = (1e-9, 1e-4)  # in float64 and float32; a damped step that expects less ends a run
 
 
 class FirstCurves(NamedTuple):
@@ -83,11 +87,15 @@ def _climb(sample: Sample, now: _Round, floor: Array) -> tuple[Array, Array]:
             jnp.where(sample.free, sample.upper / unit, start),
         ),
         terms=count,
-        step_limits=lambda point: _MOST_GROWTH * jnp.maximum(jnp.abs(point), 1),
+        step_limits=lambda point: _MOST_CHANGE * jnp.maximum(jnp.abs(point), jnp.abs(size / unit)),
         diverging=lambda point: jnp.asarray(False),
         term_size=lambda point: 1.0,
         newton_steps=MOST_STEPS,
-        damping=Damping(tolerance=_ROUGH_GAIN, is_rough=True),
+        damping=Damping(
+            tolerance=by_precision(start, *_DAMPED_GAIN),
+            rough_gain=_ROUGH_GAIN,
+            keeps_to_limits=True,
+        ),
     )
     search = restarts.maximize(objective, Starts.always(start[None]))
     return search.best.point * unit, search.steps

@@ -1,8 +1,8 @@
 """Newton's method in a box, with the damping of Levenberg (1944) and Marquardt (1963).
 
-Where a step fails, a multiple of the Hessian's diagonal is added to it. That shortens the next step
-and also turns it, as a curved valley needs, and it does not depend on any coordinate's unit. The
-Hessian may be an approximation, such as that of Gauss and Newton.
+Where a step fails, a multiple of a diagonal metric is added to the Hessian. That shortens the next
+step and also turns it, as a curved valley needs. Neither metric depends on any coordinate's unit.
+The Hessian may be an approximation, such as that of Gauss and Newton.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.optimize.newton import backtracking_factor, longest_stride, newton_direction
+from twint_jax.mle.optimize.newton import (
+    SHRINK_RANGE,
+    backtracking_factor,
+    longest_stride,
+    newton_direction,
+)
 from twint_jax.mle.optimize.objective import Damping, Derivatives, Move, Objective, choose
 
 # Shares of the expected gain, the usual ones for a trust region.
@@ -36,8 +41,15 @@ class DampedState(NamedTuple):
     damping: Array
     step: Array
     expected: Array  # gain
-    was_released: Array  # the damping has been dropped once since the last real progress
+    stays: Array  # no step is pending, since the damping had to change first
+    progress: Array  # gained since the damping was last dropped
     steps: Array
+
+
+def _to_shorten(step: Array, slope: Array, metric: Array, factor: Array) -> Array:
+    """The further damping that would have shortened a step by this factor."""
+    length = jnp.sum(metric * step * step)
+    return jnp.where(length > 0, slope / length, 0) * (1 / factor - 1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +73,8 @@ class Damped:
             damping=zero,
             step=zeros,
             expected=zero,
-            was_released=jnp.asarray(False),
+            stays=jnp.asarray(False),
+            progress=zero + jnp.inf,
             steps=jnp.int32(0),
         )
         return state, point
@@ -84,61 +97,83 @@ class Damped:
     def _next_damping(self, state: DampedState, gain: Array) -> Array:
         """After a poor step, as much as would have shortened it to the best length."""
         slope = jnp.sum(state.derivatives.gradient * state.step)
-        length = jnp.sum(state.metric * state.step * state.step)
-        stiffness = jnp.where(length > 0, slope / length, 0)
-        raised = state.damping + stiffness * (1 / backtracking_factor(slope, gain) - 1)
+        added = _to_shorten(state.step, slope, state.metric, backtracking_factor(slope, gain))
         lowered = state.damping / _RELAXATION
         kept = jnp.where(gain > _GOOD * state.expected, lowered, state.damping)
-        return jnp.where(gain >= _POOR * state.expected, kept, raised)
+        is_poor = ~(gain >= _POOR * state.expected)
+        return jnp.where(
+            state.stays, state.damping, jnp.where(is_poor, state.damping + added, kept)
+        )
+
+    def _metric(self, anchor: Array, here: Derivatives, remembered: Array) -> Array:
+        """Marquardt's is the Hessian's diagonal. Levenberg's is even, here in units of the limits.
+
+        The second is slower near a peak. But far from one, it does not let a coordinate that has
+        little effect run off to where it has none.
+        """
+        curvatures = jnp.abs(jnp.diagonal(here.hessian))
+        if self.settings.keeps_to_limits:
+            squares = self.objective.step_limits(anchor) ** 2
+            return jnp.max(curvatures * squares) / squares
+        metric = jnp.maximum(curvatures, remembered)
+        return jnp.where(metric > 0, metric, here.gradient * here.gradient)
 
     def step(
         self, state: DampedState, point: Array, level: Array, derivatives: Derivatives
     ) -> Move[DampedState]:
         box = self.objective.box
-        tolerance = self._tolerance(point)
         gain = self._gain(state, point, derivatives)
         accepted = gain >= _ACCEPTABLE * state.expected
         damping = self._next_damping(state, gain)
         anchor, here = choose(accepted, (point, derivatives), (state.anchor, state.derivatives))
-        curvatures = jnp.abs(jnp.diagonal(here.hessian))
-        metric = jnp.maximum(curvatures, jnp.where(accepted, _MEMORY, 1) * state.metric)
-        metric = jnp.where(metric > 0, metric, here.gradient * here.gradient)
+        metric = self._metric(anchor, here, jnp.where(accepted, _MEMORY, 1) * state.metric)
 
         damped = here._replace(hessian=here.hessian - jnp.diag(damping * metric))
         direction, concave = newton_direction(anchor, damped, box)
         fraction, wall, reaches_wall = longest_stride(self.objective, anchor, direction)
         target = box.clip(jnp.where(reaches_wall, wall, anchor + fraction * direction))
+        whole_slope = jnp.sum(here.gradient * direction)
         step = fraction * direction
-        slope = jnp.sum(here.gradient * step)
+        slope = fraction * whole_slope
         bend = jnp.sum(here.hessian * step[:, None] * step[None])
         expected = jnp.clip(slope + bend / 2, slope / 2, slope)
 
         # Damping may hide a gain along a valley, so it is dropped once before it is believed.
-        is_level = jnp.sum(here.gradient * direction) < 2 * tolerance
-        was_released = state.was_released & ~(gain > _REAL_PROGRESS * tolerance)
-        releases = is_level & (damping > 0) & ~was_released
-        is_over = is_level & ~releases
+        tolerance = self._tolerance(point)
+        enough = jnp.maximum(tolerance, self.settings.rough_gain)
+        progress = state.progress + jnp.where(accepted, gain, 0)
+        has_moved_on = progress > jnp.maximum(_REAL_PROGRESS * tolerance, enough)
+        releases = (whole_slope < 2 * enough) & (damping > 0) & has_moved_on
+        is_over = (whole_slope < 2 * jnp.where(damping > 0, tolerance, enough)) & ~releases
         gains_left = jnp.where(direction == 0, 0, here.gradient**2 / (2 * metric))
         is_peak = concave & (here.value > -jnp.inf) & jnp.all(gains_left < _MOST_LEFT)
         settled = is_over & is_peak
-        if self.settings.is_rough:
+        if self.settings.rough_gain:
             settled = is_over | (state.steps >= self.steps_per_run)
-            target = jnp.where(settled & ~is_peak, anchor, target)
+            target = jnp.where(settled & ~(is_over & is_peak), anchor, target)
+
+        stays = releases
+        if self.settings.keeps_to_limits:
+            allowed = jnp.min(self.objective.step_limits(anchor) / jnp.abs(direction))
+            added = _to_shorten(direction, whole_slope, metric, jnp.clip(allowed, *SHRINK_RANGE))
+            damping = jnp.where(allowed < 1, damping + added, damping)
+            stays = releases | (allowed < 1)
 
         new = DampedState(
             anchor=anchor,
             derivatives=here,
             metric=metric,
             damping=jnp.where(releases, 0, damping),
-            step=jnp.where(releases, 0, step),
-            expected=jnp.where(releases, -1, expected),  # so that staying put is accepted
-            was_released=was_released | releases,
+            step=jnp.where(stays, 0, step),
+            expected=jnp.where(stays, 0, expected),
+            stays=stays,
+            progress=jnp.where(releases, 0, progress),
             steps=state.steps + 1,
         )
         following = jnp.where(settled, self.settings.limit(target, here), target)
         return Move(
             state=new,
-            point=jnp.where(releases, anchor, following),
+            point=jnp.where(stays, anchor, following),
             accepted=anchor,
             value=here.value + expected,
             settled=settled,

@@ -11,7 +11,7 @@ from twint_jax.mle.optimize.objective import Box, Derivatives, Move, Objective, 
 from twint_jax.special._arrays import by_precision
 
 _ARMIJO = 1e-4  # the usual share of the predicted gain that a step must achieve
-_SHRINK_RANGE = (0.1, 0.5)  # the usual limits on one backtracking step
+SHRINK_RANGE = (0.1, 0.5)  # the usual limits on one backtracking step
 _SHRINK_IF_NOT_FINITE = 0.2
 
 
@@ -57,7 +57,7 @@ def longest_stride(objective: Objective[Array], point: Array, direction: Array) 
 def backtracking_factor(predicted_gain: Array, gain: Array) -> Array:
     """The top of the parabola through both ends of a step, whose slope predicted that gain."""
     shrink = predicted_gain / (2 * (predicted_gain - gain))
-    return jnp.where(jnp.isfinite(gain), jnp.clip(shrink, *_SHRINK_RANGE), _SHRINK_IF_NOT_FINITE)
+    return jnp.where(jnp.isfinite(gain), jnp.clip(shrink, *SHRINK_RANGE), _SHRINK_IF_NOT_FINITE)
 
 
 def _tolerance(objective: Objective[Array]) -> Array:

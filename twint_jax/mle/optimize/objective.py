@@ -96,7 +96,10 @@ class Damping(NamedTuple):
     """Asks for damped steps, which suit an objective whose shape is not known beforehand."""
 
     tolerance: Array | float  # on the gain that a step expects
-    is_rough: bool = False  # only a start is wanted, so a run's end counts whatever ended it
+    # If only a start is wanted: the gain that an undamped step may leave. Any end then counts.
+    rough_gain: float = 0.0
+    # The step limits are a trust region: damping is in their units, and rises until a step fits.
+    keeps_to_limits: bool = False
     # (flattened peak, its derivatives): where a run that is still creeping outwards would end.
     limit: Callable[[Array, Derivatives], Array] = lambda point, derivatives: point
 
