@@ -32,10 +32,7 @@ def plain_loglik(theta: jax.Array, y: jax.Array) -> jax.Array:
     return y.size * (constant - log_scale) - (df + 1) / 2 * jnp.sum(jnp.arcsinh(z * z / df))
 
 
-def plain_lbfgs(y: jax.Array) -> jax.Array:
-    def loss(theta):
-        return -plain_loglik(theta, y) / y.size
-
+def minimum_by_lbfgs(loss, first: jax.Array) -> jax.Array:
     optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
 
     def step(carry):
@@ -44,9 +41,13 @@ def plain_lbfgs(y: jax.Array) -> jax.Array:
         update, state = optimizer.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
         return theta + update, state, jnp.linalg.norm(optax.tree.get(state, "grad")), count + 1
 
-    first = jnp.array([np.log(4.0), y.mean(), jnp.log(jnp.abs(y - y.mean()).mean())])
     start = (first, optimizer.init(first), jnp.inf, 0)
     return jax.lax.while_loop(lambda c: (c[2] > 1e-6) & (c[3] < 100), step, start)[0]
+
+
+def plain_lbfgs(y: jax.Array) -> jax.Array:
+    first = jnp.array([np.log(4.0), y.mean(), jnp.log(jnp.abs(y - y.mean()).mean())])
+    return minimum_by_lbfgs(lambda theta: -plain_loglik(theta, y) / y.size, first)
 
 
 def symmetric() -> Iterator[Row]:

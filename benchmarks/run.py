@@ -16,6 +16,7 @@ import multivariate
 import scale
 import scipy
 import timing
+import user_models
 
 GROUPS = {
     "fit": fits.symmetric,
@@ -27,6 +28,8 @@ GROUPS = {
     "parts": measured.parts,
     "multivariate": multivariate.rows,
     "regression": fits.regression,
+    "curves": user_models.curves,
+    "maximize": user_models.maximize,
     "functions": functions.evaluation,
     "skew": functions.skew,
     "sampling": functions.sampling,

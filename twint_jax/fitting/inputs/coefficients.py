@@ -29,11 +29,11 @@ def _arguments(function: Callable[..., object]) -> _Arguments:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # some built-in callables have no signature
         return _Arguments([], required=0, rest="p")
-    _, *named = [own for own in parameters if own.kind in _POSITIONAL] or [None]
+    named = [own for own in parameters if own.kind in _POSITIONAL][1:]
     rest = [own.name for own in parameters if own.kind is inspect.Parameter.VAR_POSITIONAL]
     return _Arguments(
-        names=[own.name for own in named if own is not None],
-        required=sum(own is not None and own.default is own.empty for own in named),
+        names=[own.name for own in named],
+        required=sum(own.default is own.empty for own in named),
         rest=rest[0] if rest else None,
     )
 

@@ -19,11 +19,11 @@ Form: TypeAlias = int | tuple[Hashable, ...] | None  # that of `CurveModel.predi
 class Predictors(NamedTuple):
     design: np.ndarray  # (..., row, predictor)
     form: Form
-    index: RowLabels
+    labels: RowLabels
 
     @property
     def shared_index(self) -> AxisLabels:
-        return None if isinstance(self.index, list) else self.index
+        return None if isinstance(self.labels, list) else self.labels
 
 
 def _shared(what: str, x: object) -> Predictors:
@@ -107,12 +107,12 @@ def _readings(x: object, y: object, axis: int | str, plain: Observations) -> Ite
         _check_lengths(x, y)
         yield _one_for_each("x", x)
         return
-    is_like_y = bool(batch) and np.shape(y if hasattr(y, "shape") else plain.data.y) == getattr(
-        x, "shape", None
-    )
+    shape = getattr(x, "shape", ())
+    is_like_y = bool(batch) and shape == getattr(y, "shape", plain.data.y.shape)
+    has_rows_of_predictors = len(shape) == 2 and shape[0] < shape[1] == length
     if is_like_y:
         yield _laid_out_as_y("x", x, axis, plain.labels.series)
-    if not is_like_y or (np.ndim(x) == 2 and np.shape(x)[1] == length and np.shape(x)[0] < length):  # type: ignore[arg-type]
+    if has_rows_of_predictors or not is_like_y:
         yield _shared("x", x)
 
 
@@ -125,7 +125,7 @@ def read_curves(
         raise ValueError("y is one number; give an array with a value for each point.")
     given = given.with_columns(named_axes.coordinate_reader(y), table.values.shape)
     for predictors in _readings(x, y, axis, observe(table, number, RowArguments())):
-        seen = observe(table, number, given, other_rows=[predictors.index])
+        seen = observe(table, number, given, other_rows=[predictors.labels])
         rows = predictors.design.shape[-2]
         if rows != seen.data.y.shape[-1]:
             raise ValueError(
@@ -133,7 +133,7 @@ def read_curves(
                 "the rows of x; if each column of y is a curve, pass axis=0."
             )
         row_axis = predictors.design.ndim - 2
-        design = aligned_rows("x", predictors.design, predictors.index, seen.row_order, row_axis)
+        design = aligned_rows("x", predictors.design, predictors.labels, seen.row_order, row_axis)
         index = predictors.shared_index if seen.labels.rows is None else seen.labels.rows
         labels = dataclasses.replace(seen.labels, rows=index)
         data = seen.data._replace(covariates={"design": design})

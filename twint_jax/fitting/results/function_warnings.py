@@ -38,7 +38,7 @@ def _entangled(task: Task, solution: Solution[np.ndarray]) -> str:
     lacking = unidentified(task, solution)
     if not lacking.any():
         return ""
-    names = [name for name, own in zip(element_names(task), lacking.any(axis=0)) if own]
+    names = [name for name, column in zip(element_names(task), lacking.T) if column.any()]
     listed = ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
     where = f" in {lacking.any(axis=1).sum()} of {task.count} series" if task.batch else ""
     return (
@@ -60,7 +60,7 @@ def _spoilt_by_gaps(task: Task, solution: Solution[np.ndarray]) -> str:
         weights = np.where(missing, 0, 1 if data.weights is None else data.weights)
         lost = weights.sum(axis=1) - solution.nobs[suspects[places]]
         allowed = _LONGEST_LAG * gaps * weights.max(axis=1, initial=0)
-        count += np.count_nonzero((gaps > 0) & (lost > allowed))
+        count += int(np.sum((gaps > 0) & (lost > allowed)))
     if not count:
         return ""
     return (

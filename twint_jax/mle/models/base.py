@@ -53,6 +53,11 @@ class Guide(NamedTuple):
     lower: Array | None = None
     upper: Array | None = None
 
+    def whole(self) -> tuple[Array, Array, Array]:
+        """All three, which a guided model always has."""
+        assert self.start is not None and self.lower is not None and self.upper is not None
+        return self.start, self.lower, self.upper
+
 
 @dataclass(frozen=True, kw_only=True)
 class Likelihood(ABC, Generic[Point]):

@@ -186,7 +186,7 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         search = super().search(start, effort)
         family = self.family
         shapes = family.coordinates_with_held(family.vector(family.shapes_like_twin(math.inf)))
-        origin = Point(*map(jnp.zeros_like, self.constant), shapes)
+        origin = Point(jnp.zeros_like(self.axes.origin), jnp.zeros(1, shapes.dtype), shapes)
         exact = search.best._replace(point=origin, value=jnp.full_like(search.best.value, jnp.inf))
         best = choose(self.is_exact, exact, search.best)
         return search._replace(best=best, steps=search.steps + self.first_steps)
@@ -308,7 +308,7 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
             columns = [jnp.where(counts, column * inverse_sigma, 0) for column in jacobian.T]
             return Tangent(jnp.where(counts, values * inverse_sigma, 0), jnp.stack(columns, axis=1))
 
-        given, lower, upper = (self.layout.unflatten(flat)["coef"] for flat in guide)
+        given, lower, upper = (self.layout.unflatten(flat)["coef"] for flat in guide.whole())
         free = jnp.isnan(fixed["coef"])
         start = jnp.where(free, given, fixed["coef"])
         counted_y = jnp.where(counts, data.y, 0)

@@ -175,7 +175,7 @@ class CustomModel(FunctionModel, kind="custom"):
         return self.rows, sum(Entry(*entry).columns or 1 for entry in self.entries)
 
     def inputs(self, data: Data[Values]) -> Values:
-        others = [data.covariates[str(k)] for k in range(1, len(self.entries))]
+        others: list[Values] = [data.covariates[str(k)] for k in range(1, len(self.entries))]
         return module_of(data.y).concatenate([data.y[:, None], *others], axis=1)
 
     def call(self, flat: Array, columns: Array) -> Array:
@@ -212,7 +212,7 @@ class CustomModel(FunctionModel, kind="custom"):
 
     def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> CustomLikelihood:
         held = self.layout.flatten(fixed)
-        stretch = Stretch.around(*guide)
+        stretch = Stretch.around(*guide.whole())
         rows = self._rows(data, jnp.where(jnp.isnan(held), stretch.start, held))
         none = jnp.zeros(held.shape, bool)
         return CustomLikelihood(

@@ -1,0 +1,149 @@
+"""A fitted line or curve, and the points that it discounts."""
+
+from collections.abc import Hashable, Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from twint_jax.fitting import CurveResult, RegressionResult
+from twint_jax.fitting.results.intervals import critical_value
+from twint_jax.plot._common import (
+    GUIDE_COLOUR,
+    check_has_noise,
+    given_or_new,
+    one_series,
+    rows_to_draw,
+    style_of,
+)
+from twint_jax.plot._distributions import qq
+
+_DISCOUNTED = 0.5  # a robustness weight below this is drawn in red
+_CURVE_POINTS = 500
+_DECADES_FOR_LOG = 2.5  # of a positive x, beyond which points are spaced for a log axis too
+
+
+def diagnostics(
+    result: RegressionResult,
+    axes: Sequence[Axes] | np.ndarray | None = None,
+    *,
+    series: Hashable = None,
+) -> np.ndarray:
+    """A regression's residuals against its line, their QQ plot, and the robustness weights.
+
+    Args:
+        result: That of `regress` or `curve_fit`.
+        axes: Three Axes to draw on.
+        series: Which response of a batch, by its label or position.
+
+    Returns:
+        An array of the three Axes.
+
+    Examples:
+        >>> from twint_jax import plot, regress
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
+        >>> plot.diagnostics(regress("y ~ x", data=data))[0].get_ylabel()
+        'residual'
+    """
+    if not isinstance(result, RegressionResult):
+        raise TypeError("diagnostics takes the result of regress or curve_fit; for a fit use qq.")
+    result = one_series(result, series)
+    check_has_noise(result)
+    if axes is None:
+        _, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    panels = np.asarray(axes).ravel()
+    if len(panels) != 3:
+        raise ValueError(
+            f"axes must hold three Axes, as plt.subplots(1, 3) gives, not {len(panels)}."
+        )
+    left, middle, right = panels
+    rows = rows_to_draw(result).rows
+    line = np.asarray(result.predict())[rows]
+    residuals = np.asarray(result.residuals)[rows]
+    weights = np.asarray(result.robustness_weights)[rows]
+    colours = np.where(weights < _DISCOUNTED, "C3", "C0")
+
+    left.axhline(0, color=GUIDE_COLOUR, linewidth=1)
+    left.scatter(line, residuals, s=14, c=colours)
+    left.set(xlabel="fitted line", ylabel="residual")
+    qq(result, middle)
+    right.scatter(np.flatnonzero(rows), weights, s=14, c=colours)
+    label = f"robustness weight (red: under {_DISCOUNTED})"
+    right.set(xlabel="row", ylabel=label, ylim=(-0.04, 1.04))
+    return panels
+
+
+def _grid(x: np.ndarray) -> np.ndarray:
+    """Points across the range of x, which include its own."""
+    parts = [x, np.linspace(x.min(), x.max(), _CURVE_POINTS)]
+    positive = x[x > 0]
+    if positive.size and np.ptp(np.log10(positive)) > _DECADES_FOR_LOG:
+        parts.append(np.geomspace(positive.min(), positive.max(), _CURVE_POINTS))
+    return np.unique(np.concatenate(parts))
+
+
+def curve(
+    result: CurveResult,
+    ax: Axes | None = None,
+    *,
+    band: str | None = "confidence",
+    level: float = 0.95,
+    series: Hashable = None,
+) -> Axes:
+    """The data, the fitted curve and its band, with the discounted points as red crosses.
+
+    Args:
+        result: That of `curve_fit`, with one predictor.
+        ax: Where to draw.
+        band: "confidence", for the curve; "prediction", for a new point; or None.
+        level: The coverage of the band.
+        series: Which curve of a batch, by its label or position.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from twint_jax import curve_fit, plot
+        >>> def decay(x, height, rate):
+        ...     return height * jnp.exp(-rate * x)
+        >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
+        >>> plot.curve(curve_fit(decay, range(8), y, p0=[5, 1])).get_xlabel()
+        'x'
+    """
+    if not isinstance(result, CurveResult):
+        raise TypeError("curve takes the result of curve_fit; for a regression use diagnostics.")
+    if band not in ("confidence", "prediction", None):
+        raise ValueError(f'band must be "confidence", "prediction" or None, not {band!r}.')
+    critical_value(level)
+    result = one_series(result, series)
+    model = result._curve
+    if model.width > 1:
+        raise ValueError(f"This curve has {model.width} predictors; use plot.diagnostics.")
+    rows, y, _ = rows_to_draw(result)
+    data = result._task.data
+    x = data.covariates["design"][rows, 0].astype(float)
+    is_discounted = np.asarray(result.robustness_weights)[rows] < _DISCOUNTED
+
+    # Between the points, an f that mixes them is not defined, and nor is sigma.
+    needs_sigma = band == "prediction" and data.measurement.sigma is not None
+    at_own_points = model.rows is not None or needs_sigma or model.predictors is not None
+    new = None if at_own_points else _grid(x)
+    drawn = np.flatnonzero(rows)[np.argsort(x)] if new is None else slice(None)
+    grid = np.sort(x) if new is None else new
+
+    ax = given_or_new(ax)
+    style = style_of(result.family, ax)
+    ax.plot(grid, np.asarray(result.predict(new))[drawn], label=f"{result.family} fit", **style)
+    if band is not None:
+        ends = result.confidence_band if band == "confidence" else result.prediction_band
+        low, high = (np.asarray(end)[drawn] for end in ends(new, level))
+        label = f"{level:.0%} {band} band"
+        ax.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0, label=label)
+    ax.scatter(x[~is_discounted], y[~is_discounted], s=14, color="0.2", label="data", zorder=3)
+    if is_discounted.any():
+        label = f"weight under {_DISCOUNTED}"
+        ax.scatter(x[is_discounted], y[is_discounted], s=28, c="C3", marker="x", label=label)
+    ax.set(xlabel="x", ylabel="y")
+    ax.legend(frameon=False)
+    return ax
