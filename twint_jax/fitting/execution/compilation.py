@@ -32,14 +32,24 @@ _NOTICE = "twint_jax is compiling, which it does once for each family and size o
 _notice_is_given = threading.Lock()  # taken once, and never released
 
 
+def _are_known(options: CompilerOptions) -> bool:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda: ()).lower().compile(options)
+        return True
+    return False
+
+
 @functools.cache
 def options_for_sums(platform: str) -> CompilerOptions:
     """Those that a fit is compiled with."""
-    for options in _CPU_OPTIONS if platform == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: ()).lower().compile(options)
-            return options
-    return {}
+    return next(filter(_are_known, _CPU_OPTIONS if platform == "cpu" else ()), {})
+
+
+@functools.cache
+def options_for_short_sums(platform: str) -> CompilerOptions:
+    """For a batch of small Hessians, whose sums XLA's kernel library does many times slower."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+    return options if platform == "cpu" and _are_known(options) else {}
 
 
 def sooner(options: CompilerOptions) -> CompilerOptions:

@@ -135,6 +135,8 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
     def build() -> jax.stages.Compiled:
         lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
         options = compilation.options_for_sums(devices[0].platform)
+        if model.is_guided:
+            options = options | compilation.options_for_short_sums(devices[0].platform)
         wants_cheap_steps = in_turn and model.takes_many_steps
         return lowered.compile(options if wants_cheap_steps else compilation.sooner(options))
 

@@ -107,7 +107,7 @@ def _readings(x: object, y: object, axis: int | str, plain: Observations) -> Ite
         _check_lengths(x, y)
         yield _one_for_each("x", x)
         return
-    shape = getattr(x, "shape", ())
+    shape: tuple[int, ...] = getattr(x, "shape", ())
     is_like_y = bool(batch) and shape == getattr(y, "shape", plain.data.y.shape)
     has_rows_of_predictors = len(shape) == 2 and shape[0] < shape[1] == length
     if is_like_y:

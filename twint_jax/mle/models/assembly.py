@@ -1,6 +1,6 @@
 """From jets to the gradient and Hessian of a log-likelihood."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from twint_jax.mle.models.designs import FEW_COLUMNS
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Derivatives
 from twint_jax.special._arrays import Scalar
+
+MOST_UNSTORED = 8  # columns; up to here, unrolled sums beat a batch of matrix products
 
 
 def as_derivatives(total: Jet, variables: Sequence[str]) -> Derivatives:
@@ -30,12 +32,14 @@ class _Coordinate(NamedTuple):
     column: Scalar
 
 
-def _in_one_pass(rows: Jet, variables: Sequence[str], designs: Mapping[str, Array]) -> Derivatives:
+def _in_one_pass(
+    rows: Jet, variables: Sequence[str], columns: Mapping[str, Iterable[Array]]
+) -> Derivatives:
     """With a term for each pair of coordinates."""
     coordinates = [
         _Coordinate(f"{variable}[{k}]", variable, column)
         for variable in variables
-        for k, column in enumerate(designs[variable].T if variable in designs else [1.0])
+        for k, column in enumerate(columns.get(variable, [1.0]))
     ]
     slopes = {own.name: rows.slope(own.variable) * own.column for own in coordinates}
     curvatures = {
@@ -79,11 +83,19 @@ def _by_matrix_products(
 
 
 def summed_over_designs(
-    rows: Jet,
-    variables: Sequence[str],
-    designs: Mapping[str, Array],
-    most_in_one_pass: int = FEW_COLUMNS,
+    rows: Jet, variables: Sequence[str], designs: Mapping[str, Array]
 ) -> Derivatives:
     """Sum each row's jet, where a variable that has a design is linear in its columns."""
-    few = sum(design.shape[1] for design in designs.values()) <= most_in_one_pass
-    return (_in_one_pass if few else _by_matrix_products)(rows, variables, designs)
+    if sum(design.shape[1] for design in designs.values()) > FEW_COLUMNS:
+        return _by_matrix_products(rows, variables, designs)
+    return _in_one_pass(rows, variables, {name: design.T for name, design in designs.items()})
+
+
+def summed_over_columns(rows: Jet, variables: Sequence[str], columns: list[Array]) -> Derivatives:
+    """The same where the first variable alone has a design, whose columns are yet to be computed.
+
+    That is then done within the sums, and no matrix is stored.
+    """
+    if len(columns) > MOST_UNSTORED:
+        return _by_matrix_products(rows, variables, {variables[0]: jnp.stack(columns, axis=1)})
+    return _in_one_pass(rows, variables, {variables[0]: columns})

@@ -17,12 +17,12 @@ from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle._parameters import SCALE, Bounded, Parameter, Parameters
 from twint_jax.mle._status import BOUNDARY, CONVERGED, NON_FINITE, first_status
+from twint_jax.mle._sums import computed_once
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
 from twint_jax.mle.models import starts, univariate
-from twint_jax.mle.models.assembly import summed_over_designs
+from twint_jax.mle.models.assembly import MOST_UNSTORED, summed_over_columns
 from twint_jax.mle.models.base import Effort, Guide
 from twint_jax.mle.models.curve_sample import (
-    MOST_IN_ONE_PASS,
     Sample,
     Tangent,
     root_mean_square,
@@ -89,15 +89,14 @@ class _Axes(NamedTuple):
         )
 
 
-def _product(matrix: Array, small: Array) -> Array:
-    """With an upper triangular matrix, in a form that fuses with what follows if it can."""
-    if len(small) > MOST_IN_ONE_PASS:
-        return dot(matrix, small)
-    columns = [
-        sum((matrix[:, i] * small[i, k] for i in range(k)), start=matrix[:, k] * small[k, k])
-        for k in range(len(small))
+def _product(tangent: Tangent, triangle: Array) -> list[Array]:
+    """The Jacobian times an upper triangular matrix, in a form that fuses if it can."""
+    if len(triangle) > MOST_UNSTORED:
+        return list(dot(triangle.T, jnp.stack(tangent.columns)))
+    return [
+        sum((tangent.columns[i] * triangle[i, k] for i in range(k)), start=own * triangle[k, k])
+        for k, own in enumerate(tangent.columns)
     ]
-    return jnp.stack(columns, axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,9 +112,9 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
     has_no_error: Array  # for each coefficient
 
     start_list = StartList(
-        starts.FROM_RESISTANT, starts.FROM_LEAST_SQUARES, always_from_least_squares=True
+        starts.FROM_RESISTANT, starts.FROM_LEAST_SQUARES[:1], always_from_least_squares=True
     )
-    runs_in_first_round = 4
+    runs_in_first_round = 3
 
     def _coordinate_bounds(self) -> tuple[Array, Array]:
         """Where a coefficient has a bound, the axes are diagonal."""
@@ -132,9 +131,9 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
 
     def _tangent(self, point: Point) -> Tangent:
         """In standard units, and in the coordinates."""
-        values, jacobian = self.sample.tangent(self._coef(point.location))
-        change = (values - self.at_origin) * (1 / self.axes.spread)
-        return Tangent(change, _product(jacobian, self.axes.transform))
+        tangent = self.sample.tangent(computed_once(self._coef(point.location)))
+        change = (tangent.values - self.at_origin) * (1 / self.axes.spread)
+        return Tangent(change, _product(tangent, self.axes.transform))
 
     def row_placement(self, point: Point) -> tuple[Array, Array]:
         return self._tangent(point).values, point.scale[0]
@@ -143,7 +142,7 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         change, columns = self._tangent(point)
         rows = self.family.row_derivatives(self.y - change, point.scale[0], point.shapes, smoothing)
         variables = [LOCATION, LOG_SCALE, *self.family.shape_variables]
-        return summed_over_designs(rows * weights, variables, {LOCATION: columns}, MOST_IN_ONE_PASS)
+        return summed_over_columns(rows * weights, variables, columns)
 
     def placing_parameters(self, placement: Placement, frame: Frame) -> Parameters:
         (log_scale,) = placement.scale - self.log_width_in(frame)
@@ -217,7 +216,9 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
     def for_errors(self, peak: Peak[Point]) -> tuple[Self, Peak[Point]]:
         """On axes that are orthonormal at the peak, and that leave out what the data cannot see."""
         coef = self._coef(peak.point.location)
-        values, jacobian = self.sample.tangent(coef)
+        tangent = self.sample.tangent(coef)
+        values = tangent.values
+        jacobian = tangent.jacobian
         inside = self.sample.inside_bounds(coef)
         basis = orthonormalise(jacobian, self.sample.weights, inside)
         axes = self.axes._replace(origin=coef, transform=basis.transform)
@@ -274,6 +275,9 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
     def exact_length(self) -> int | None:
         return self.rows
 
+    def is_worth_two_rounds(self, length: int) -> bool:
+        return length >= _FEW_ROWS and not self.takes_many_steps
+
     @property
     def width(self) -> int:
         """That of the design."""
@@ -304,9 +308,8 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
 
         @jax.jit  # so that f is traced once, however many stages use it
         def tangent(coef: Array) -> Tangent:
-            values, jacobian = self.tangent(coef, self.inputs(data))
-            columns = [jnp.where(counts, column * inverse_sigma, 0) for column in jacobian.T]
-            return Tangent(jnp.where(counts, values * inverse_sigma, 0), jnp.stack(columns, axis=1))
+            raw = self.tangent(coef, self.inputs(data))
+            return jax.tree.map(lambda rows: jnp.where(counts, rows * inverse_sigma, 0), raw)
 
         given, lower, upper = (self.layout.unflatten(flat)["coef"] for flat in guide.whole())
         free = jnp.isnan(fixed["coef"])
@@ -329,7 +332,9 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         )
         spread = jnp.where((spread > 0) & ~is_exact, spread, 1)
 
-        at_origin, jacobian = tangent(origin)
+        plane = tangent(origin)
+        at_origin = plane.values
+        jacobian = plane.jacobian
         basis = orthonormalise(jacobian, rows.weights, free)
         axes = _Axes(origin, _search_transform(sample, jacobian, basis), spread)
         level = axes.coordinates(dot(basis.transform, basis.constant()))
@@ -337,7 +342,7 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         line = axes.coordinates((first.least_squares - origin) / spread)
         deviation = root_mean_square(sample.residuals(first.least_squares), rows.weights) / spread
         is_near = jnp.abs(sample.y - at_origin) < _IN_THE_FIT * spread
-        rounding = jnp.sum(basis.share * is_near * sample.rounding(origin, jacobian)) / spread
+        rounding = jnp.sum(basis.share * is_near * sample.rounding(origin, plane)) / spread
         return CurveLikelihood(
             rows=rows,
             defect=jnp.where(is_exact, BOUNDARY, defect),

@@ -9,12 +9,14 @@ from jax import Array
 
 from twint_jax.mle.models.standardise import summarise
 
-MOST_IN_ONE_PASS = 8  # coefficients; up to here, unrolled sums beat a batch of matrix products
-
 
 class Tangent(NamedTuple):
     values: Array
-    jacobian: Array  # a column for each coefficient
+    columns: list[Array]  # the derivative in each coefficient
+
+    @property
+    def jacobian(self) -> Array:
+        return jnp.stack(self.columns, axis=1)
 
 
 def tangent_of(curve: Callable[[list[Array]], Array], coef: Array) -> Tangent:
@@ -32,7 +34,7 @@ def tangent_of(curve: Callable[[list[Array]], Array], coef: Array) -> Tangent:
         _, slope = jax.jvp(along, (listed[k],), (jnp.ones_like(listed[k]),))
         return jnp.where(jnp.isfinite(slope), slope, 0)
 
-    return Tangent(curve(listed), jnp.stack([column(k) for k in range(len(listed))], axis=1))
+    return Tangent(curve(listed), [column(k) for k in range(len(listed))])
 
 
 class Sample(NamedTuple):
@@ -52,9 +54,9 @@ class Sample(NamedTuple):
         """Which coefficients are free, and on neither bound."""
         return self.free & (coef > self.lower) & (coef < self.upper)
 
-    def rounding(self, coef: Array, jacobian: Array) -> Array:
+    def rounding(self, coef: Array, tangent: Tangent) -> Array:
         """Of each residual: that of y, and that of each coefficient's part in the curve."""
-        parts = jnp.sum(jnp.abs(jacobian * coef[None]), axis=1)
+        parts = sum(jnp.abs(column * own) for column, own in zip(tangent.columns, coef))
         return jnp.finfo(coef.dtype).eps * (jnp.abs(self.y) + parts)
 
 

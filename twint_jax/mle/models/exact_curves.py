@@ -53,9 +53,10 @@ def exact_curve(
     stored = _EXACT_IN_STORAGE * precision * jnp.where(is_blank, size, jnp.abs(sample.y))
 
     def polish(last: Polished) -> Polished:
-        values, jacobian = sample.tangent(last.coef)
-        residuals = sample.y - values
-        rounding = jnp.maximum(_EXACT * sample.rounding(last.coef, jacobian), stored)
+        tangent = sample.tangent(last.coef)
+        jacobian = tangent.jacobian
+        residuals = sample.y - tangent.values
+        rounding = jnp.maximum(_EXACT * sample.rounding(last.coef, tangent), stored)
         fits = root_mean_square(residuals, weights) <= root_mean_square(rounding, weights)
         # The rows of a flat baseline fit any peak exactly, and say nothing of it.
         known = share * root_mean_square(jacobian, weights) ** 2

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from twint_jax.mle._jets import Jet
-from twint_jax.mle.models.assembly import summed_over_designs
+from twint_jax.mle.models.assembly import summed_over_columns
 from twint_jax.mle.models.curve_sample import (
-    MOST_IN_ONE_PASS,
     Sample,
     root_mean_square,
     typical_size,
@@ -58,19 +57,19 @@ def _climb(sample: Sample, now: _Round, floor: Array) -> tuple[Array, Array]:
     reach = _FARTHEST * now.unit
     is_far = jnp.abs(sample.y - first.values) > reach
     target = jnp.where(is_far, first.values + jnp.sign(sample.y - first.values) * reach, sample.y)
-    natural = now.unit / jnp.max(jnp.abs(first.jacobian), axis=0)
+    natural = now.unit / jnp.stack([jnp.max(jnp.abs(column)) for column in first.columns])
     size = jnp.where(now.start == 0, jnp.where(jnp.isfinite(natural), natural, 1), now.start)
     _, exponent = jnp.frexp(size)
     unit = jnp.ldexp(jnp.ones_like(size), exponent)  # a power of two, so that bounds stay exact
     count = jnp.sum(sample.weights)
 
     def evaluate(point: Array, level: Array) -> Derivatives:
-        values, jacobian = sample.tangent(point * unit)
+        values, columns = sample.tangent(point * unit)
         z = (target - values) * (1 / now.unit)
         root = jnp.where(is_squares, 1, jnp.sqrt(1 + z * z))
         rows = Jet.of(-z * z / (1 + root), {"curve": z / root}, {("curve", "curve"): -1 / root})
-        columns = {"curve": jacobian * (unit / now.unit)[None]}
-        total = summed_over_designs(rows * sample.weights, ["curve"], columns, MOST_IN_ONE_PASS)
+        scaled = [column * (own / now.unit) for column, own in zip(columns, unit)]
+        total = summed_over_columns(rows * sample.weights, ["curve"], scaled)
         # Least squares is made a log-likelihood by taking its variance from the residuals.
         variance = jnp.where(is_squares, -2 * total.value / count + (floor / now.unit) ** 2, 1)
         return Derivatives(
@@ -97,7 +96,8 @@ def _climb(sample: Sample, now: _Round, floor: Array) -> tuple[Array, Array]:
             keeps_to_limits=True,
         ),
     )
-    search = restarts.maximize(objective, Starts.always(start[None]))
+    # Side by side, a series that is done goes through the rounds of the others.
+    search = restarts.maximize(objective, Starts(start[None], lambda *_: now.is_wanted[None]))
     return search.best.point * unit, search.steps
 
 

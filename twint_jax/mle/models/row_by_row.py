@@ -55,8 +55,9 @@ def _keeps_rows_apart(equation: core.JaxprEqn) -> bool:
         return False
     if name == "scan":
         return not export.is_symbolic_dim(equation.params["length"])
-    if name == "gather":  # from a table that is not the rows themselves
-        return not inputs[0]
+    if name == "gather":  # each row's entry in a table; or all rows of some columns
+        table, places = inputs
+        return not table or (not places and all(outputs))
     is_known = name in _REARRANGING | _REDUCING or _ELEMENTWISE_OPTIONS.issuperset(equation.params)
     return name in _CALLS or (is_known and all(outputs))
 

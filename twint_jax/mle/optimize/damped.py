@@ -25,6 +25,8 @@ _POOR = 0.25
 _GOOD = 0.75
 
 _RELAXATION = 3  # what a good step divides the damping by
+_LEAST_RISE = 2  # and the least that a poor one multiplies it by
+_LEAST_IF_CONVEX = 0.3  # the least after a poor step that was taken without a peak to aim at
 _MEMORY = 0.7  # the share of a past curvature that is kept for a step, in case it is vanishing
 _REAL_PROGRESS = 100  # tolerances
 # Where no step helps, as at a kink or in a function's own noise, the point is taken for a peak if
@@ -41,7 +43,8 @@ class DampedState(NamedTuple):
     damping: Array
     step: Array
     expected: Array  # gain
-    stays: Array  # no step is pending, since the damping had to change first
+    is_concave: Array  # with the damping
+    stays: Array  # no step is pending, since the damping had to rise first
     progress: Array  # gained since the damping was last dropped
     steps: Array
 
@@ -73,6 +76,7 @@ class Damped:
             damping=zero,
             step=zeros,
             expected=zero,
+            is_concave=jnp.asarray(True),
             stays=jnp.asarray(False),
             progress=zero + jnp.inf,
             steps=jnp.int32(0),
@@ -98,12 +102,12 @@ class Damped:
         """After a poor step, as much as would have shortened it to the best length."""
         slope = jnp.sum(state.derivatives.gradient * state.step)
         added = _to_shorten(state.step, slope, state.metric, backtracking_factor(slope, gain))
+        raised = jnp.maximum(state.damping + added, _LEAST_RISE * state.damping)
+        raised = jnp.where(state.is_concave, raised, jnp.maximum(raised, _LEAST_IF_CONVEX))
         lowered = state.damping / _RELAXATION
         kept = jnp.where(gain > _GOOD * state.expected, lowered, state.damping)
-        is_poor = ~(gain >= _POOR * state.expected)
-        return jnp.where(
-            state.stays, state.damping, jnp.where(is_poor, state.damping + added, kept)
-        )
+        changed = jnp.where(gain >= _POOR * state.expected, kept, raised)
+        return jnp.where(state.stays, state.damping, changed)
 
     def _metric(self, anchor: Array, here: Derivatives, remembered: Array) -> Array:
         """Marquardt's is the Hessian's diagonal. Levenberg's is even, here in units of the limits.
@@ -142,9 +146,9 @@ class Damped:
         tolerance = self._tolerance(point)
         enough = jnp.maximum(tolerance, self.settings.rough_gain)
         progress = state.progress + jnp.where(accepted, gain, 0)
-        has_moved_on = progress > jnp.maximum(_REAL_PROGRESS * tolerance, enough)
-        releases = (whole_slope < 2 * enough) & (damping > 0) & has_moved_on
-        is_over = (whole_slope < 2 * jnp.where(damping > 0, tolerance, enough)) & ~releases
+        little = _REAL_PROGRESS * enough
+        releases = (whole_slope < 2 * little) & (damping > 0) & (progress > little)
+        is_over = ~(whole_slope >= 2 * jnp.where(damping > 0, tolerance, enough)) & ~releases
         gains_left = jnp.where(direction == 0, 0, here.gradient**2 / (2 * metric))
         is_peak = concave & (here.value > -jnp.inf) & jnp.all(gains_left < _MOST_LEFT)
         settled = is_over & is_peak
@@ -152,12 +156,12 @@ class Damped:
             settled = is_over | (state.steps >= self.steps_per_run)
             target = jnp.where(settled & ~(is_over & is_peak), anchor, target)
 
-        stays = releases
+        stays = jnp.asarray(False)
         if self.settings.keeps_to_limits:
             allowed = jnp.min(self.objective.step_limits(anchor) / jnp.abs(direction))
             added = _to_shorten(direction, whole_slope, metric, jnp.clip(allowed, *SHRINK_RANGE))
-            damping = jnp.where(allowed < 1, damping + added, damping)
-            stays = releases | (allowed < 1)
+            stays = allowed < 1
+            damping = jnp.where(stays, damping + added, damping)
 
         new = DampedState(
             anchor=anchor,
@@ -166,6 +170,7 @@ class Damped:
             damping=jnp.where(releases, 0, damping),
             step=jnp.where(stays, 0, step),
             expected=jnp.where(stays, 0, expected),
+            is_concave=concave,
             stays=stays,
             progress=jnp.where(releases, 0, progress),
             steps=state.steps + 1,
