@@ -44,6 +44,17 @@ def shared():
 
 
 @pytest.fixture
+def signatures(monkeypatch):
+    """Those of the programs that are asked for."""
+    from twint_jax.fitting.execution import programs  # after the settings above
+
+    asked = set()
+    program = programs.program
+    monkeypatch.setattr(programs, "program", lambda own: asked.add(own) or program(own))
+    return asked
+
+
+@pytest.fixture
 def strict():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield

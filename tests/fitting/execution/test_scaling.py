@@ -12,18 +12,10 @@ import pytest
 
 from tests.conftest import ROOT
 from twint_jax import fit, regress
-from twint_jax.fitting.execution import programs, shapes
+from twint_jax.fitting.execution import shapes
 from twint_jax.mle.models.plain import PlainModel
 
 RNG = np.random.default_rng(0)
-
-
-@pytest.fixture
-def signatures(monkeypatch):
-    """Those of the programs that are asked for."""
-    asked, program = set(), programs.program
-    monkeypatch.setattr(programs, "program", lambda own: asked.add(own) or program(own))
-    return asked
 
 
 @pytest.mark.core

@@ -4,6 +4,7 @@ It is traced with a symbolic number of rows, and each operation that meets them 
 that keeps rows apart. Anything else counts as mixing, which costs only a program for each length.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -31,6 +32,11 @@ _REARRANGING = frozenset(
 _REDUCING = frozenset(["dot_general", "reduce_max", "reduce_min", "reduce_prod", "reduce_sum"])
 _CALLS = frozenset(["closed_call", "custom_jvp_call", "jit"])  # which are judged by their insides
 _READING_POSITIONS = frozenset(["dim_as_value", "dynamic_update_slice", "iota"])
+
+
+@functools.cache  # a new symbol would miss every cache of JAX's, and add to each
+def _symbolic_rows() -> tuple[object, ...]:
+    return tuple(export.symbolic_shape("rows"))
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -66,9 +72,8 @@ def acts_row_by_row(
     function: Callable[[Array, Array], Array], size: int, width: int, dtype: np.dtype
 ) -> bool:
     """`function` takes a vector of this `size`, and a matrix of rows of this `width`."""
-    (rows,) = export.symbolic_shape("rows")
     vector = jax.ShapeDtypeStruct((size,), dtype)
-    matrix = jax.ShapeDtypeStruct((rows, width), dtype)
+    matrix = jax.ShapeDtypeStruct((*_symbolic_rows(), width), dtype)
     try:
         traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(vector, matrix)
     except Exception:  # it needs the number of rows, and may say so in any way
