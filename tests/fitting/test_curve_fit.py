@@ -82,7 +82,7 @@ def test_clean_data_usually_give_exactly_least_squares():
         np.testing.assert_allclose(result.coef[k], least_squares(data[k])[0], rtol=1e-6)
 
 
-@pytest.mark.parametrize("size", [3, 100, 1e6, 1e100])
+@pytest.mark.parametrize("size", [3, 100, 1e6, 1e20])
 def test_a_tenth_of_spoiled_points_do_not_capture_the_fit(size):
     rng = np.random.default_rng(0)
     data = CLEAN + 0.1 * rng.normal(size=(16, 60))

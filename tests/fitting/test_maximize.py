@@ -193,9 +193,8 @@ def test_an_autoregression_with_gaps():
 def test_a_mixture_of_numpyros_classes_with_vector_parameters():
     def mixture(params, y):
         shares = dist.Categorical(jnp.stack([params["share"], 1 - params["share"]]))
-        return dist.MixtureSameFamily(shares, dist.Normal(params["loc"], params["scale"])).log_prob(
-            y
-        )
+        components = dist.Normal(params["loc"], params["scale"])
+        return dist.MixtureSameFamily(shares, components).log_prob(y)
 
     y = np.where(RNG.random(400) < 0.3, RNG.normal(-2, 0.5, 400), RNG.normal(1, 1, 400))
 
@@ -217,7 +216,8 @@ def test_a_regression_whose_df_depends_on_a_covariate():
         df = jnp.exp(params["tail"][0] + params["tail"][1] * series["z"])
         return twint.logpdf(series["y"], df, series["X"] @ params["coef"], params["scale"])
 
-    z = RNG.uniform(-1, 1, 600)
+    levels = np.array([-1, 0, 1])
+    z = RNG.choice(levels, 600)
     design = np.column_stack([np.ones(600), z, RNG.normal(size=(600, 2))])
     y = design @ [1, 2, 0, -1] + RNG.standard_t(np.exp(1 + z), (2, 600))
     start = {"coef": np.zeros(4), "tail": [1.0, 0.0], "scale": 1.0}
@@ -225,7 +225,9 @@ def test_a_regression_whose_df_depends_on_a_covariate():
 
     def loglik(p):
         standard = (y[1] - design @ p[:4]) / p[6]
-        return np.sum(oracle.log_twin(standard, np.exp(p[4] + p[5] * z)) - np.log(p[6]))
+        dfs = np.exp(p[4] + p[5] * levels)
+        terms = [oracle.log_twin(standard[z == level], df) for level, df in zip(levels, dfs)]
+        return np.sum(np.concatenate(terms) - np.log(p[6]))
 
     assert_scipy_agrees(result[1], loglik, [1, 2, 0, -1, 0.7, 1, 1])
 

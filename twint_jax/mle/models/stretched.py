@@ -73,9 +73,8 @@ class Stretch(NamedTuple):
         bound = jnp.where(coordinates > 0, self.upper, self.lower)
         return jnp.where(self.is_on_bound(coordinates), bound, self.values(coordinates))
 
-    def limit(self, coordinates: Array, derivatives: Derivatives) -> Array:
+    def limit(self, coordinates: Array, step: Array, derivatives: Derivatives) -> Array:
         """Where a climb that has nothing left to gain would end, if it went on for ever."""
-        curvature = jnp.abs(jnp.diagonal(derivatives.hessian))
-        pull = derivatives.gradient * jnp.sign(coordinates)
-        creeps = self.is_bounded & (curvature < _FLAT) & (pull > _CREEPING_STEP * curvature)
+        is_flat = jnp.abs(jnp.diagonal(derivatives.hessian)) < _FLAT
+        creeps = self.is_bounded & is_flat & (step * jnp.sign(coordinates) > _CREEPING_STEP)
         return jnp.where(creeps, jnp.sign(coordinates) * self.far, coordinates)

@@ -28,6 +28,8 @@ _RELAXATION = 3  # what a good step divides the damping by
 _LEAST_RISE = 2  # and the least that a poor one multiplies it by
 _LEAST_IF_CONVEX = 0.3  # the least after a poor step that was taken without a peak to aim at
 _MEMORY = 0.7  # the share of a past curvature that is kept for a step, in case it is vanishing
+_CREEPING_GAIN = (1.1, 1.45)  # over what was expected; for -exp(-x) it is 2 - 2 / e
+_MOST_NOISE = 1e-3  # in a value
 _REAL_PROGRESS = 100  # tolerances
 # Where no step helps, as at a kink or in a function's own noise, the point is taken for a peak if
 # no coordinate alone could seem to gain more than this.
@@ -45,6 +47,7 @@ class DampedState(NamedTuple):
     expected: Array  # gain
     is_concave: Array  # with the damping
     stays: Array  # no step is pending, since the damping had to rise first
+    creep: Array  # a step that seemed to be on its way to a limit, or 0
     progress: Array  # gained since the damping was last dropped
     steps: Array
 
@@ -78,6 +81,7 @@ class Damped:
             expected=zero,
             is_concave=jnp.asarray(True),
             stays=jnp.asarray(False),
+            creep=zeros,
             progress=zero + jnp.inf,
             steps=jnp.int32(0),
         )
@@ -97,6 +101,24 @@ class Damped:
         is_lost = (jnp.abs(change) < rounding) & (state.expected < rounding)
         finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(hessian))
         return jnp.where(finite, jnp.where(is_lost, by_slopes, change), jnp.nan)
+
+    def _heads_for_limit(self, state: DampedState, step: Array) -> Array:
+        return jnp.any(self.settings.limit(state.anchor, step, state.derivatives) != state.anchor)
+
+    def _has_crept_into_noise(self, state: DampedState, gain: Array) -> Array:
+        """Towards a limit a function may lose its digits, as a t's does when df is in the millions.
+
+        Until then each step gains about what it expects.
+        """
+        is_as_expected = jnp.abs(gain - state.expected) < state.expected / 2
+        return self._heads_for_limit(state, state.creep) & ~is_as_expected
+
+    def _creep(self, state: DampedState, gain: Array) -> Array:
+        """The last step that gained as one along a vanishing exponential does, until they slow."""
+        least, most = _CREEPING_GAIN
+        is_typical = (gain > least * state.expected) & (gain < most * state.expected)
+        earlier = jnp.where(self._heads_for_limit(state, state.step), state.creep, 0)
+        return jnp.where(is_typical & state.is_concave & (gain < _MOST_NOISE), state.step, earlier)
 
     def _next_damping(self, state: DampedState, gain: Array) -> Array:
         """After a poor step, as much as would have shortened it to the best length."""
@@ -127,7 +149,8 @@ class Damped:
     ) -> Move[DampedState]:
         box = self.objective.box
         gain = self._gain(state, point, derivatives)
-        accepted = gain >= _ACCEPTABLE * state.expected
+        is_noise = self._has_crept_into_noise(state, gain)
+        accepted = (gain >= _ACCEPTABLE * state.expected) & ~is_noise
         damping = self._next_damping(state, gain)
         anchor, here = choose(accepted, (point, derivatives), (state.anchor, state.derivatives))
         metric = self._metric(anchor, here, jnp.where(accepted, _MEMORY, 1) * state.metric)
@@ -151,7 +174,7 @@ class Damped:
         is_over = ~(whole_slope >= 2 * jnp.where(damping > 0, tolerance, enough)) & ~releases
         gains_left = jnp.where(direction == 0, 0, here.gradient**2 / (2 * metric))
         is_peak = concave & (here.value > -jnp.inf) & jnp.all(gains_left < _MOST_LEFT)
-        settled = is_over & is_peak
+        settled = (is_over & is_peak) | is_noise
         if self.settings.rough_gain:
             settled = is_over | (state.steps >= self.steps_per_run)
             target = jnp.where(settled & ~(is_over & is_peak), anchor, target)
@@ -163,6 +186,7 @@ class Damped:
             stays = allowed < 1
             damping = jnp.where(stays, damping + added, damping)
 
+        creep = jnp.where(is_noise, state.creep, self._creep(state, gain))
         new = DampedState(
             anchor=anchor,
             derivatives=here,
@@ -172,15 +196,18 @@ class Damped:
             expected=jnp.where(stays, 0, expected),
             is_concave=concave,
             stays=stays,
+            creep=creep,
             progress=jnp.where(releases, 0, progress),
             steps=state.steps + 1,
         )
-        following = jnp.where(settled, self.settings.limit(target, here), target)
+        last_step = jnp.where(jnp.any(creep != 0), creep, step)
+        end = self.settings.limit(jnp.where(is_noise, anchor, target), last_step, here)
+        following = jnp.where(settled, end, target)
         return Move(
             state=new,
             point=jnp.where(stays, anchor, following),
             accepted=anchor,
-            value=here.value + expected,
+            value=here.value + jnp.where(is_noise, 0, expected),
             settled=settled,
             stuck=is_over & ~settled,
         )

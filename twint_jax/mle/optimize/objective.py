@@ -100,8 +100,8 @@ class Damping(NamedTuple):
     rough_gain: float = 0.0
     # The step limits are a trust region: damping is in their units, and rises until a step fits.
     keeps_to_limits: bool = False
-    # (flattened peak, its derivatives): where a run that is still creeping outwards would end.
-    limit: Callable[[Array, Derivatives], Array] = lambda point, derivatives: point
+    # (flattened point, a step there, its derivatives): where a run that so creeps on would end.
+    limit: Callable[[Array, Array, Derivatives], Array] = lambda point, step, derivatives: point
 
 
 @dataclass(frozen=True, kw_only=True)
