@@ -35,7 +35,9 @@ GROUPS = {
     "sampling": functions.sampling,
     "nuts": functions.nuts,
     "scale": scale.rows,
+    "outliers": user_models.outliers,
 }
+OWN_HEADERS = {"scale": scale.HEADER, "outliers": user_models.OUTLIER_HEADER}
 
 
 def main():
@@ -56,8 +58,8 @@ def main():
     )
     print(f"\n{timing.HEADER}")
     for name in (name for name in GROUPS if name in chosen):
-        if name == "scale":
-            print(f"\n{scale.HEADER}")
+        if name in OWN_HEADERS:
+            print(f"\n{OWN_HEADERS[name]}")
         for row in GROUPS[name]():
             print(row, flush=True)
 

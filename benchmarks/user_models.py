@@ -58,6 +58,49 @@ def curves() -> Iterator[Row]:
     )
 
 
+OUTLIER_HEADER = (
+    "| Spoiled points | twin-t | `linear` | `soft_l1` | `cauchy` | `soft_l1`, told the noise "
+    "| `cauchy`, told the noise |\n" + "|---" * 7 + "|"
+)
+
+
+def outliers() -> Iterator[str]:
+    """The root mean square error of the coefficients, over that of least squares on clean data."""
+    noise = 0.2
+    rng = np.random.default_rng(0)
+    truth, clean = true_peaks(300, rng)
+    clean += rng.normal(0, noise, clean.shape)
+    scattered = rng.permuted(np.tile(np.arange(POINTS) < POINTS // 10, (len(clean), 1)), axis=1)
+    first = rng.integers(0, POINTS - POINTS // 10, (len(clean), 1))
+    in_a_run = (np.arange(POINTS) >= first) & (np.arange(POINTS) < first + POINTS // 10)
+    cases = {
+        "none": clean,
+        "a tenth, by 5 times the noise": clean + scattered * rng.normal(0, 5 * noise, clean.shape),
+        "a tenth, raised by 2 to 10": clean + scattered * rng.uniform(2, 10, clean.shape),
+        "a tenth, raised by 1,000": clean + scattered * 1000,
+        "ten in a row, raised by 3": clean + in_a_run * 3,
+    }
+    losses = [("linear", 1), ("soft_l1", 1), ("cauchy", 1), ("soft_l1", noise), ("cauchy", noise)]
+
+    def by_scipy(data, loss, threshold):
+        def residuals(coef, y):
+            return numpy_peak(X, *coef) - y
+
+        options = {"loss": loss, "f_scale": threshold}
+        fits = [optimize.least_squares(residuals, P0, args=[y], **options) for y in data]
+        return np.array([fit.x for fit in fits])
+
+    def error(coef):
+        coef = np.column_stack([coef[:, :2], np.abs(coef[:, 2]), coef[:, 3]])
+        return np.sqrt(np.mean((coef - truth) ** 2))
+
+    unit = error(by_scipy(clean, "linear", 1))
+    for name, data in cases.items():
+        fits = [twint_jax.curve_fit(peak, X, data, P0).coef, *(by_scipy(data, *k) for k in losses)]
+        ratios = [error(coef) / unit for coef in fits]
+        yield f"| {name} | " + " | ".join(f"{r:,.{2 if r < 10 else 0}f}" for r in ratios) + " |"
+
+
 def log_density(params, y):
     return twint.logpdf(y, params["df"], params["loc"], params["scale"])
 

@@ -45,6 +45,13 @@ def test_garch(tmp_path):
     assert numbers_after("shortfall:", text)[0] < numbers_after("risk:", text)[0] < -2
 
 
+def test_dose_response(tmp_path):
+    text = example("dose_response", cwd=tmp_path)
+    half, _, least_squares, *_ = numbers_after(r"\n1 ", text)
+    assert half == least_squares == 4.51  # R's SSfpl has log(half) = 1.5074 for this run
+    assert (tmp_path / "dose_response.png").stat().st_size > 10_000
+
+
 def test_gradients(tmp_path):
     text = example("gradients", cwd=tmp_path)
     assert max(map(abs, numbers_after("estimate:", text))) < 1e-3

@@ -89,7 +89,7 @@ def test_a_peak_may_lie_on_a_kink():
 def test_coefficients_that_cannot_be_separated_are_named():
     x = np.linspace(0, 3, 80)
     y = 6 * np.exp(-x) + 0.1 * NOISE
-    with pytest.warns(FitWarning, match=r"cannot separate coef\[a\], coef\[b\], so"):
+    with pytest.warns(FitWarning, match="cannot separate a, b, so"):
         result = curve_fit(lambda x, a, b, rate: a * b * jnp.exp(-rate * x), x, y)
     assert list(np.isnan(result.stderr["coef"])) == [True, True, False]
     with warnings.catch_warnings(action="error"):

@@ -1,4 +1,4 @@
-"""Write a fixture of today's pickle format: python tests/stored/write.py FILE
+"""Write a fixture of today's pickle format: python -m tests.stored.write FILE
 
 Run it once for each new format, and keep every earlier file. Beside each object is what it gave.
 """
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import twint_jax
+from tests.stored.functions import decay, laplace_like
 from twint_jax import distributions as classes
 
 NEW_ROWS = {"x": [1.0, 2.0], "k": [3, 1], "Mkt-RF": [0.5, -0.5], "g": ["b", "a"]}
@@ -46,6 +47,8 @@ def results():
             "y ~ x", data=frame, family="normal", by="g", cov_type="cluster", clusters="k"
         ),
         "reweighted": twint_jax.fit(rng.standard_t(3, (80, 11)), "multivariate"),
+        "curve": twint_jax.curve_fit(decay, frame["x"], panel + 3, {"height": 3, "rate": 0}),
+        "maximize": twint_jax.maximize(laplace_like, panel, {"loc": 0.0}, {"loc": (-5, None)}),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 
