@@ -17,6 +17,7 @@ import scale
 import scipy
 import timing
 import user_models
+import volatility
 
 GROUPS = {
     "fit": fits.symmetric,
@@ -30,6 +31,7 @@ GROUPS = {
     "regression": fits.regression,
     "curves": user_models.curves,
     "maximize": user_models.maximize,
+    "garch": volatility.rows,
     "functions": functions.evaluation,
     "skew": functions.skew,
     "sampling": functions.sampling,

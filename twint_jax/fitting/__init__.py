@@ -6,11 +6,13 @@ A call reads its `inputs` into a task, hands that to `execution`, and wraps the 
 from twint_jax.fitting._compare import compare
 from twint_jax.fitting._curve_fit import curve_fit
 from twint_jax.fitting._fit import fit
+from twint_jax.fitting._garch import garch
 from twint_jax.fitting._maximize import maximize
 from twint_jax.fitting._regress import regress
 from twint_jax.fitting.results.comparison import Comparison
 from twint_jax.fitting.results.curve_result import CurveResult
 from twint_jax.fitting.results.fit_result import FitResult
+from twint_jax.fitting.results.garch_result import GarchResult
 from twint_jax.fitting.results.goodness import GoodnessOfFit
 from twint_jax.fitting.results.maximize_result import MaximizeResult
 from twint_jax.fitting.results.regression_result import RegressionResult
@@ -33,12 +35,14 @@ __all__ = [
     "CurveResult",
     "FitResult",
     "FitWarning",
+    "GarchResult",
     "GoodnessOfFit",
     "MaximizeResult",
     "RegressionResult",
     "compare",
     "curve_fit",
     "fit",
+    "garch",
     "maximize",
     "regress",
 ]

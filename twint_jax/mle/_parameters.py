@@ -98,6 +98,14 @@ class CholeskyFactor(Parameter):
 
 
 @dataclass(frozen=True)
+class Closed(Parameter):
+    """A scalar that may lie on either end of its domain, even an end at 0."""
+
+    def contains(self, value: Values) -> Values:
+        return (value >= self.domain.low) & (value <= self.domain.high)
+
+
+@dataclass(frozen=True)
 class Bounded(Parameter):
     """A parameter whose elements have bounds from a user, which a value may lie on."""
 

@@ -91,12 +91,8 @@ def _covariance(
     if settings.cov_type == "observed":
         return observed
 
-    def gradient(weights: Array) -> Array:
-        return likelihood.derivatives_at_peak(peak.point, weights).gradient
-
-    # The gradient is linear in the weights, so its Jacobian holds each row's score.
     weights = likelihood.rows.weights
-    scores = jax.jacrev(gradient)(weights)
+    scores = likelihood.scores(peak.point)
     if settings.cov_type == "sandwich":
         return covariance.sandwich(observed, scores, weights, interior)
     clusters = likelihood.rows.clusters

@@ -24,7 +24,7 @@ class Axis(NamedTuple):
 
 def _built_in_axis(parameter: Parameter) -> Axis:
     domain = parameter.domain
-    if not domain.is_positive:
+    if not (domain.is_positive or parameter.is_tail_index):
         return Axis(np.asarray, np.asarray, parameter.searched or (domain.low, domain.high))
     if not parameter.is_tail_index:
         return Axis(np.log, np.exp, parameter.searched or _WHOLE_HALF_LINE)
@@ -83,7 +83,7 @@ def first_distances(
     if isinstance(parameter, Bounded):
         guess = _from_the_start(task, estimate, positions, element, axis)
         return np.where(stderr > 0, stderr * critical, guess)
-    if not (parameter.domain.is_positive or parameter.domain.is_bounded):
+    if not (parameter.domain.is_positive or parameter.domain.is_bounded or parameter.is_tail_index):
         has_scale = "scale" in layout.names
         scale = solution.values[positions, layout.place("scale").start] if has_scale else 1
         return np.where(stderr > 0, stderr * critical, scale / np.sqrt(solution.nobs[positions]))

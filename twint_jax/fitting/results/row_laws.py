@@ -85,7 +85,7 @@ def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
     return RowSet(data.covariates, data.measurement.sigma, index, series, dims, groups), data
 
 
-def _estimates(task: Task, values: np.ndarray, rows: RowSet) -> dict[str, np.ndarray]:
+def estimates_by_row(task: Task, values: np.ndarray, rows: RowSet) -> dict[str, np.ndarray]:
     """From flat `values`, with an axis for the rows after the batch's."""
     layout = task.model.layout
     shaped = values.reshape(*task.batch, layout.size)
@@ -103,7 +103,7 @@ def line_at(task: Task, values: np.ndarray, rows: RowSet) -> np.ndarray:
     if isinstance(task.model, CurveModel):
         coef = values[:, : task.model.size].reshape(*task.batch, task.model.size)
         return curve_at(task.model, coef, rows.designs["design"])
-    return _linear("design", _estimates(task, values, rows), rows)
+    return _linear("design", estimates_by_row(task, values, rows), rows)
 
 
 def _modal_law(model: ModalModel, line: np.ndarray, law: Law) -> Law:
@@ -117,7 +117,7 @@ def _modal_law(model: ModalModel, line: np.ndarray, law: Law) -> Law:
 def law_at(task: Task, values: np.ndarray, rows: RowSet) -> Law:
     """The arguments of each row's distribution. In a regression its mode is on the line."""
     model = task.model
-    estimates = _estimates(task, values, rows)
+    estimates = estimates_by_row(task, values, rows)
     law = {own.name: estimates[own.name] for own in model.layout if not own.is_coefficient}
     if "dispersion" in rows.designs:
         law["scale"] = np.exp(_linear("dispersion", estimates, rows) / 2)

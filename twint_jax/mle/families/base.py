@@ -130,6 +130,10 @@ class Parametrisation:
         mode = elementwise(self.declaration.mode)(*self.shapes(coordinates))
         return Frame(log_width=zero, shift=jnp.asarray(mode, zero.dtype))
 
+    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
+        """Those of z, smooth up to any light-tailed limit. Needed only for a GARCH innovation."""
+        raise NotImplementedError
+
     # The search
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:

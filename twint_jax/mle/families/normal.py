@@ -17,5 +17,8 @@ class Normal(Tuned):
     def has_light_tails(self) -> Array:
         return jnp.asarray(True)
 
+    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), coordinates.dtype), jnp.ones((), coordinates.dtype)
+
     def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
         return z.clipped * z.clipped * -0.5 + -HALF_LOG_2PI

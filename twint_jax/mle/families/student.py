@@ -75,6 +75,10 @@ class Student(Tuned):
         zero = jnp.zeros((), coordinates.dtype)
         return Frame(log_width=zero, shift=zero)
 
+    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
+        (inverse_df,) = coordinates
+        return jnp.zeros_like(inverse_df), 1 / jnp.sqrt(1 - 2 * inverse_df)
+
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         # The same data give a t the larger df, and the more so the lighter the tails are.
         return [df * (1 + df / 6)]

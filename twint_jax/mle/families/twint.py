@@ -15,6 +15,7 @@ from twint_jax.mle.families.tuned import Standardised
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import LOG2, positive_log
 from twint_jax.stats._formulas import twint
+from twint_jax.stats._formulas.radial import log_sphere
 
 # With tails about as heavy as a Cauchy's, the likelihood often has a peak at each cluster.
 MULTIMODAL_DF = 1.2
@@ -107,6 +108,15 @@ class Twin(radial.Radial):
     def frame(self, coordinates: Array) -> Frame:
         log_width = self.heaviness(coordinates[0]).log_width(beta=2.0)
         return Frame(log_width=log_width, shift=jnp.zeros_like(log_width))
+
+    def absolute_moment(self, order: int, coordinates: Array) -> Array:
+        """E |z|^order, from the integral of the same kernel over 1 + order dimensions."""
+        u, log_height = self.kernel_constants(coordinates)
+        log_ratio = log_height - radial.log_height_at_centre(u, 2.0, 1 + order)
+        return jnp.exp(log_ratio + (log_sphere(1) - log_sphere(1 + order)))
+
+    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), coordinates.dtype), jnp.sqrt(self.absolute_moment(2, coordinates))
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [df]

@@ -65,6 +65,12 @@ class TwoPiece(Twin):
         log_mean_width = jnp.log(_mean_width(jnp.exp(coordinates[1])))
         return twin._replace(log_width=twin.log_width + log_mean_width)
 
+    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
+        lean = jnp.tanh(coordinates[1])  # the halves' scales are 1 - lean and 1 + lean
+        mean = 2 * lean * self.absolute_moment(1, coordinates)
+        mean_square = (1 + 3 * lean * lean) * self.absolute_moment(2, coordinates)
+        return mean, jnp.sqrt(mean_square - mean * mean)
+
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [df, 1.0]
 

@@ -33,13 +33,14 @@ class _Coordinate(NamedTuple):
 
 
 def _in_one_pass(
-    rows: Jet, variables: Sequence[str], columns: Mapping[str, Iterable[Array]]
+    rows: Jet, variables: Sequence[str], columns: Mapping[str, Iterable[Scalar]]
 ) -> Derivatives:
     """With a term for each pair of coordinates."""
+    constant: Iterable[Scalar] = [1.0]
     coordinates = [
         _Coordinate(f"{variable}[{k}]", variable, column)
         for variable in variables
-        for k, column in enumerate(columns.get(variable, [1.0]))
+        for k, column in enumerate(columns.get(variable, constant))
     ]
     slopes = {own.name: rows.slope(own.variable) * own.column for own in coordinates}
     curvatures = {

@@ -164,6 +164,15 @@ class Likelihood(ABC, Generic[Point]):
         smoothing = 0.0 if continuation is None else continuation.last
         return self.derivatives(point, weights, jnp.asarray(smoothing, weights.dtype))
 
+    def scores(self, point: Point) -> Array:
+        """A column for each row's gradient at a peak."""
+
+        def gradient(weights: Array) -> Array:
+            return self.derivatives_at_peak(point, weights).gradient
+
+        # The gradient is linear in the weights, so its Jacobian holds each row's own.
+        return jax.jacrev(gradient)(self.rows.weights)
+
     def for_errors(self, peak: Peak[Point]) -> tuple[Self, Peak[Point]]:
         """The same likelihood and peak, in the form that standard errors are taken from."""
         return self, peak
