@@ -45,6 +45,14 @@ def test_garch(tmp_path):
     assert numbers_after("shortfall:", text)[0] < numbers_after("risk:", text)[0] < -2
 
 
+def test_value_at_risk(tmp_path):
+    text = example("value_at_risk", cwd=tmp_path)
+    days, due, breaches, pvalue = numbers_after(r"normal +DAX", text)
+    assert (days, due) == (1359, 13.59) and breaches > 22 and pvalue < 0.02
+    assert numbers_after(r"\ntwint ", text)[1] < numbers_after(r"\nnormal ", text)[1]
+    assert (tmp_path / "value_at_risk.png").stat().st_size > 10_000
+
+
 def test_dose_response(tmp_path):
     text = example("dose_response", cwd=tmp_path)
     half, _, least_squares, *_ = numbers_after(r"\n1 ", text)

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from twint_jax import mle, special, stats
+from twint_jax._arch import to_arch
 from twint_jax._scipy import to_scipy
 from twint_jax.fitting import (
     Comparison,
@@ -22,7 +23,7 @@ from twint_jax.fitting import (
     regress,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",
@@ -42,6 +43,7 @@ __all__ = [
     "regress",
     "special",
     "stats",
+    "to_arch",
     "to_scipy",
 ]
 

@@ -49,6 +49,7 @@ def results():
         "reweighted": twint_jax.fit(rng.standard_t(3, (80, 11)), "multivariate"),
         "curve": twint_jax.curve_fit(decay, frame["x"], panel + 3, {"height": 3, "rate": 0}),
         "maximize": twint_jax.maximize(laplace_like, panel, {"loc": 0.0}, {"loc": (-5, None)}),
+        "garch": twint_jax.garch(panel, "t", asymmetric=True, window=30, step=10),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 

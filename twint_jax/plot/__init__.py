@@ -8,5 +8,6 @@ except ImportError as error:
 from twint_jax.plot._distributions import density, qq
 from twint_jax.plot._profiles import profile
 from twint_jax.plot._regressions import curve, diagnostics
+from twint_jax.plot._volatility import volatility
 
-__all__ = ["curve", "density", "diagnostics", "profile", "qq"]
+__all__ = ["curve", "density", "diagnostics", "profile", "qq", "volatility"]

@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 
 from twint_jax.fitting import FitResult
 from twint_jax.fitting.results import row_laws
+from twint_jax.fitting.results.estimates import Estimates
 from twint_jax.mle.families import FAMILIES
 
 _Result = TypeVar("_Result", bound=FitResult)
+_Estimates = TypeVar("_Estimates", bound=Estimates)
 
 GUIDE_COLOUR = "0.4"
 _DASHES = ("-", "--", ":", "-.")
@@ -23,6 +25,11 @@ def one_series(result: _Result, series: Hashable, univariate: bool = True) -> _R
         raise TypeError(f"Pass the result of fit or regress, not a {type(result).__name__}.")
     if univariate and result._task.model.event_rank:
         raise ValueError("This plot is for univariate fits; fit one column at a time.")
+    return picked(result, series)
+
+
+def picked(result: _Estimates, series: Hashable) -> _Estimates:
+    """`one_series`, for a result of any kind."""
     try:
         member = result._at(0) if series is None and result._task.count == 1 else result[series]
         if member._task.count > 1:

@@ -63,8 +63,9 @@ _MOST_START_VARIANCE = 4.0  # more than this comes of a few outliers
 # Pairs of alpha + gamma / 2 and beta. The first is usual in daily returns.
 _STARTS = ((0.08, 0.9), (0.015, 0.98), (0.2, 0.55), (0.1, 0.0), (0.0, 0.999))
 _START_DF = 4.0  # a twin-t's
-# A first peak is doubted, and the other starts are tried, in a series shorter than this,
-_FEW_ROWS = 400
+# About 1% of stocks' 1,000-day windows have a better peak than the first. So all the starts are
+# tried in a series shorter than this,
+_FEW_ROWS = 1500
 # or if its reaction to shocks is below this many standard errors, or its beta is below this.
 _CLEAR_REACTION = 3.0
 _USUAL_BETA = 0.7
