@@ -14,7 +14,7 @@ from scipy import integrate
 from twint_jax.fitting.results.functions import evaluate_by_series, evaluate_standard
 from twint_jax.fitting.results.standardised import loc_and_scale
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.garch import LEAST_DF
+from twint_jax.mle.models.garch_likelihood import LEAST_DF
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Formula, Univariate
 

@@ -119,6 +119,7 @@ def test_data_without_noise_return_their_coefficients():
         np.testing.assert_allclose(np.array(band())[:, 0], [CLEAN] * 2)
     np.testing.assert_array_equal(result.confint(method="profile")["coef"][0], result.coef)
     assert curve_fit(peak, X, CLEAN, TRUTH).status == "boundary"
+    np.testing.assert_allclose(curve_fit(peak, X[16:46:6], CLEAN[16:46:6], P0).coef, TRUTH)
     for noise in (1e-5, 1e-11):
         faint = curve_fit(peak, X, CLEAN + noise * (Y - CLEAN), P0)
         assert faint.status == "converged" and 0.1 < faint.params["scale"] / noise < 0.4

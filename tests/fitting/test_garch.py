@@ -15,6 +15,7 @@ from scipy import integrate, optimize, signal, stats
 from tests import oracle
 from tests.cases import assert_stays_on_the_device
 from twint_jax import FitWarning, garch, plot, to_arch
+from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.mle._recursions import accumulated
 from twint_jax.mle._solve import Series, Settings, solve
 from twint_jax.mle.models.garch import GarchModel
@@ -189,7 +190,7 @@ def test_held_parameters_leave_scipy_nothing_to_gain(fixed):
     assert -best.fun < result.loglik + 1e-6
 
 
-def test_profile_intervals_starts_pickles_and_the_plot():
+def test_profile_intervals_pickles_and_the_plot():
     result = gjr(DAX)
     for name, ends in result.confint(method="profile").items():
         for end in ends:
@@ -235,7 +236,7 @@ def test_it_lowers_for_cuda():
         return solve(model, Settings("sandwich"), Series(Data(y, None, {}), fixed), np.False_)[:]
 
     arguments = [jax.ShapeDtypeStruct((8, size), np.float32) for size in (2048, 6)]
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with own_settings(np.dtype(np.float32)):
         exported = jax.export.export(jax.jit(jax.vmap(one)), platforms=["cuda"])(*arguments)
     assert_stays_on_the_device(exported.mlir_module())
 
@@ -271,6 +272,14 @@ def test_two_piece_innovations_have_mean_0_and_variance_1():
     np.testing.assert_allclose(theirs.std_err, flat(result.stderr), rtol=0.02)
     variances = theirs.forecast(horizon=5).variance.iloc[-1]
     np.testing.assert_allclose(variances, result.forecast(5), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_start_at_the_estimates_and_the_bootstrap():
+    result = gjr(DAX)
+    assert gjr(DAX, start=result.params).loglik == pytest.approx(result.loglik, abs=1e-8)
+    for name, ends in result.confint(0.8, "bootstrap", draws=100).items():
+        assert 0.7 < np.ptp(ends) / np.ptp(result.confint(0.8)[name]) < 1.5
 
 
 @pytest.mark.slow

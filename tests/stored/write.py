@@ -1,6 +1,7 @@
-"""Write a fixture of today's pickle format: python -m tests.stored.write FILE
+"""Write a fixture of today's pickle format: python -m tests.stored.write FILE [KIND ...]
 
-Run it once for each new format, and keep every earlier file. Beside each object is what it gave.
+Run it once for each new format, or name the kinds of result that are new, and keep every earlier
+file. Beside each object is what it gave.
 """
 
 import pickle
@@ -72,17 +73,19 @@ def distributions():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)  # as in the tests that open the file
-    fitted, laws = results(), distributions()
+    _, path, *kinds = sys.argv
+    fitted = {name: result for name, result in results().items() if name in kinds or not kinds}
+    laws = {} if kinds else distributions()
     stored = {
         "results": fitted,
         "tables": {name: result.to_frame().to_csv() for name, result in fitted.items()},
         "new": NEW_ROWS,
         "lines": {
             name: np.asarray(fitted[name].predict(pd.DataFrame(NEW_ROWS).astype({"k": "category"})))
-            for name in ("dot", "transforms", "modal")
+            for name in fitted.keys() & {"dot", "transforms", "modal"}
         },
         "distributions": laws,
         "log_probs": {n: np.asarray(d.log_prob(np.array([0.5, 2.0]))) for n, d in laws.items()},
     }
-    with open(sys.argv[1], "wb") as file:
+    with open(path, "wb") as file:
         pickle.dump(stored, file)

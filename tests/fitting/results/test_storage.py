@@ -62,6 +62,16 @@ def test_every_kind_of_result_opens_and_can_be_stored_again(name):
         assert stored["results"]["fit"]["oil"].confint()["loc"][0] < 0.5
 
 
+def test_stored_curves_densities_and_garch_models_open():
+    first = fixture("format_2_models")
+    for stored in (first, stored_and_opened(first)):
+        assert_same_tables(stored)
+        curve = stored["results"]["curve"]["oil"]
+        np.testing.assert_allclose(curve.predict([0.0]), curve.coef["height"])
+        garch = stored["results"]["garch"]
+        assert np.all(garch.forecast(1).values >= garch.params["omega"].values)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2"])
 def test_stored_classes_and_refits_work(name):

@@ -71,7 +71,9 @@ def evaluate_standard(
     For a multivariate family it is that of one of `dim` coordinates.
     """
     if not arrays:  # a summary of a family that has no shapes
-        return evaluate(function, family.name, STANDARD_NORMAL)
+        static = () if order is None else (order,)
+        with own_settings():
+            return np.array(compiled(function, family)(*static, 0.0, 1.0))
     whole = np.broadcast_arrays(*arrays)
     size = whole[0].size
     padded_size = _LEAST_PADDED

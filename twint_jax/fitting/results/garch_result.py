@@ -12,7 +12,7 @@ from twint_jax.fitting.results.distributed import WithDistribution
 from twint_jax.fitting.results.functions import Law
 from twint_jax.fitting.results.labelling import RowValues, Values, labelled_along
 from twint_jax.mle._arguments import check_count
-from twint_jax.mle.models.garch import WEIGHT_NAMES
+from twint_jax.mle.models.garch_likelihood import WEIGHT_NAMES
 from twint_jax.stats._family import Univariate
 
 _MOST_NUMBERS = 2**27  # in an answer that is larger than the data; they take 1 GB

@@ -1,246 +1,38 @@
-"""Nonlinear regression: the mode of y is a user's curve, f(x, *coef).
+"""Nonlinear regression: the mode of y is a user's curve, f(x, *coef)."""
 
-The Hessian is that of the curve's tangent plane, as in Gauss and Newton's method. So only first
-derivatives of f are taken, and with normal errors the covariance is the usual one of least squares.
-"""
-
-import dataclasses
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle._parameters import SCALE, Bounded, Parameter, Parameters
 from twint_jax.mle._status import BOUNDARY, CONVERGED, NON_FINITE, first_status
-from twint_jax.mle._sums import computed_once
-from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
-from twint_jax.mle.models import starts, univariate
-from twint_jax.mle.models.assembly import MOST_UNSTORED, summed_over_columns
-from twint_jax.mle.models.base import Effort, Guide
+from twint_jax.mle.models import univariate
+from twint_jax.mle.models.base import Guide
+from twint_jax.mle.models.curve_likelihood import FEW_ROWS, Axes, CurveLikelihood
 from twint_jax.mle.models.curve_sample import (
     Sample,
     Tangent,
     root_mean_square,
     tangent_of,
 )
-from twint_jax.mle.models.designs import Basis, entangled, orthonormalise
+from twint_jax.mle.models.designs import Basis, orthonormalise
 from twint_jax.mle.models.exact_curves import exact_curve, precision_of
-from twint_jax.mle.models.first_curves import MOST_STEPS, first_curves
+from twint_jax.mle.models.first_curves import first_curves
 from twint_jax.mle.models.linear import held_at_origin
 from twint_jax.mle.models.location_scale import LocationScaleModel
 from twint_jax.mle.models.rows import Data, count_free, read_rows
 from twint_jax.mle.models.standardise import summarise
-from twint_jax.mle.models.starts import Placement, Point, StartList
-from twint_jax.mle.models.units import Units
+from twint_jax.mle.models.starts import Placement
 from twint_jax.mle.models.user_function import FunctionModel
 from twint_jax.mle.optimize.linalg import dot
-from twint_jax.mle.optimize.objective import (
-    Box,
-    Damping,
-    Derivatives,
-    Objective,
-    Peak,
-    Search,
-    Starts,
-    choose,
-    unflatten,
-)
-from twint_jax.special._arrays import by_precision
 from twint_jax.stats._family import Values
 
-# On the gain left, in float64 and float32. Convergence is only linear, so the last step gains less
-# than Newton's would; this leaves a millionth of a standard error.
-_TOLERANCE = (1e-13, 1e-5)
 _NEARLY_COLLINEAR = 1e3  # a column's size over what is new in it; a Hessian loses its square
-_FEW_ROWS = 50  # with fewer, a second peak is common enough to try every start
 _IN_THE_FIT = 1e3  # spreads; the rounding of an outlier further off does not matter
 _TRACED_ROWS = 8
-
-
-class _Axes(NamedTuple):
-    """The coefficients are `origin + spread * transform @ coordinates`."""
-
-    origin: Array
-    transform: Array  # upper triangular, and 0 for a coefficient that does not move
-    spread: Array  # the unit of the residuals
-
-    @property
-    def gain(self) -> Array:
-        """Each coefficient's unit, in spreads, so that its variance cannot overflow."""
-        largest = jnp.max(jnp.abs(self.transform), axis=1)
-        return jnp.where(largest > 0, largest, 1)
-
-    def coordinates(self, change: Array) -> Array:
-        """Those of a change in the coefficients, in spreads."""
-        is_still = jnp.diagonal(self.transform) == 0
-        matrix = self.transform + jnp.diag(is_still.astype(change.dtype))
-        return solve_triangular(matrix, jnp.where(is_still, 0, change), lower=False)
-
-    def units(self, log_sigma: Array) -> Units:
-        return Units.unchanged()._replace(
-            origin={"coef": self.origin},
-            unit={"coef": self.spread * self.gain, "scale": self.spread},
-            log_jacobian=jnp.log(self.spread) + log_sigma,
-        )
-
-
-def _product(tangent: Tangent, triangle: Array) -> list[Array]:
-    """The Jacobian times an upper triangular matrix, in a form that fuses if it can."""
-    if len(triangle) > MOST_UNSTORED:
-        return list(dot(triangle.T, jnp.stack(tangent.columns)))
-    return [
-        sum((tangent.columns[i] * triangle[i, k] for i in range(k)), start=own * triangle[k, k])
-        for k, own in enumerate(tangent.columns)
-    ]
-
-
-@dataclass(frozen=True, kw_only=True)
-class CurveLikelihood(univariate.UnivariateLikelihood):
-    """Its `y` are the residuals from the curve at the origin."""
-
-    sample: Sample
-    axes: _Axes
-    at_origin: Array  # that curve
-    rounding: Array  # of a typical residual, in standard units
-    is_exact: Array
-    first_steps: Array
-    has_no_error: Array  # for each coefficient
-
-    start_list = StartList(
-        starts.FROM_RESISTANT, starts.FROM_LEAST_SQUARES[:1], always_from_least_squares=True
-    )
-    runs_in_first_round = 3
-
-    def _coordinate_bounds(self) -> tuple[Array, Array]:
-        """Where a coefficient has a bound, the axes are diagonal."""
-        stride = self.axes.spread * jnp.diagonal(self.axes.transform)
-        lower = (self.sample.lower - self.axes.origin) / stride
-        upper = (self.sample.upper - self.axes.origin) / stride
-        return jnp.where(stride > 0, lower, -jnp.inf), jnp.where(stride > 0, upper, jnp.inf)
-
-    def _coef(self, location: Array) -> Array:
-        origin, transform, spread = self.axes
-        coef = origin + spread * jnp.sum(transform * location[None], axis=1)
-        at_lower, at_upper = Box(*self._coordinate_bounds()).faces(location)
-        return jnp.where(at_lower, self.sample.lower, jnp.where(at_upper, self.sample.upper, coef))
-
-    def _tangent(self, point: Point) -> Tangent:
-        """In standard units, and in the coordinates."""
-        tangent = self.sample.tangent(computed_once(self._coef(point.location)))
-        change = (tangent.values - self.at_origin) * (1 / self.axes.spread)
-        return Tangent(change, _product(tangent, self.axes.transform))
-
-    def row_placement(self, point: Point) -> tuple[Array, Array]:
-        return self._tangent(point).values, point.scale[0]
-
-    def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
-        change, columns = self._tangent(point)
-        rows = self.family.row_derivatives(self.y - change, point.scale[0], point.shapes, smoothing)
-        variables = [LOCATION, LOG_SCALE, *self.family.shape_variables]
-        return summed_over_columns(rows * weights, variables, columns)
-
-    def placing_parameters(self, placement: Placement, frame: Frame) -> Parameters:
-        (log_scale,) = placement.scale - self.log_width_in(frame)
-        coef = dot(self.axes.transform / self.axes.gain[:, None], placement.location)
-        return {"coef": coef, "scale": jnp.exp(log_scale)}
-
-    def placement(self, parameters: Parameters, frame: Frame) -> Placement:
-        location = self.axes.coordinates(parameters["coef"] * self.axes.gain)
-        return Placement(location, jnp.log(parameters["scale"]) + self.log_width_in(frame))
-
-    def bounds(self) -> Box[Point]:
-        box = super().bounds()
-        lower, upper = self._coordinate_bounds()
-        return Box(box.lower._replace(location=lower), box.upper._replace(location=upper))
-
-    # The search
-
-    def placement_step_limits(self, point: Point) -> Placement:
-        unlimited = jnp.full_like(point.location, jnp.inf)  # damping keeps a step in check
-        return super().placement_step_limits(point)._replace(location=unlimited)
-
-    def scale_is_collapsing(self, point: Point) -> Array:
-        least = jnp.maximum(jnp.log(self.rounding), univariate.least_log_scale(self.y))
-        return jnp.isnan(self.held_placement.scale[0]) & (point.scale[0] < least)
-
-    def objective(self) -> Objective[Point]:
-        plain = super().objective()
-        cancelling = self.rounding / jnp.finfo(self.y.dtype).eps
-        return dataclasses.replace(
-            plain,
-            term_size=lambda point: plain.term_size(point) + cancelling * jnp.exp(-point.scale[0]),
-            newton_steps=MOST_STEPS,
-            damping=Damping(tolerance=by_precision(self.y, *_TOLERANCE)),
-        )
-
-    def starts(self) -> Starts[Point]:
-        return starts.symmetric_starts(self._situation._replace(small=_FEW_ROWS), self.start_list)
-
-    def search(self, start: Parameters | None, effort: Effort) -> Search[Point]:
-        search = super().search(start, effort)
-        family = self.family
-        shapes = family.coordinates_with_held(family.vector(family.shapes_like_twin(math.inf)))
-        origin = Point(jnp.zeros_like(self.axes.origin), jnp.zeros(1, shapes.dtype), shapes)
-        exact = search.best._replace(point=origin, value=jnp.full_like(search.best.value, jnp.inf))
-        best = choose(self.is_exact, exact, search.best)
-        return search._replace(best=best, steps=search.steps + self.first_steps)
-
-    # The peak
-
-    def without_smoothing(self, peak: Peak[Point]) -> Peak[Point]:
-        return choose(self.is_exact, peak, super().without_smoothing(peak))
-
-    def estimates(self, point: Point) -> Parameters:
-        estimates = super().estimates(point)
-        scale = jnp.where(self.is_exact, 0, estimates["scale"])
-        return estimates | {"coef": self._coef(point.location), "scale": scale}
-
-    def status_at(self, point: Point) -> Array:
-        is_on_bound = self.sample.free & ~self.sample.inside_bounds(self._coef(point.location))
-        return first_status((jnp.any(is_on_bound), BOUNDARY), (True, super().status_at(point)))
-
-    def interior(self, point: Point) -> Array:
-        is_coefficient = jnp.arange(sum(part.size for part in point)) < point.location.size
-        return super().interior(point) & (is_coefficient | ~self.is_exact)
-
-    def parameters_on_edge(self, point: Point) -> dict[str, Array]:
-        on_edge = super().parameters_on_edge(point)
-        (scale_varies,) = unflatten(self.interior(point), point).scale
-        return on_edge | {"coef": on_edge["coef"] | self.has_no_error, "scale": ~scale_varies}
-
-    def for_errors(self, peak: Peak[Point]) -> tuple[Self, Peak[Point]]:
-        """On axes that are orthonormal at the peak, and that leave out what the data cannot see."""
-        coef = self._coef(peak.point.location)
-        tangent = self.sample.tangent(coef)
-        values = tangent.values
-        jacobian = tangent.jacobian
-        inside = self.sample.inside_bounds(coef)
-        basis = orthonormalise(jacobian, self.sample.weights, inside)
-        axes = self.axes._replace(origin=coef, transform=basis.transform)
-        units = axes.units(log_sigma=jnp.zeros_like(axes.spread))
-        unit = {name: jnp.where(self.is_exact, 0, own) for name, own in units.unit.items()}
-        moves = jnp.diagonal(basis.transform) != 0
-        infinite = jnp.full_like(coef, jnp.inf)
-        rebased = dataclasses.replace(
-            self,
-            y=jnp.where(self.is_exact, 0, self.y - (values - self.at_origin) / axes.spread),
-            units=units._replace(unit=unit),
-            held_placement=self.held_placement._replace(
-                location=jnp.where(moves, jnp.nan, jnp.zeros_like(coef))
-            ),
-            sample=self.sample._replace(lower=-infinite, upper=infinite),
-            axes=axes,
-            at_origin=values,
-            has_no_error=~inside | entangled(jacobian, basis, inside),
-        )
-        point = peak.point._replace(location=jnp.zeros_like(coef))
-        hessian = rebased.derivatives_at_peak(point, self.rows.weights).hessian
-        return rebased, peak._replace(point=point, hessian=hessian)
 
 
 def _search_transform(sample: Sample, jacobian: Array, basis: Basis) -> Array:
@@ -276,7 +68,7 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         return self.rows
 
     def is_worth_two_rounds(self, length: int) -> bool:
-        return length >= _FEW_ROWS and not self.takes_many_steps
+        return length >= FEW_ROWS and not self.takes_many_steps
 
     @property
     def width(self) -> int:
@@ -316,17 +108,18 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         start = jnp.where(free, given, fixed["coef"])
         counted_y = jnp.where(counts, data.y, 0)
         sample = Sample(counted_y * inverse_sigma, rows.weights, tangent, lower, upper, free)
-        defect = first_status(
-            (rows.defect(count_free(fixed)) != CONVERGED, rows.defect(count_free(fixed))),
-            (~jnp.all(jnp.isfinite(sample.residuals(start))), NON_FINITE),
-        )
+        # Too few rows for the errors' parameters may still be enough for a curve with no noise.
+        at_start = first_status((~jnp.all(jnp.isfinite(sample.residuals(start))), NON_FINITE))
+        defect = rows.defect(count_free(fixed))
+        defect = jnp.where(defect == CONVERGED, at_start, defect)
+        is_sound = (rows.defect(jnp.sum(free)) == CONVERGED) & (at_start == CONVERGED)
 
         precision = precision_of(counted_y).astype(data.y.dtype)
         resists = ~family.has_light_tails()
-        first = first_curves(sample, start, precision, defect == CONVERGED, resists)
+        first = first_curves(sample, start, precision, is_sound, resists)
         summary = summarise(sample.residuals(first.resistant), rows.weights)
         spread = jnp.hypot(*univariate.centre_and_spread(summary, family))
-        may_be_exact = (defect == CONVERGED) & jnp.isnan(fixed["scale"])
+        may_be_exact = is_sound & jnp.isnan(fixed["scale"])
         origin, is_exact, _ = exact_curve(
             sample, first.resistant, jnp.where(may_be_exact, spread, jnp.nan), precision, resists
         )
@@ -336,7 +129,7 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         at_origin = plane.values
         jacobian = plane.jacobian
         basis = orthonormalise(jacobian, rows.weights, free)
-        axes = _Axes(origin, _search_transform(sample, jacobian, basis), spread)
+        axes = Axes(origin, _search_transform(sample, jacobian, basis), spread)
         level = axes.coordinates(dot(basis.transform, basis.constant()))
         constant = Placement(level, jnp.ones(1, spread.dtype))
         line = axes.coordinates((first.least_squares - origin) / spread)

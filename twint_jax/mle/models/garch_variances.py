@@ -33,25 +33,25 @@ class Returns(NamedTuple):
 
     y: Array
     previous: Array  # y of the row before
-    count: Array
+    nobs: Array
     backcast: Array | None  # if None, the presample variance is the mean of e^2
 
     @staticmethod
-    def of(y: Array, count: Array, initial: str) -> "Returns":
+    def of(y: Array, nobs: Array, initial: str) -> "Returns":
         places = jnp.arange(len(y), dtype=y.dtype)
         if initial == "sample":
-            return Returns(y, lagged(y), count, backcast=None)
-        weights = jnp.where(places < count, _BACKCAST_DECAY**places, 0)[:_BACKCAST_ROWS]
-        deviations = y[:_BACKCAST_ROWS] - jnp.sum(y) / count
+            return Returns(y, lagged(y), nobs, backcast=None)
+        weights = jnp.where(places < nobs, _BACKCAST_DECAY**places, 0)[:_BACKCAST_ROWS]
+        deviations = y[:_BACKCAST_ROWS] - jnp.sum(y) / nobs
         backcast = jnp.sum(weights * deviations**2) / jnp.sum(weights)
-        return Returns(y, lagged(y), count, backcast)
+        return Returns(y, lagged(y), nobs, backcast)
 
     def presample(self, mu: Array) -> Jet:
         if self.backcast is not None:
             return Jet(self.backcast)
-        offset = mu - jnp.sum(self.y) / self.count
-        is_real = jnp.arange(len(self.y), dtype=self.y.dtype) < self.count
-        mean_square = jnp.sum(jnp.where(is_real, (self.y - mu) ** 2, 0)) / self.count
+        offset = mu - jnp.sum(self.y) / self.nobs
+        is_real = jnp.arange(len(self.y), dtype=self.y.dtype) < self.nobs
+        mean_square = jnp.sum(jnp.where(is_real, (self.y - mu) ** 2, 0)) / self.nobs
         return Jet.of(mean_square, {"mu": 2 * offset}, {("mu", "mu"): 2.0})
 
 
@@ -63,17 +63,17 @@ def without_gaps(values: Array, is_present: Array) -> Array:
 
 def _drive(returns: Returns, at: Dynamics, asymmetric: bool) -> Jet:
     """All of h[t] but beta h[t-1], with that term too in the first row."""
-    variables = Dynamics(*map(Jet.variable, Dynamics._fields, at))
+    _, omega, alpha, gamma, beta = map(Jet.variable, Dynamics._fields, at)
     is_first = (jnp.arange(len(returns.y)) == 0).astype(returns.y.dtype)
     is_later = 1 - is_first
     shock = returns.previous - at.mu
     square = Jet.of(shock * shock, {"mu": -2 * shock}, {("mu", "mu"): 2.0}) * is_later
     presample = returns.presample(at.mu) * is_first
-    drive = variables.omega + variables.alpha * (square + presample) + variables.beta * presample
+    drive = omega + alpha * (square + presample) + beta * presample
     if not asymmetric:
         return drive
     is_fall = (shock < 0).astype(shock.dtype)
-    return drive + variables.gamma * (square * is_fall + presample * 0.5)
+    return drive + gamma * (square * is_fall + presample * 0.5)
 
 
 def variances(returns: Returns, at: Dynamics) -> Array:
