@@ -24,6 +24,7 @@ for _public in (
     CurveResult,
     FitResult,
     FitWarning,
+    GarchResult,
     GoodnessOfFit,
     MaximizeResult,
     RegressionResult,

@@ -42,9 +42,7 @@ from twint_jax.special._elementary import positive_log
 LEAST_DF = 2.05  # as in the arch package; at 2 there is no variance to standardise by
 WEIGHT_NAMES = ("alpha[1]", "gamma[1]", "beta[1]")
 
-# On the gain left, in float64 and float32. The Hessian is that before the last step, and this keeps
-# six digits of the errors.
-_TOLERANCE = (1e-12, 5e-5)
+_TOLERANCE = (5e-10, 5e-5)  # on the gain left, in float64 and float32, as for Newton's method
 # In standard units, where the body of the data has a variance of about 1.
 _LEAST_OMEGA = 1e-10
 _COLLAPSED = 1e-7  # a variance this small is shrinking onto a run of equal returns
