@@ -1,6 +1,9 @@
 """The manual's code runs, its links lead somewhere, and its reference is complete."""
 
+import inspect
 import re
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -33,11 +36,25 @@ def test_links_lead_somewhere(name):
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
 
 
-def test_the_reference_covers_every_public_name():
+@pytest.mark.slow
+def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
+    pytest.importorskip("mkdocs", reason='it needs pip install ".[docs]"')
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, timeout=600)
+    families = (tmp_path / "families.html").read_text()
+    assert "<mfrac>" in families and r"\frac" not in families
+
     modules = [twint_jax, twint_jax.distributions, twint_jax.plot, twint_jax.mle, twint_jax.special]
-    modules += [twint_jax.stats, twint_jax.stats.twint, twint_jax.stats.multivariate]
-    classes = [twint_jax.RegressionResult, twint_jax.Comparison]
-    names = {name for module in modules for name in module.__all__}
-    names |= {name for cls in classes for name in dir(cls) if not name.startswith("_")}
-    code = " ".join(re.findall("`([^`]+)`", PAGES["api.md"].read_text()))
-    assert names - set(re.findall(r"\w+", code)) == set()
+    modules += [getattr(twint_jax.stats, name) for name in twint_jax.stats.__all__]
+    members = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in modules
+        for name in module.__all__
+    }
+    names = {name for name, member in members.items() if not inspect.ismodule(member)}
+    for name, member in members.items():
+        if name.endswith(("Result", "Comparison")):
+            names |= {f"{name}.{own}" for own in dir(member) if not own.startswith("_")}
+    anchors = set(re.findall(r'id="(twint_jax[\w.]*)"', (tmp_path / "api.html").read_text()))
+    assert names - anchors == set()
+    assert [anchor for anchor in anchors if "._" in anchor] == []

@@ -258,6 +258,14 @@ def test_large_arrays_and_draws_under_shard_map():
     assert abs(np.mean(np.abs(draws) < twint.ppf(0.75, 5.5)) - 0.5) < 0.02
 
 
+def straight(x, intercept, slope):
+    return intercept + slope * x
+
+
+def squares(params, y):
+    return -((y - params["mean"]) ** 2) / 2
+
+
 def everything_eager():
     """Numbers from each entry point that takes and gives NumPy."""
     rng = np.random.default_rng(0)
@@ -265,7 +273,14 @@ def everything_eager():
     fitted = twint_jax.fit(jnp.asarray(frame.y) if jax.config.jax_debug_nans else frame.y)
     line = twint_jax.regress("y ~ x", data=frame)
     comparison = twint_jax.compare(frame.y, ["normal", "twint"])
+    curve = twint_jax.curve_fit(straight, frame.x, frame.y, family="normal")
+    volatile = twint_jax.garch(frame.y, "normal")
     numbers = [
+        curve.prediction_band([1.0]),
+        twint_jax.maximize(squares, frame.y, {"mean": 0.0}).confint(method="profile")["mean"],
+        volatile.volatility,
+        volatile.quantile(0.01),
+        twint_jax.to_arch("twint").ppf(0.1, [3]),
         fitted.cov,
         fitted.quantile(0.01),
         fitted.expected_shortfall(0.01),

@@ -74,11 +74,13 @@ class Declared(ShapedByParameters):
         return compiled(generic, self._family)(*arrays, *self._parameters(), **options)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`."""
         shape = tuple(sample_shape) + self.batch_shape
         return self._call(self._functions.sample, key, shape=shape, method=self.sampler)
 
     @numpy_promotion()
     def log_prob(self, value: Numbers, intermediates: None = None) -> Array:
+        """The log density."""
         return self._log_prob(as_array("value", value))
 
     @validate_sample
@@ -87,9 +89,11 @@ class Declared(ShapedByParameters):
 
     @property
     def mean(self) -> Array:
+        """The mean, which is not finite if a tail is too heavy."""
         return self._call(self._functions.mean)
 
     def entropy(self) -> Array:
+        """The differential entropy, in nats."""
         return self._call(self._functions.entropy)
 
 
@@ -100,22 +104,28 @@ class UnivariateBase(Declared):
 
     @property
     def variance(self) -> Array:
+        """The variance: inf if it diverges, and NaN if there is no finite mean."""
         return self._call(_univariate.var)
 
     @property
     def mode(self) -> Array:
+        """The point of highest density."""
         return self._call(_univariate.mode)
 
     def cdf(self, value: Numbers) -> Array:
+        """P(X <= value)."""
         return self._call(_univariate.cdf, value)
 
     def log_cdf(self, value: Numbers) -> Array:
+        """log P(X <= value), accurate far out in the tail."""
         return self._call(_univariate.logcdf, value)
 
     def log_sf(self, value: Numbers) -> Array:
+        """log P(X > value), accurate far out in the tail."""
         return self._call(_univariate.logsf, value)
 
     def icdf(self, q: Numbers) -> Array:
+        """The quantile at q."""
         return self._call(_univariate.ppf, q)
 
     def expected_shortfall(self, q: Numbers) -> Array:
@@ -173,17 +183,20 @@ class EllipticalBase(Declared):
 
     @property
     def scale(self) -> Array:
-        """The scale of each coordinate, which is what `LocScaleReparam` decentres."""
+        """The lengths of the rows of `scale_tril`, which is what `LocScaleReparam` decentres."""
         return jnp.linalg.norm(self.scale_tril, axis=-1)
 
     @property
     def covariance_matrix(self) -> Array:
+        """The covariance, which is not `scale_tril @ scale_tril.T`."""
         return self._call(_elliptical.cov)
 
     @property
     def variance(self) -> Array:
+        """The variance: inf if it diverges, and NaN if there is no finite mean."""
         return jnp.diagonal(self.covariance_matrix, axis1=-2, axis2=-1)
 
     @property
     def mode(self) -> Array:
+        """The point of highest density."""
         return jnp.broadcast_to(self.loc, self.batch_shape + self.event_shape)

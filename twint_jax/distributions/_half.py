@@ -52,6 +52,7 @@ class HalfTwinT(Declared):
         return [self.df, 0.0, self.scale]
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`."""
         return jnp.abs(super().sample(key, sample_shape))
 
     @validate_sample
@@ -64,22 +65,26 @@ class HalfTwinT(Declared):
 
     @numpy_promotion()
     def cdf(self, value: Numbers) -> Array:
+        """P(X <= value)."""
         distance = jnp.asarray(as_array("value", value)) / self._unit()
         return multivariate.radial_cdf(distance, self.df, 1)
 
     @numpy_promotion()
     def log_cdf(self, value: Numbers) -> Array:
+        """log P(X <= value), accurate far out in the tail."""
         cdf = self.cdf(value)
         near = jnp.where(cdf == 0, -jnp.inf, jnp.log(jnp.where(cdf == 0, 1, cdf)))
         return jnp.where(cdf < 0.5, near, log1mexp(jnp.where(cdf < 0.5, -1, self.log_sf(value))))
 
     @numpy_promotion()
     def log_sf(self, value: Numbers) -> Array:
+        """log P(X > value), accurate far out in the tail."""
         value = as_array("value", value)
         return jnp.where(value <= 0, 0, self._call(_univariate.logsf, value) + LOG2)
 
     @numpy_promotion()
     def icdf(self, q: Numbers) -> Array:
+        """The quantile at q."""
         return self._unit() * multivariate.radial_ppf(q, self.df, 1)
 
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:
@@ -93,15 +98,19 @@ class HalfTwinT(Declared):
 
     @property
     def mean(self) -> Array:
+        """The mean, which is not finite if a tail is too heavy."""
         return -self._call(_univariate.expected_shortfall, 0.5)
 
     @property
     def variance(self) -> Array:
+        """The variance: inf if it diverges, and NaN if there is no finite mean."""
         return self._call(_univariate.var) - self.mean**2
 
     @property
     def mode(self) -> Array:
+        """The point of highest density."""
         return self._call(_univariate.mode)
 
     def entropy(self) -> Array:
+        """The differential entropy, in nats."""
         return super().entropy() - LOG2

@@ -68,6 +68,7 @@ class _Wrapper(ShapedByParameters):
 
     @numpy_promotion()
     def log_prob(self, value: Numbers, intermediates: None = None) -> Array:
+        """The log density, or for a censored value the log of its tail."""
         # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
         return self._log_prob(jnp.asarray(as_array("value", value)))
 
@@ -193,15 +194,18 @@ class Truncated(_Wrapper):
 
     @numpy_promotion()
     def log_cdf(self, value: Numbers) -> Array:
+        """log P(X <= value), accurate far out in the tail."""
         at_low, _ = self._end_tails()
         return _log_mass(at_low, self._base_tails(self._clip(value))) - self._log_total()
 
     @numpy_promotion()
     def log_sf(self, value: Numbers) -> Array:
+        """log P(X > value), accurate far out in the tail."""
         _, at_high = self._end_tails()
         return _log_mass(self._base_tails(self._clip(value)), at_high) - self._log_total()
 
     def cdf(self, value: Numbers) -> Array:
+        """P(X <= value)."""
         return jnp.exp(self.log_cdf(value))
 
     def _invert_log_tails(self, log_lower: Array, log_upper: Array) -> Array:
@@ -213,11 +217,13 @@ class Truncated(_Wrapper):
 
     @numpy_promotion()
     def icdf(self, q: Numbers) -> Array:
+        """The quantile at q."""
         level = jnp.asarray(as_array("q", q), float_dtype(as_array("q", q), self._dtype()))
         return self._invert_log_tails(jnp.log(level), jnp.log1p(-level))
 
     @numpy_promotion()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`."""
         # A tail of at most 1/2 on a random side keeps the uniform's fine steps at both ends.
         side_key, tail_key = jax.random.split(key)
         tail = open_uniform(tail_key, self.shape(tuple(sample_shape)), self._dtype()) / 2
@@ -288,4 +294,5 @@ class Censored(_Wrapper):
         return jnp.where((code == 0) | (abs(code) == 1), log_prob, jnp.nan)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws from the base, which are not censored."""
         return self.base_dist.expand(self.batch_shape).sample(key, sample_shape)

@@ -24,7 +24,6 @@ from twint_jax.fitting.results.curve_result import CurveResult
 from twint_jax.fitting.results.warnings import failures, warn
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.models.curve import CurveModel
-from twint_jax.mle.models.row_by_row import acts_row_by_row
 from twint_jax.mle.models.user_function import UserFunction
 
 if TYPE_CHECKING:
@@ -35,6 +34,8 @@ def _for_these_data(
     model: CurveModel, seen: Observations, form: Form, dtype: np.dtype
 ) -> CurveModel:
     """The model, once its function is seen to give a value for each point."""
+    from twint_jax.mle.models.row_by_row import acts_row_by_row  # whose `jax.extend` loads slowly
+
     function = model.function.function
     assert function is not None
     length = seen.data.y.shape[-1]

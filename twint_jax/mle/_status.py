@@ -12,6 +12,8 @@ STATUSES = (
     "non_finite",
     "max_steps",
 )
+"""The names that an integer `status` indexes."""
+
 CONVERGED, GAUSSIAN_LIMIT, BOUNDARY, DEGENERATE, TOO_FEW, NON_FINITE, MAX_STEPS = range(7)
 UNFINISHED = 7  # a search ran out of its budget of steps, and will be repeated; never shown
 

@@ -126,7 +126,10 @@ class Comparison:
         return self._average(_univariate.expected_shortfall, p, portfolio)
 
     def to_frame(self) -> pd.DataFrame:
-        """A pandas DataFrame with a row for each family, or for each series and family."""
+        """A pandas DataFrame with a row for each family, or for each series and family.
+
+        Its tail parameter is `df`, the smaller of `a` and `b`, or the generalised `gamma`.
+        """
         import pandas as pd
 
         task = self._first._task

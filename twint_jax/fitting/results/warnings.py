@@ -26,8 +26,8 @@ class FitWarning(UserWarning):
     """Something in a result needs attention.
 
     Some series have no estimate, the data look transposed, a group is too short for a window, most
-    rows of a multivariate fit are incomplete, or float32 cannot hold a fit. Its one argument is the
-    message, which says what to do.
+    rows of a multivariate fit are incomplete, parameters cannot be told apart, returns look like
+    prices, or float32 cannot hold a fit. Its one argument is the message, which says what to do.
 
     Examples:
         >>> import warnings

@@ -1,0 +1,55 @@
+site_name: twint_jax
+hooks: [docs/hooks.py]
+exclude_docs: "/*.py"
+use_directory_urls: false  # so that the site can be read straight from disk
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Which family?: choosing.md
+  - Families: families.md
+  - NumPyro: numpyro.md
+  - Fitting: fitting.md
+  - Regression: regression.md
+  - Your own curve or model: curves.md
+  - Volatility and value at risk: garch.md
+  - Data as it was measured: measured.md
+  - Multivariate fits: multivariate.md
+  - Accuracy: accuracy.md
+  - Performance: performance.md
+  - The paper, reproduced: paper.md
+  - API reference: api.md
+  - Changelog: changelog.md
+  - Contributing: contributing.md
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options:
+              warn_missing_types: false  # a family's module lists the arguments that its functions share
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
