@@ -11,7 +11,10 @@ from pathlib import Path
 import numpy as np
 
 HEADER = "| Input | Seconds | ns a point | Working memory, MB |\n" + "|---" * 4 + "|"
-SHAPES = ((2_000, 1000), (20_000, 1000), (200_000, 1000), (1, 10**7))
+SHAPES = {
+    "fit": ((2_000, 1000), (20_000, 1000), (200_000, 1000), (1, 10**7)),
+    "garch": ((1_000, 2000), (20_000, 2000)),
+}
 
 
 def anonymous_megabytes() -> float:
@@ -21,7 +24,7 @@ def anonymous_megabytes() -> float:
     return next((int(line.split()[1]) / 1e3 for line in lines if "RssAnon" in line), np.nan)
 
 
-def measure(path: str) -> None:
+def measure(name: str, path: str) -> None:
     import twint_jax
 
     data, peak, done = np.load(path, mmap_mode="r"), [anonymous_megabytes()], threading.Event()
@@ -31,27 +34,36 @@ def measure(path: str) -> None:
             peak.append(anonymous_megabytes())
 
     threading.Thread(target=watch, daemon=True).start()
-    twint_jax.fit(data[:200])
+    entry_point = getattr(twint_jax, name)
+    entry_point(data[:200])
     start = time.perf_counter()
-    result = twint_jax.fit(data)
+    result = entry_point(data)
     seconds = time.perf_counter() - start
     done.set()
     assert result.converged.all()
-    size = f"{data.shape[0]:,} x {data.shape[1]:,}"
+    size = f"`{name}`, {data.shape[0]:,} x {data.shape[1]:,}"
     print(f"| {size} | {seconds:.2f} | {1e9 * seconds / data.size:.0f} | {max(peak):,.0f} |")
+
+
+def series_for(name: str, count: int, length: int, rng: np.random.Generator) -> np.ndarray:
+    from volatility import market
+
+    if name == "garch":
+        return market(count, length)
+    return rng.standard_t(rng.uniform(2.5, 10, (count, 1)), (count, length))
 
 
 def rows() -> Iterator[str]:
     rng = np.random.default_rng(0)
-    for count, length in SHAPES:
+    for name, shape in ((name, shape) for name in SHAPES for shape in SHAPES[name]):
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder) / "data.npy")
-            data = np.lib.format.open_memmap(path, "w+", float, (count, length))
-            for block in np.split(data, range(2000, count, 2000)):
-                block[:] = rng.standard_t(rng.uniform(2.5, 10, (len(block), 1)), block.shape)
+            data = np.lib.format.open_memmap(path, "w+", float, shape)
+            for block in np.split(data, range(2000, len(data), 2000)):
+                block[:] = series_for(name, *block.shape, rng)
             data.flush()
-            yield subprocess.check_output([sys.executable, __file__, path], text=True).strip()
+            yield subprocess.check_output([sys.executable, __file__, name, path], text=True).strip()
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1])
+    measure(*sys.argv[1:])
