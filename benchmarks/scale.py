@@ -55,7 +55,8 @@ def series_for(name: str, count: int, length: int, rng: np.random.Generator) -> 
 
 def rows() -> Iterator[str]:
     rng = np.random.default_rng(0)
-    for name, shape in ((name, shape) for name in SHAPES for shape in SHAPES[name]):
+    inputs = [(name, shape) for name, shapes in SHAPES.items() for shape in shapes]
+    for name, shape in inputs:
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder) / "data.npy")
             data = np.lib.format.open_memmap(path, "w+", float, shape)

@@ -96,6 +96,7 @@ def test_the_exponentials_closed_forms():
     assert unbounded.params["rate"] == pytest.approx(rate)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("bounds", [(2, 3), (2, None), (None, 0.5), (0.1, 0.5)])
 def test_a_maximum_on_a_bound(bounds):
     y = np.abs(DATA[0])
@@ -109,18 +110,22 @@ def test_a_maximum_on_a_bound(bounds):
     assert result.loglik - 200 * np.log(other) + other * y.sum() == pytest.approx(1.9207, abs=1e-3)
 
 
+@pytest.mark.core
 def test_a_changed_array_is_never_stale(signatures):
+    def shifted_by(shift):
+        return lambda params, y: -((y - shift - params["mean"]) ** 2) / 2
+
+    def mean(function):
+        return maximize(function, DATA[0], {"mean": 0.0}).params["mean"]
+
     shift = np.zeros(200)
-
-    def shifted(params, y):
-        return -((y - shift - params["mean"]) ** 2) / 2
-
-    first = maximize(shifted, DATA[0], {"mean": 0.0})
-    maximize(shifted, DATA[1], {"mean": 1.0})
-    assert len(signatures) == 1
+    function = shifted_by(shift)
+    first = maximize(function, DATA[0], {"mean": 0.0})
+    assert mean(function) == pytest.approx(DATA[0].mean()) and len(signatures) == 1
     shift[100] = 200
-    second = maximize(shifted, DATA[0], {"mean": 0.0})
-    assert second.params["mean"] == pytest.approx(first.params["mean"] - 1)
+    assert mean(function) == pytest.approx(DATA[0].mean() - 1)
+    assert mean(shifted_by(np.zeros(200))) == pytest.approx(DATA[0].mean())
+    assert mean(shifted_by(jnp.full(200, 3.0))) == pytest.approx(DATA[0].mean() - 3)
     with pytest.raises(ValueError, match="has changed since the fit"):
         first.confint(method="profile")
     assert pickle.loads(pickle.dumps(first)).summary() == first.summary()

@@ -1,5 +1,6 @@
 """The estimator for one shape of chunk, on one device or sharded over several."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -15,6 +16,7 @@ from twint_jax.fitting.execution import compilation
 from twint_jax.fitting.execution.environment import Devices, own_settings
 from twint_jax.mle._solve import Series, Settings, Solution, solve
 from twint_jax.mle.models.base import Model
+from twint_jax.mle.models.user_function import constants_embedded
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
 # From a chunk, how many of its series are real, and whether this is their first round, to a packed
@@ -133,7 +135,8 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
     ]
 
     def build() -> jax.stages.Compiled:
-        lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
+        with constants_embedded() if model.is_guided else contextlib.nullcontext():
+            lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
         options = compilation.options_for_sums(devices[0].platform)
         if model.is_guided:
             options = options | compilation.options_for_short_sums(devices[0].platform)

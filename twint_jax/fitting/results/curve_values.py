@@ -12,6 +12,7 @@ from jax import Array
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.shapes import padded_length
 from twint_jax.mle.models.curve import CurveModel
+from twint_jax.mle.models.user_function import constants_embedded
 
 _NUMBERS_AT_ONCE = 2**18
 _FEW = 16
@@ -56,7 +57,7 @@ def _in_chunks(
     at_once = 1 if count <= _FEW else min(at_once, 4 ** math.ceil(math.log(count, 4)))
     designs = np.broadcast_to(design, (*batch, length, width))
     values = np.empty((count, length))
-    with own_settings():
+    with own_settings(), constants_embedded():
         for first in range(0, count if length else 0, at_once):
             positions = np.minimum(first + np.arange(at_once), count - 1)
             where = np.unravel_index(positions, batch) if batch else None

@@ -51,11 +51,13 @@ class Stretch(NamedTuple):
         divisor = unit / below + jnp.exp(logs) * (unit / above)
         narrowing = (unit / below + unit / above) / divisor
         from_start = start + unit * jnp.expm1(logs) / divisor
-        from_lower = lower + jnp.nan_to_num(below, posinf=0) * jnp.exp(logs) * narrowing
-        from_upper = upper - jnp.nan_to_num(above, posinf=0) * narrowing
+        past_lower = jnp.nan_to_num(below, posinf=0) * jnp.exp(logs) * narrowing
+        short_of_upper = jnp.nan_to_num(above, posinf=0) * narrowing
 
-        bounded = jnp.where(from_lower - lower < below / 2, from_lower, from_start)
-        bounded = jnp.where(upper - from_upper < above / 2, from_upper, bounded)
+        is_near_lower = jnp.isfinite(lower) & (past_lower < below / 2)
+        is_near_upper = jnp.isfinite(upper) & (short_of_upper < above / 2)
+        bounded = jnp.where(is_near_lower, lower + past_lower, from_start)
+        bounded = jnp.where(is_near_upper, upper - short_of_upper, bounded)
         unbounded = start + coordinates * jnp.where(start == 0, 1, jnp.abs(start))
         return jnp.where(self.is_bounded, bounded, unbounded)
 

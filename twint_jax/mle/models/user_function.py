@@ -5,10 +5,12 @@ nothing. It is traced at every call, and two are equal if they and their derivat
 same program, constants included.
 """
 
+import contextlib
 import dataclasses
 import hashlib
+import threading
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -19,6 +21,24 @@ from jax import Array
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.models.rows import Data
 from twint_jax.stats._family import Values
+
+_EMBEDDING_LIMIT = "jax_embedded_constants_max_bytes"
+_changing_limit = threading.RLock()
+
+
+@contextlib.contextmanager
+def constants_embedded() -> Iterator[None]:
+    """Around the lowering of a user's function, so that its program holds a copy of each array.
+
+    From JAX 0.12 a program only refers to a large one, which may then change under it.
+    """
+    with _changing_limit:
+        usual = jax.config.values[_EMBEDDING_LIMIT]
+        jax.config.update(_EMBEDDING_LIMIT, 2**62)
+        try:
+            yield
+        finally:
+            jax.config.update(_EMBEDDING_LIMIT, usual)
 
 
 @dataclass(frozen=True)
@@ -76,7 +96,8 @@ class FunctionModel(Model):
 
         flat = jax.ShapeDtypeStruct((len(self.bounds),), dtype)
         columns = jax.ShapeDtypeStruct(self.traced_shape(), dtype)
-        text = jax.jit(with_slope).lower(flat, flat, columns).as_text()
+        with constants_embedded():
+            text = jax.jit(with_slope).lower(flat, flat, columns).as_text()
         digest = hashlib.sha256(text.encode()).hexdigest()
         # The text of a callback does not say which Python function it calls.
         identity = (digest, id(function)) if "callback" in text else digest
