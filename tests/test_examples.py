@@ -56,7 +56,7 @@ def test_value_at_risk(tmp_path):
 def test_dose_response(tmp_path):
     text = example("dose_response", cwd=tmp_path)
     half, _, least_squares, *_ = numbers_after(r"\n1 ", text)
-    assert half == least_squares == 4.51  # R's SSfpl has log(half) = 1.5074 for this run
+    assert half == least_squares == 4.51  # this run is at the normal limit
     assert (tmp_path / "dose_response.png").stat().st_size > 10_000
 
 

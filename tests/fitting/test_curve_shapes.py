@@ -11,7 +11,7 @@ from tests import nist
 from tests.conftest import SHARED
 from twint_jax import FitWarning, curve_fit, regress
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.standard_t(4, 80)
