@@ -55,9 +55,7 @@ def main():
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores; "
         f"SciPy {scipy.__version__}; Python {platform.python_version()}; float64."
     )
-    print(
-        "SciPy, statsmodels, NumPyro and jax.random run their own Student t: they have no twin-t."
-    )
+    print("SciPy, statsmodels, arch, NumPyro and jax.random have no twin-t, and run their own t.")
     print(f"\n{timing.HEADER}")
     for name in (name for name in GROUPS if name in chosen):
         if name in OWN_HEADERS:
