@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import chunks, tracing
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype, own_settings
 from twint_jax.fitting.inputs import coefficients, functions
@@ -40,7 +40,7 @@ def _for_these_data(
     assert function is not None
     length = seen.data.y.shape[-1]
     model = dataclasses.replace(model, predictors=form)
-    shape = functions.output_shape("f", model, function, length, dtype)
+    shape = tracing.output_shape("f", model, function, length, dtype)
     if shape != (length,):
         raise ValueError(
             f"f returns shape {shape}, but a curve has {length} points; write it for one curve, "
@@ -49,7 +49,7 @@ def _for_these_data(
     with own_settings(dtype):
         may_be_padded = acts_row_by_row(model.call, model.size, model.width, dtype)
     model = dataclasses.replace(model, rows=None if may_be_padded else length)
-    return functions.with_function("f", model, function, dtype)
+    return tracing.with_function("f", model, function, dtype)
 
 
 def _read(

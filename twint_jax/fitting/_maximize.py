@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import chunks, tracing
 from twint_jax.fitting.execution.building import Options, build_task, common_batch
 from twint_jax.fitting.execution.environment import check_dtype
 from twint_jax.fitting.inputs import functions
@@ -93,7 +93,7 @@ def _with_shapes(
     limits = itertools.chain(*bounds_by_name(bounds, shapes).values())
     model = dataclasses.replace(bare, shapes=tuple(shapes.items()), bounds=tuple(limits))
     try:
-        shape = functions.output_shape("log_density", model, function, model.rows, dtype)
+        shape = tracing.output_shape("log_density", model, function, model.rows, dtype)
     except KeyError as error:
         raise KeyError(
             f"log_density asks for {error}, and the parameters are {', '.join(shapes)}; give each "
@@ -139,7 +139,7 @@ def _model(
         except (ValueError, TypeError, IndexError) as own:
             error = own
         else:
-            return functions.with_function("log_density", model, function, dtype)
+            return tracing.with_function("log_density", model, function, dtype)
     raise error
 
 

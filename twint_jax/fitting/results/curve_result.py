@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inputs import functions
 from twint_jax.fitting.inputs.curves import read_new_points
 from twint_jax.fitting.inputs.scopes import Scope
 from twint_jax.fitting.inputs.tables import Table, Tabular
@@ -68,7 +68,7 @@ class CurveResult(WithFunction, RegressionResult):
         if model.rows not in (None, rows):
             cure = f"f may be tied to the {model.rows} points of the fit; give as many."
             try:
-                shape = functions.output_shape("f", model, model.function, rows, self._task.dtype)
+                shape = tracing.output_shape("f", model, model.function, rows, self._task.dtype)
             except (ValueError, TypeError) as error:
                 raise ValueError(f"f fails on {rows} points. {cure}") from error
             if shape != (rows,):

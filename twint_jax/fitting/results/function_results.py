@@ -10,7 +10,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inputs.functions import with_function
+from twint_jax.fitting.execution.tracing import with_function
 from twint_jax.fitting.results import picking, storage
 from twint_jax.fitting.results.estimates import Estimates
 from twint_jax.mle.models.user_function import FunctionModel
