@@ -46,7 +46,7 @@ def test_garch(tmp_path):
 
 
 def test_value_at_risk(tmp_path):
-    text = example("value_at_risk", cwd=tmp_path)
+    text = example("value_at_risk", "DAX", cwd=tmp_path)
     days, due, breaches, pvalue = numbers_after(r"normal +DAX", text)
     assert (days, due) == (1359, 13.59) and breaches > 22 and pvalue < 0.02
     assert numbers_after(r"\ntwint ", text)[1] < numbers_after(r"\nnormal ", text)[1]
@@ -75,8 +75,8 @@ def test_paper(tmp_path):
 
 
 def test_a_benchmark_prints_its_rows(tmp_path):
-    text = run(sys.executable, ROOT / "benchmarks" / "run.py", "functions", cwd=tmp_path)
-    assert len(re.findall(r"x (faster|its time)", text)) == 6
+    text = run(sys.executable, ROOT / "benchmarks" / "run.py", "parts", cwd=tmp_path)
+    assert len(re.findall(r"x (faster|its time)", text)) == 4
 
 
 def test_installs_from_a_wheel_and_from_git(tmp_path):

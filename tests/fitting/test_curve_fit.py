@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 from tests import oracle
 from twint_jax import FitWarning, curve_fit, plot
+from twint_jax.fitting.results import curve_values
 
 X = np.linspace(-5, 5, 60)
 TRUTH = np.array([5.0, 0.4, 1.1, 0.5])
@@ -192,6 +193,22 @@ def test_calling_again_compiles_nothing(signatures):
     curve_fit(peak, X[:40], Y[:40], TRUTH, bounds=(-9, 9), fixed={"width": 1.0})
     curve_fit(lambda x, a, b, c, d: peak(x, a, b, c, d), range(60), Y, [4, 30, 6, 0])
     assert len(signatures) == 1
+
+
+def test_a_function_that_has_changed_harms_no_other_result():
+    unit = [1]
+
+    def changing(x, a, b, c, d):
+        return peak(x, a, b, c, d) if unit[0] == 1 else unit[0] * peak(x, a, b, c, d)
+
+    curve_values._program.cache_clear()
+    first = curve_fit(changing, X, Y, P0)
+    first.predict(X)
+    unit[0] = 2
+    with pytest.raises(ValueError, match="has changed since the fit"):
+        first.predict(X)
+    new = np.linspace(-1, 1, 100)
+    np.testing.assert_allclose(curve_fit(peak, X, Y, P0).predict(new), numpy_peak(new, *first.coef))
 
 
 def test_a_pickle_keeps_the_tables_with_or_without_the_function():

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.fitting.execution.environment import own_settings
+from twint_jax.fitting.execution.environment import FLOAT64, own_settings
 from twint_jax.fitting.execution.shapes import padded_length
 from twint_jax.mle.models.curve import CurveModel
 from twint_jax.mle.models.user_function import constants_embedded
 
 _NUMBERS_AT_ONCE = 2**18
 _FEW = 16
-_PROGRAMS_KEPT = 8
+_PROGRAMS_KEPT = 16
 _TRUSTED = 100  # roundings; a variance that has cancelled to fewer is not known
 
 
@@ -37,8 +37,13 @@ def _errors(
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)
-def _program(function: Callable[..., Array], model: CurveModel) -> Callable[..., Array]:
-    return jax.jit(jax.vmap(functools.partial(function, model)))
+def _program(
+    function: Callable[..., Array], model: CurveModel, shapes: tuple[tuple[int, ...], ...]
+) -> Callable[..., Array]:
+    """Compiled at once, since by a later call this model's own function may have changed."""
+    arguments = [jax.ShapeDtypeStruct(shape, FLOAT64) for shape in shapes]
+    with constants_embedded():
+        return jax.jit(jax.vmap(functools.partial(function, model))).lower(*arguments).compile()
 
 
 def _in_chunks(
@@ -57,14 +62,15 @@ def _in_chunks(
     at_once = 1 if count <= _FEW else min(at_once, 4 ** math.ceil(math.log(count, 4)))
     designs = np.broadcast_to(design, (*batch, length, width))
     values = np.empty((count, length))
-    with own_settings(), constants_embedded():
+    with own_settings():
         for first in range(0, count if length else 0, at_once):
             positions = np.minimum(first + np.arange(at_once), count - 1)
             where = np.unravel_index(positions, batch) if batch else None
             rows = np.pad(
                 designs[where].astype(float), ((0, 0), (0, padded - length), (0, 0)), "edge"
             )
-            answers = _program(function, model)(coef[where], rows, *(own[where] for own in others))
+            chunk = [coef[where], rows, *(own[where] for own in others)]
+            answers = _program(function, model, tuple(own.shape for own in chunk))(*chunk)
             values[first : first + at_once] = np.asarray(answers)[: count - first, :length]
     is_known = ~np.isnan(design).any(axis=-1) & ~np.isnan(coef).any(axis=-1, keepdims=True)
     return np.where(is_known, values.reshape(*batch, length), np.nan)
