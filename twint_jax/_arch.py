@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from twint_jax.mle._arguments import univariate_name
 from twint_jax.mle.families import FAMILIES
 from twint_jax.stats._family import Univariate
 
@@ -37,11 +38,7 @@ def to_arch(
         ['df', 'gamma'] 1.0
     """
     known = [name for name, own in FAMILIES.items() if isinstance(own.declaration, Univariate)]
-    name = family.__name__.rpartition(".")[2] if isinstance(family, ModuleType) else family
-    if not isinstance(name, str) or name not in known:
-        raise ValueError(
-            f"family={family!r} is not a univariate family; choose one of {', '.join(known)}."
-        )
+    name = univariate_name(family, known)
     try:
         import arch  # noqa: F401
     except ImportError as error:

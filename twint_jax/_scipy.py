@@ -10,6 +10,7 @@ from jax import Array
 
 from twint_jax import stats
 from twint_jax.fitting.results.functions import evaluate_standard
+from twint_jax.mle._arguments import univariate_name
 from twint_jax.special._elementary import log1mexp
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Formula, Univariate
@@ -117,9 +118,5 @@ def to_scipy(family: str | ModuleType) -> type:
     """
     declared = {name: getattr(stats, name)._family for name in stats.__all__}
     known = {name: own for name, own in declared.items() if isinstance(own, Univariate)}
-    name = family.__name__.rpartition(".")[2] if isinstance(family, ModuleType) else family
-    if not isinstance(name, str) or name not in known:
-        raise ValueError(
-            f"family={family!r} is not a univariate family; choose one of {', '.join(known)}."
-        )
+    name = univariate_name(family, known)
     return _distribution(known[name])

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from types import ModuleType
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -65,6 +66,16 @@ def needing_hessian(model: Model, what: str, cure: str) -> Model:
             f"only up to {MAX_NEWTON_DIMENSION} coordinates; {cure}."
         )
     return usable
+
+
+def univariate_name(family: object, known: Collection[str]) -> str:
+    """That of a family which is given by its name or its module, and must be among these."""
+    name = family.__name__.rpartition(".")[2] if isinstance(family, ModuleType) else family
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(
+            f"family={family!r} is not a univariate family; choose one of {', '.join(known)}."
+        )
+    return name
 
 
 def check_count(argument: str, value: object, least: int) -> int:

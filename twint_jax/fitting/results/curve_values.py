@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
-from twint_jax.fitting.execution.shapes import padded_length
+from twint_jax.fitting.execution.shapes import FEW, padded_length
 from twint_jax.mle.models.curve import CurveModel
 from twint_jax.mle.models.user_function import constants_embedded
+from twint_jax.mle.optimize.linalg import dot
 
 _NUMBERS_AT_ONCE = 2**18
-_FEW = 16
 _PROGRAMS_KEPT = 16
 _TRUSTED = 100  # roundings; a variance that has cancelled to fewer is not known
 
@@ -31,7 +31,7 @@ def _errors(
     moves = model.tangent(coef, design).jacobian * stderr[None]
     size = jnp.max(jnp.abs(moves), axis=1, keepdims=True)
     moves /= jnp.where(size > 0, size, 1)
-    variance = jnp.sum(jnp.matmul(moves, correlation, precision="highest") * moves, axis=1)
+    variance = jnp.sum(dot(moves, correlation) * moves, axis=1)
     is_lost = (variance < _TRUSTED * jnp.finfo(variance.dtype).eps) & (size[:, 0] > 0)
     return jnp.where(is_lost, jnp.nan, size[:, 0] * jnp.sqrt(variance))
 
@@ -59,7 +59,7 @@ def _in_chunks(
     length, width = design.shape[-2:]
     padded = length if model.rows else padded_length(length)
     at_once = max(1, _NUMBERS_AT_ONCE // max(padded * model.size, 1))
-    at_once = 1 if count <= _FEW else min(at_once, 4 ** math.ceil(math.log(count, 4)))
+    at_once = 1 if count <= FEW else min(at_once, 4 ** math.ceil(math.log(count, 4)))
     designs = np.broadcast_to(design, (*batch, length, width))
     values = np.empty((count, length))
     with own_settings():
