@@ -135,10 +135,10 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
     ]
 
     def build() -> jax.stages.Compiled:
-        with constants_embedded() if model.is_guided else contextlib.nullcontext():
+        with constants_embedded() if model.holds_function else contextlib.nullcontext():
             lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
         options = compilation.options_for_sums(devices[0].platform)
-        if model.is_guided:
+        if model.holds_function:
             options = options | compilation.options_for_short_sums(devices[0].platform)
         wants_cheap_steps = in_turn and model.takes_many_steps
         return lowered.compile(options if wants_cheap_steps else compilation.sooner(options))
@@ -173,6 +173,6 @@ _programs_with_users_function = functools.lru_cache(_FUNCTIONS_KEPT)(_build)
 
 
 def program(signature: Signature) -> Program:
-    if signature.model.is_guided:
+    if signature.model.holds_function:
         return _programs_with_users_function(signature)
     return (_programs_with_users_code if signature.holds_users_code else _own_programs)(signature)

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from twint_jax.mle._parameters import Parameter
+import jax.numpy as jnp
+
+from twint_jax.mle._parameters import Parameter, Parameters
 from twint_jax.mle.families.azzalini import Azzalini
 from twint_jax.mle.families.base import Parametrisation
 from twint_jax.mle.families.generalized import Generalized
@@ -30,6 +32,19 @@ class Fittable(NamedTuple):
 
     def shape_parameters(self) -> list[Parameter]:
         return self.parametrisation.shape_parameters(self.declaration)
+
+    def holding(
+        self, fixed: Parameters, dim: int = 1, holds_scale: bool = False, holds_loc: bool = False
+    ) -> Parametrisation:
+        """The family as one series is fitted. `fixed` has NaN for a free parameter."""
+        dtype = next(iter(fixed.values())).dtype
+        return self.parametrisation(
+            self.declaration,
+            held_shapes=jnp.asarray([fixed[name] for name in self.declaration.shape_names], dtype),
+            dim=dim,
+            holds_scale=holds_scale,
+            holds_loc=holds_loc,
+        )
 
 
 FAMILIES: dict[str, Fittable] = {}

@@ -211,6 +211,7 @@ class Model(ABC):
     event_rank: ClassVar[int] = 0  # the axes of one observation
     reads_measurement: ClassVar[bool] = False  # that of its `Data`
     is_guided: ClassVar[bool] = False  # it relies on a user's start, and takes a user's bounds
+    holds_function: ClassVar[bool] = False  # a user's, which nothing may keep alive for long
     title: ClassVar[str] = "fit"  # in summaries, after the family's name
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -286,7 +287,7 @@ class Model(ABC):
 
     @functools.cached_property
     def layout(self) -> Layout:
-        if self.is_guided:  # a shared one would keep the user's function alive
+        if self.holds_function:  # which a shared layout would keep alive
             return Layout(tuple(self.parameters()))
         return _layout(self, self.declaration)
 

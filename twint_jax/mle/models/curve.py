@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +13,13 @@ from twint_jax.mle._status import BOUNDARY, CONVERGED, NON_FINITE, first_status
 from twint_jax.mle.models import univariate
 from twint_jax.mle.models.base import Guide
 from twint_jax.mle.models.curve_likelihood import FEW_ROWS, Axes, CurveLikelihood
-from twint_jax.mle.models.curve_sample import (
-    Sample,
-    Tangent,
-    root_mean_square,
-    tangent_of,
-)
+from twint_jax.mle.models.curve_sample import Sample, Tangent, root_mean_square, tangent_of
 from twint_jax.mle.models.designs import Basis, orthonormalise
 from twint_jax.mle.models.exact_curves import exact_curve, precision_of
 from twint_jax.mle.models.first_curves import first_curves
 from twint_jax.mle.models.linear import held_at_origin
 from twint_jax.mle.models.location_scale import LocationScaleModel
-from twint_jax.mle.models.rows import Data, count_free, read_rows
+from twint_jax.mle.models.rows import Data, Rows, count_free, read_rows
 from twint_jax.mle.models.standardise import summarise
 from twint_jax.mle.models.starts import Placement
 from twint_jax.mle.models.user_function import FunctionModel
@@ -43,6 +39,30 @@ def _search_transform(sample: Sample, jacobian: Array, basis: Basis) -> Array:
     inverse_sizes = jnp.where(jnp.isfinite(1 / sizes), 1 / sizes, 1)
     diagonal = jnp.diag(jnp.where(sample.free, inverse_sizes, 0))
     return jnp.where(is_needed & ~has_bounds & ~basis.collinear, basis.transform, diagonal)
+
+
+class _Plane(NamedTuple):
+    """What the search takes from the curve's tangent plane at its origin."""
+
+    values: Array
+    axes: Axes
+    constant: Placement  # the coordinates that come nearest to raising the whole curve by 1
+    rounding: Array  # of a typical residual, in spreads
+
+
+def _tangent_plane(sample: Sample, origin: Array, spread: Array) -> _Plane:
+    tangent = sample.tangent(origin)
+    jacobian = tangent.jacobian
+    basis = orthonormalise(jacobian, sample.weights, sample.free)
+    axes = Axes(origin, _search_transform(sample, jacobian, basis), spread)
+    level = axes.coordinates(dot(basis.transform, basis.constant()))
+    is_near = jnp.abs(sample.y - tangent.values) < _IN_THE_FIT * spread
+    return _Plane(
+        values=tangent.values,
+        axes=axes,
+        constant=Placement(level, jnp.ones(1, spread.dtype)),
+        rounding=jnp.sum(basis.share * is_near * sample.rounding(origin, tangent)) / spread,
+    )
 
 
 @dataclass(frozen=True)
@@ -90,12 +110,10 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
     def tangent(self, coef: Array, design: Array) -> Tangent:
         return tangent_of(lambda listed: self.call(listed, design).astype(coef.dtype), coef)
 
-    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> CurveLikelihood:
-        family = self.parametrisation(fixed)
-        rows = read_rows(data)
+    def _sample(
+        self, data: Data[Array], rows: Rows, sigma: Array, free: Array, guide: Guide
+    ) -> Sample:
         counts = rows.weights > 0
-        sigma = data.measurement.sigma
-        sigma = jnp.ones_like(data.y) if sigma is None else jnp.where(counts, sigma, 1)
         inverse_sigma = 1 / sigma
 
         @jax.jit  # so that f is traced once, however many stages use it
@@ -103,18 +121,35 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
             raw = self.tangent(coef, self.inputs(data))
             return jax.tree.map(lambda rows: jnp.where(counts, rows * inverse_sigma, 0), raw)
 
-        given, lower, upper = (self.layout.unflatten(flat)["coef"] for flat in guide.whole())
+        _, lower, upper = guide.whole()
+        return Sample(
+            y=jnp.where(counts, data.y, 0) * inverse_sigma,
+            weights=rows.weights,
+            tangent=tangent,
+            lower=self.layout.unflatten(lower)["coef"],
+            upper=self.layout.unflatten(upper)["coef"],
+            free=free,
+        )
+
+    def likelihood(self, data: Data[Array], fixed: Parameters, guide: Guide) -> CurveLikelihood:
+        family = self.parametrisation(fixed)
+        rows = read_rows(data)
+        counts = rows.weights > 0
+        sigma = data.measurement.sigma
+        sigma = jnp.ones_like(data.y) if sigma is None else jnp.where(counts, sigma, 1)
         free = jnp.isnan(fixed["coef"])
-        start = jnp.where(free, given, fixed["coef"])
-        counted_y = jnp.where(counts, data.y, 0)
-        sample = Sample(counted_y * inverse_sigma, rows.weights, tangent, lower, upper, free)
-        # Too few rows for the errors' parameters may still be enough for a curve with no noise.
+        sample = self._sample(data, rows, sigma, free, guide)
+
+        given, _, _ = guide.whole()
+        start = jnp.where(free, self.layout.unflatten(given)["coef"], fixed["coef"])
         at_start = first_status((~jnp.all(jnp.isfinite(sample.residuals(start))), NON_FINITE))
         defect = rows.defect(count_free(fixed))
         defect = jnp.where(defect == CONVERGED, at_start, defect)
+        # Too few rows for the errors' parameters may still be enough for a curve with no noise.
         is_sound = (rows.defect(jnp.sum(free)) == CONVERGED) & (at_start == CONVERGED)
 
-        precision = precision_of(counted_y).astype(data.y.dtype)
+        # The resistant fit gives the likelihood its origin and its unit.
+        precision = precision_of(jnp.where(counts, data.y, 0)).astype(data.y.dtype)
         resists = ~family.has_light_tails()
         first = first_curves(sample, start, precision, is_sound, resists)
         summary = summarise(sample.residuals(first.resistant), rows.weights)
@@ -125,17 +160,10 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
         )
         spread = jnp.where((spread > 0) & ~is_exact, spread, 1)
 
-        plane = tangent(origin)
-        at_origin = plane.values
-        jacobian = plane.jacobian
-        basis = orthonormalise(jacobian, rows.weights, free)
-        axes = Axes(origin, _search_transform(sample, jacobian, basis), spread)
-        level = axes.coordinates(dot(basis.transform, basis.constant()))
-        constant = Placement(level, jnp.ones(1, spread.dtype))
+        plane = _tangent_plane(sample, origin, spread)
+        axes = plane.axes
         line = axes.coordinates((first.least_squares - origin) / spread)
         deviation = root_mean_square(sample.residuals(first.least_squares), rows.weights) / spread
-        is_near = jnp.abs(sample.y - at_origin) < _IN_THE_FIT * spread
-        rounding = jnp.sum(basis.share * is_near * sample.rounding(origin, plane)) / spread
         return CurveLikelihood(
             rows=rows,
             defect=jnp.where(is_exact, BOUNDARY, defect),
@@ -144,14 +172,14 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
             held_placement=Placement(
                 held_at_origin(fixed["coef"]), jnp.log(fixed["scale"] / spread)[None]
             ),
-            guess=univariate.first_guess(summary, line, deviation, constant, is_rough=False),
-            y=univariate.standardised(sample.y - at_origin, 0.0, spread, rows),
-            constant=constant,
+            guess=univariate.first_guess(summary, line, deviation, plane.constant, is_rough=False),
+            y=univariate.standardised(sample.y - plane.values, 0.0, spread, rows),
+            constant=plane.constant,
             measured=None,
             sample=sample,
             axes=axes,
-            at_origin=at_origin,
-            rounding=rounding,
+            at_origin=plane.values,
+            rounding=plane.rounding,
             is_exact=is_exact,
             first_steps=first.steps,
             has_no_error=~free,

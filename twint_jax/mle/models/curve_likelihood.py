@@ -20,10 +20,7 @@ from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
 from twint_jax.mle.models import starts, univariate
 from twint_jax.mle.models.assembly import MOST_UNSTORED, summed_over_columns
 from twint_jax.mle.models.base import Effort
-from twint_jax.mle.models.curve_sample import (
-    Sample,
-    Tangent,
-)
+from twint_jax.mle.models.curve_sample import Sample, Tangent
 from twint_jax.mle.models.designs import entangled, orthonormalise
 from twint_jax.mle.models.first_curves import MOST_STEPS
 from twint_jax.mle.models.starts import Placement, Point, StartList

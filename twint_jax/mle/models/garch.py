@@ -18,12 +18,7 @@ from twint_jax.mle.families.tuned import Tuned
 from twint_jax.mle.models import garch_weights
 from twint_jax.mle.models.base import Guide, Model
 from twint_jax.mle.models.garch_likelihood import LEAST_DF, WEIGHT_NAMES, GarchLikelihood
-from twint_jax.mle.models.garch_variances import (
-    Dynamics,
-    Returns,
-    without_gaps,
-)
-from twint_jax.mle.models.garch_weights import Weights
+from twint_jax.mle.models.garch_variances import Dynamics, Returns, without_gaps
 from twint_jax.mle.models.rows import Data, count_free, read_rows
 from twint_jax.mle.models.standardise import summarise
 from twint_jax.mle.models.units import Units
@@ -32,7 +27,6 @@ from twint_jax.stats._family import POSITIVE, Domain
 INNOVATIONS = ("normal", "t", "twint", "two_piece")
 
 _ROWS_A_PARAMETER = 2  # with no more, the status is too_few
-_SLACK = 1e-6  # by which held weights may break a constraint, as rounded estimates do
 _LEAST_SPREAD = 1e-3  # mean deviations; most of a series may be all but equal
 
 
@@ -68,11 +62,8 @@ class GarchModel(Model, kind="garch"):
         if np.any(held.get("df", np.inf) <= 2):
             return "needs a df above 2, or the innovations have no variance"
         free = {"alpha[1]": np.nan, "gamma[1]": np.nan if self.asymmetric else 0, "beta[1]": np.nan}
-        alpha, gamma, beta = np.broadcast_arrays(*(held.get(*pair) for pair in free.items()))
-        least_alpha = np.where(np.isnan(alpha), np.fmax(-gamma, 0), alpha)
-        least_gamma = np.where(np.isnan(gamma), -least_alpha, gamma)
-        persistence = least_alpha + least_gamma / 2 + np.nan_to_num(beta)
-        if np.all((least_alpha + least_gamma >= -_SLACK) & (persistence <= 1 + _SLACK)):
+        weights = (np.asarray(held.get(name, default)) for name, default in free.items())
+        if np.all(garch_weights.are_allowed(*weights)):
             return ""
         return "must leave alpha + gamma at least 0, and alpha + gamma / 2 + beta at most 1"
 
@@ -94,12 +85,10 @@ class GarchModel(Model, kind="garch"):
             log_jacobian=jnp.log(spread),
         )
 
-        declaration, parametrisation = FAMILIES[self.family]
-        held_shapes = jnp.asarray([fixed[name] for name in declaration.shape_names], y.dtype)
-        family = parametrisation(declaration, held_shapes)
+        family = FAMILIES[self.family].holding(fixed)
         assert isinstance(family, Tuned)
         held = _dynamics_of(units.to_standard(fixed))
-        is_allowed = garch_weights.are_allowed(Weights(held.alpha, held.gamma, held.beta), _SLACK)
+        is_allowed = garch_weights.are_allowed(held.alpha, held.gamma, held.beta)
         is_degenerate = ~(summary.spread > 0) | ~is_allowed
         return GarchLikelihood(
             rows=rows,

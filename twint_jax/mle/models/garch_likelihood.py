@@ -18,12 +18,7 @@ from twint_jax.mle.families.tuned import Standardised, Tuned
 from twint_jax.mle.models import garch_weights
 from twint_jax.mle.models.assembly import as_derivatives
 from twint_jax.mle.models.base import Likelihood
-from twint_jax.mle.models.garch_variances import (
-    Dynamics,
-    Returns,
-    Variances,
-    variances,
-)
+from twint_jax.mle.models.garch_variances import Dynamics, Returns, Variances, variances
 from twint_jax.mle.models.garch_weights import Weights
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (

@@ -9,6 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from twint_jax.mle._triangles import module_of
+from twint_jax.stats._family import Values
+
+_SLACK = 1e-6  # by which held weights may break a constraint, as rounded estimates do
+
 
 class Weights(NamedTuple):
     alpha: Array
@@ -69,8 +74,13 @@ def to_shares(weights: Weights, held: Weights) -> Weights:
     return Weights(of_alpha, of_gamma, _beta_range(alpha, gamma).share_of(weights.beta))
 
 
-def are_allowed(held: Weights, slack: float) -> Array:
-    """Whether the free weights can be chosen to meet the constraints, but for `slack`."""
-    zero = jnp.zeros_like(held.alpha)
-    least = from_shares(Weights(zero, zero, zero), held)
-    return (least.alpha + least.gamma >= -slack) & (least.persistence <= 1 + slack)
+def are_allowed(alpha: Values, gamma: Values, beta: Values) -> Values:
+    """Whether these held weights leave the free ones, which are NaN, a way to meet the constraints.
+
+    It takes NumPy's arrays too, so that a user's values are checked before anything compiles.
+    """
+    xp = module_of(alpha)
+    least_alpha = xp.where(xp.isnan(alpha), xp.fmax(-gamma, 0), alpha)
+    least_gamma = xp.where(xp.isnan(gamma), -least_alpha, gamma)
+    least_persistence = least_alpha + least_gamma / 2 + xp.nan_to_num(beta)
+    return (least_alpha + least_gamma >= -_SLACK) & (least_persistence <= 1 + _SLACK)

@@ -57,15 +57,7 @@ class LocationScaleModel(Model):
     def parametrisation(
         self, fixed: Parameters, dim: int = 1, holds_loc: bool = False
     ) -> Parametrisation:
-        declaration, parametrisation = FAMILIES[self.family]
-        dtype = next(iter(fixed.values())).dtype
-        return parametrisation(
-            declaration,
-            held_shapes=jnp.asarray([fixed[name] for name in declaration.shape_names], dtype),
-            dim=dim,
-            holds_scale=self.holds_scale,
-            holds_loc=holds_loc,
-        )
+        return FAMILIES[self.family].holding(fixed, dim, self.holds_scale, holds_loc)
 
 
 @dataclass(frozen=True, kw_only=True)

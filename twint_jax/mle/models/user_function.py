@@ -63,6 +63,7 @@ class FunctionModel(Model):
     bounds: tuple[tuple[float, float], ...] = field(compare=False)
 
     is_guided = True
+    holds_function = True
 
     @abstractmethod
     def call(self, flat: Array, columns: Array) -> Array:

@@ -3,6 +3,9 @@
 Where a step fails, a multiple of a diagonal metric is added to the Hessian. That shortens the next
 step and also turns it, as a curved valley needs. Neither metric depends on any coordinate's unit.
 The Hessian may be an approximation, such as that of Gauss and Newton.
+
+A run creeps when its maximum is at the end of an infinite coordinate: the value levels off as
+-exp(-x) does, so each step is as long as the last. `Damping.limit` says where such a run would end.
 """
 
 from dataclasses import dataclass
@@ -50,6 +53,23 @@ class DampedState(NamedTuple):
     creep: Array  # a step that seemed to be on its way to a limit, or 0
     progress: Array  # gained since the damping was last dropped
     steps: Array
+
+
+class _Proposal(NamedTuple):
+    """The damped Newton step from an anchor."""
+
+    direction: Array
+    slope: Array  # along the whole of that
+    step: Array  # as much of it as the box and the limits allow
+    target: Array  # where that ends
+    expected: Array  # gain
+    is_concave: Array
+
+
+class _Verdict(NamedTuple):
+    drops_damping: Array
+    is_over: Array  # there is nothing more to gain
+    is_peak: Array  # and not a saddle or a cliff
 
 
 def _to_shorten(step: Array, slope: Array, metric: Array, factor: Array) -> Array:
@@ -144,70 +164,109 @@ class Damped:
         metric = jnp.maximum(curvatures, remembered)
         return jnp.where(metric > 0, metric, here.gradient * here.gradient)
 
-    def step(
-        self, state: DampedState, point: Array, level: Array, derivatives: Derivatives
-    ) -> Move[DampedState]:
+    def _proposal(self, anchor: Array, here: Derivatives, added_curvatures: Array) -> _Proposal:
         box = self.objective.box
+        damped = here._replace(hessian=here.hessian - jnp.diag(added_curvatures))
+        direction, is_concave = newton_direction(anchor, damped, box)
+        slope = jnp.sum(here.gradient * direction)
+
+        fraction, wall, reaches_wall = longest_stride(self.objective, anchor, direction)
+        step = fraction * direction
+        rise = fraction * slope
+        bend = jnp.sum(here.hessian * step[:, None] * step[None])
+        return _Proposal(
+            direction=direction,
+            slope=slope,
+            step=step,
+            target=box.clip(jnp.where(reaches_wall, wall, anchor + step)),
+            expected=jnp.clip(rise + bend / 2, rise / 2, rise),
+            is_concave=is_concave,
+        )
+
+    def _verdict(self, state: DampedState, proposal: _Proposal, tolerance: Array) -> _Verdict:
+        """Damping may hide a gain along a valley, so it is dropped once before it is believed."""
+        enough = jnp.maximum(tolerance, self.settings.rough_gain)
+        little = _REAL_PROGRESS * enough
+        is_damped = state.damping > 0
+        drops_damping = (proposal.slope < 2 * little) & is_damped & (state.progress > little)
+        has_more_to_gain = proposal.slope >= 2 * jnp.where(is_damped, tolerance, enough)
+
+        value, gradient, _ = state.derivatives
+        gains_left = jnp.where(proposal.direction == 0, 0, gradient**2 / (2 * state.metric))
+        return _Verdict(
+            drops_damping=drops_damping,
+            is_over=~has_more_to_gain & ~drops_damping,
+            is_peak=proposal.is_concave & (value > -jnp.inf) & jnp.all(gains_left < _MOST_LEFT),
+        )
+
+    def _with_pending(self, state: DampedState, proposal: _Proposal) -> DampedState:
+        """The proposal is the next step; or if it leaves a trust region, the damping rises."""
+        pending = state._replace(
+            step=proposal.step,
+            expected=proposal.expected,
+            is_concave=proposal.is_concave,
+            stays=jnp.asarray(False),
+        )
+        if not self.settings.keeps_to_limits:
+            return pending
+        allowed = jnp.min(self.objective.step_limits(state.anchor) / jnp.abs(proposal.direction))
+        factor = jnp.clip(allowed, *SHRINK_RANGE)
+        added = _to_shorten(proposal.direction, proposal.slope, state.metric, factor)
+        stays = allowed < 1
+        return pending._replace(
+            damping=jnp.where(stays, state.damping + added, state.damping),
+            step=jnp.where(stays, 0, proposal.step),
+            expected=jnp.where(stays, 0, proposal.expected),
+            stays=stays,
+        )
+
+    def _after_trial(
+        self, state: DampedState, point: Array, derivatives: Derivatives
+    ) -> tuple[DampedState, Array]:
+        """With the pending step accepted or rejected; and whether it met the function's noise."""
         gain = self._gain(state, point, derivatives)
         is_noise = self._has_crept_into_noise(state, gain)
         accepted = (gain >= _ACCEPTABLE * state.expected) & ~is_noise
-        damping = self._next_damping(state, gain)
         anchor, here = choose(accepted, (point, derivatives), (state.anchor, state.derivatives))
-        metric = self._metric(anchor, here, jnp.where(accepted, _MEMORY, 1) * state.metric)
-
-        damped = here._replace(hessian=here.hessian - jnp.diag(damping * metric))
-        direction, concave = newton_direction(anchor, damped, box)
-        fraction, wall, reaches_wall = longest_stride(self.objective, anchor, direction)
-        target = box.clip(jnp.where(reaches_wall, wall, anchor + fraction * direction))
-        whole_slope = jnp.sum(here.gradient * direction)
-        step = fraction * direction
-        slope = fraction * whole_slope
-        bend = jnp.sum(here.hessian * step[:, None] * step[None])
-        expected = jnp.clip(slope + bend / 2, slope / 2, slope)
-
-        # Damping may hide a gain along a valley, so it is dropped once before it is believed.
-        tolerance = self._tolerance(point)
-        enough = jnp.maximum(tolerance, self.settings.rough_gain)
-        progress = state.progress + jnp.where(accepted, gain, 0)
-        little = _REAL_PROGRESS * enough
-        releases = (whole_slope < 2 * little) & (damping > 0) & (progress > little)
-        is_over = ~(whole_slope >= 2 * jnp.where(damping > 0, tolerance, enough)) & ~releases
-        gains_left = jnp.where(direction == 0, 0, here.gradient**2 / (2 * metric))
-        is_peak = concave & (here.value > -jnp.inf) & jnp.all(gains_left < _MOST_LEFT)
-        settled = (is_over & is_peak) | is_noise
-        if self.settings.rough_gain:
-            settled = is_over | (state.steps >= self.steps_per_run)
-            target = jnp.where(settled & ~(is_over & is_peak), anchor, target)
-
-        stays = jnp.asarray(False)
-        if self.settings.keeps_to_limits:
-            allowed = jnp.min(self.objective.step_limits(anchor) / jnp.abs(direction))
-            added = _to_shorten(direction, whole_slope, metric, jnp.clip(allowed, *SHRINK_RANGE))
-            stays = allowed < 1
-            damping = jnp.where(stays, damping + added, damping)
-
-        creep = jnp.where(is_noise, state.creep, self._creep(state, gain))
-        new = DampedState(
+        judged = state._replace(
             anchor=anchor,
             derivatives=here,
-            metric=metric,
-            damping=jnp.where(releases, 0, damping),
-            step=jnp.where(stays, 0, step),
-            expected=jnp.where(stays, 0, expected),
-            is_concave=concave,
-            stays=stays,
-            creep=creep,
-            progress=jnp.where(releases, 0, progress),
+            metric=self._metric(anchor, here, jnp.where(accepted, _MEMORY, 1) * state.metric),
+            damping=self._next_damping(state, gain),
+            creep=jnp.where(is_noise, state.creep, self._creep(state, gain)),
+            progress=state.progress + jnp.where(accepted, gain, 0),
             steps=state.steps + 1,
         )
-        last_step = jnp.where(jnp.any(creep != 0), creep, step)
+        return judged, is_noise
+
+    def step(
+        self, state: DampedState, point: Array, level: Array, derivatives: Derivatives
+    ) -> Move[DampedState]:
+        judged, is_noise = self._after_trial(state, point, derivatives)
+        anchor = judged.anchor
+        here = judged.derivatives
+        proposal = self._proposal(anchor, here, judged.damping * judged.metric)
+        verdict = self._verdict(judged, proposal, self._tolerance(point))
+
+        target = proposal.target
+        has_peaked = verdict.is_over & verdict.is_peak
+        settled = has_peaked | is_noise
+        if self.settings.rough_gain:  # any end will do
+            settled = verdict.is_over | (state.steps >= self.steps_per_run)
+            target = jnp.where(settled & ~has_peaked, anchor, target)
+        last_step = jnp.where(jnp.any(judged.creep != 0), judged.creep, proposal.step)
         end = self.settings.limit(jnp.where(is_noise, anchor, target), last_step, here)
-        following = jnp.where(settled, end, target)
+
+        pending = self._with_pending(judged, proposal)
+        pending = pending._replace(
+            damping=jnp.where(verdict.drops_damping, 0, pending.damping),
+            progress=jnp.where(verdict.drops_damping, 0, pending.progress),
+        )
         return Move(
-            state=new,
-            point=jnp.where(stays, anchor, following),
+            state=pending,
+            point=jnp.where(pending.stays, anchor, jnp.where(settled, end, target)),
             accepted=anchor,
-            value=here.value + jnp.where(is_noise, 0, expected),
+            value=here.value + jnp.where(is_noise, 0, proposal.expected),
             settled=settled,
-            stuck=is_over & ~settled,
+            stuck=verdict.is_over & ~settled,
         )
