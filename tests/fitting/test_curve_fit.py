@@ -264,6 +264,9 @@ def test_the_plots_show_the_curve_and_the_discounted_points():
         ({"sigma": np.zeros(60)}, ValueError, "sigma"),
         ({"sigma": np.eye(60)}, ValueError, "sigma"),
         ({"family": "multivariate"}, ValueError, "univariate"),
+        ({"family": np.ones(60)}, TypeError, "write sigma="),
+        ({"absolute_sigma": True}, TypeError, 'fixed={"scale": 1}'),
+        ({"maxfev": 5000, "loss": "cauchy"}, TypeError, "maxfev: leave it out.*loss: leave it out"),
         ({"fixed": {"hight": 1}}, ValueError, "hight"),
     ],
 )

@@ -17,6 +17,7 @@ from twint_jax.fitting.inputs import coefficients, functions
 from twint_jax.fitting.inputs.curves import Form, read_curves
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.inputs.row_wise import RowArguments
+from twint_jax.fitting.inputs.scipy_options import refusing_scipys_options
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
 from twint_jax.fitting.results import function_warnings
@@ -77,6 +78,7 @@ def _shadowed(fixed: object, model: CurveModel, names: list[str]) -> str:
     )
 
 
+@refusing_scipys_options
 def curve_fit(
     f: Callable[..., object],
     x: Tabular,
@@ -139,6 +141,8 @@ def curve_fit(
     import pandas as pd
 
     functions.check_callable("f", f)
+    if hasattr(family, "__len__") and not isinstance(family, str):
+        raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
     if is_multivariate(family):
         raise ValueError(f"family={family!r} is multivariate; curve_fit takes a univariate one.")
     names = coefficients.coefficient_names(f, p0)

@@ -35,9 +35,10 @@ def picked(result: _Estimates, series: Hashable) -> _Estimates:
         if member._task.count > 1:
             raise LookupError
     except LookupError:
+        given = "" if series is None else f", which {series!r} is not"
         raise ValueError(
             f"This result holds {result._task.count} series; pick one with series=, by its label "
-            f"or its position, which {series!r} is not."
+            f"or its position{given}."
         ) from None
     member = member._at(0) if member._task.batch else member
     if not member.converged:
