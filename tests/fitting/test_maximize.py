@@ -61,10 +61,12 @@ def test_on_the_twin_t_it_equals_fit():
         np.testing.assert_allclose(ends, fit(frame).confint(method="profile")[name], rtol=2e-3)
 
 
-@pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e5, 0), (1, 1e3)])
-def test_a_start_may_be_far_off(unit, origin):
+@pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e5, 0), (1e8, 0), (1, 1e3)])
+def test_a_start_may_be_far_off(unit, origin, signatures):
     data = origin + unit * DATA
-    np.testing.assert_allclose(maximize(twin, data, START, BOUNDS).loglik, fit(data).loglik)
+    loglik = maximize(twin, data, START, BOUNDS).loglik
+    assert len(signatures) == 1  # a smooth density needs no second attempt
+    np.testing.assert_allclose(loglik, fit(data).loglik)
 
 
 def test_a_maximum_at_infinity_is_on_the_boundary():

@@ -200,12 +200,13 @@ def _solved(task: Task) -> Solution[np.ndarray]:
 def run(task: Task) -> Solution[np.ndarray]:
     """Solve every series; the results have one flat batch axis."""
     solution = _solved(task)
-    # Where a model that does without a Hessian finds no peak, Newton's method still may.
-    with_hessian = task.model.with_hessian()
     unsettled = np.flatnonzero(solution.status == MAX_STEPS)
-    if with_hessian is not None and unsettled.size:
-        second = _solved(dataclasses.replace(task.subset(unsettled), model=with_hessian))
-        for own, better in zip(solution, second._replace(correlation=np.empty((0, 0)))):
+    slower_model = task.model.for_second_attempt(task.settings.cov_type)
+    if slower_model is not None and unsettled.size:
+        second = _solved(dataclasses.replace(task.subset(unsettled), model=slower_model))
+        if not task.model.covariance_size:
+            second = second._replace(correlation=np.empty((0, 0)))
+        for own, better in zip(solution, second):
             own[unsettled] = better
     return solution
 

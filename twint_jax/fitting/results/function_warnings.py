@@ -27,8 +27,8 @@ _CURVE_CURES = {
 _DENSITY_CURES = {
     NON_FINITE: "Some term of log_density is not finite at the start; start elsewhere.",
     MAX_STEPS: (
-        "The search found no maximum; start nearer, give bounds, and see that the first two "
-        "derivatives of log_density are finite."
+        "The search found no maximum; start nearer, give bounds, and see that log_density has "
+        "finite derivatives and no jump. Hold a parameter that sets the end of the support."
     ),
     DEGENERATE: "The likelihood rises without limit towards a bound; move that bound in.",
 }

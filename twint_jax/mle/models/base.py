@@ -270,6 +270,10 @@ class Model(ABC):
         """For a model that forms no covariance, the same one in a form that does, if any can."""
         return None
 
+    def for_second_attempt(self, cov_type: str) -> "Model | None":
+        """A slower form of this model, for the series in which it finds no peak; if it has one."""
+        return self.with_hessian()
+
     @property
     def design_columns(self) -> dict[str, int]:
         """The width of each covariate that `with_spare_columns` may widen."""

@@ -5,7 +5,8 @@ spoilt by one that another row misses, as the term after a gap is in an autoregr
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import functools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -15,121 +16,15 @@ import numpy as np
 from jax import Array
 
 from twint_jax.mle._parameters import Bounded, Parameter, Parameters
-from twint_jax.mle._sums import computed_once
 from twint_jax.mle._triangles import module_of
-from twint_jax.mle.models import term_sums
-from twint_jax.mle.models.base import Guide, Likelihood
-from twint_jax.mle.models.designs import entangled, orthonormalise
+from twint_jax.mle.models.base import Guide
+from twint_jax.mle.models.custom_likelihood import CustomLikelihood
+from twint_jax.mle.models.kinks import KinkedLikelihood
 from twint_jax.mle.models.rows import Data, Rows, count_free
 from twint_jax.mle.models.stretched import Stretch
 from twint_jax.mle.models.units import Units
 from twint_jax.mle.models.user_function import FunctionModel
-from twint_jax.mle.optimize.linalg import solve_definite
-from twint_jax.mle.optimize.objective import Box, Damping, Derivatives, Objective, Peak, Starts
-from twint_jax.special._arrays import by_precision
-from twint_jax.special._loops import only_if
 from twint_jax.stats._family import Values
-
-# Pairs are for float64 and float32.
-_TOLERANCE = (5e-10, 5e-5)  # on the gain left, as for the built-in models
-_DEPENDENT_SCORES = (1e-9, 1e-4)  # the share of a parameter's scores that is its own
-_NEARLY_SINGULAR = 1e-3  # a pivot; along a curved ridge it is only as near 0 as the gradient is
-_MOST_STEPS = 1000
-_LOG_STEP_LIMIT = 2.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class CustomLikelihood(Likelihood[Array]):
-    """A point is a flat vector of the coordinates of `Stretch`."""
-
-    model: "CustomModel"
-    terms: Callable[[Array], Array]  # from the flat parameters
-    stretch: Stretch
-    fixed: Array
-    is_redundant: Array  # the data cannot tell these from the others, so they stay where they are
-    has_no_error: Array
-
-    def _values(self, point: Array) -> Array:
-        return jnp.where(jnp.isnan(self.fixed), self.stretch.values(point), self.fixed)
-
-    def _terms_near(self, point: Array) -> Callable[[Array], Array]:
-        """As a function of a change in the coordinates, with the stretch taken as straight."""
-        slopes, _ = self.stretch.slopes(point)
-        slopes = jnp.where(jnp.isnan(self.fixed), slopes, 0)
-        values, slopes = computed_once((self._values(point), slopes))
-        return lambda change: self.terms(values + slopes * change)
-
-    def derivatives(self, point: Array, weights: Array, smoothing: Array) -> Derivatives:
-        counts = self.rows.weights > 0
-        straight = term_sums.summed(self._terms_near(point), jnp.zeros_like(point), weights, counts)
-        _, bends = self.stretch.slopes(point)
-        return straight._replace(hessian=straight.hessian + jnp.diag(straight.gradient * bends))
-
-    def _units(self, point: Array) -> Array:
-        slopes, _ = self.stretch.slopes(point)
-        return jnp.where(slopes > 0, slopes, 1)
-
-    def parameters(self, point: Array) -> Parameters:
-        return self.model.layout.unflatten(self._values(point) / self._flat_unit)
-
-    @property
-    def _flat_unit(self) -> Array:
-        return self.model.layout.flatten_given(self.units.unit, jnp.ones((), self.fixed.dtype))
-
-    def estimates(self, point: Array) -> Parameters:
-        return self.model.layout.unflatten(self.stretch.with_bounds_reached(point))
-
-    def coordinates(self, parameters: Parameters, usual: Array) -> Array:
-        raise NotImplementedError("A guided model is given no start but the one that it has.")
-
-    def held(self) -> Array:
-        return jnp.where(jnp.isnan(self.fixed), self.fixed, 0)
-
-    def bounds(self) -> Box[Array]:
-        infinite = jnp.full_like(self.fixed, jnp.inf)
-        return Box(-infinite, infinite)
-
-    def starts(self) -> Starts[Array]:
-        return Starts.always(jnp.zeros_like(self.fixed)[None])
-
-    def objective(self) -> Objective[Array]:
-        stretch = self.stretch
-        limits = jnp.where(stretch.is_bounded, _LOG_STEP_LIMIT, jnp.full_like(self.fixed, jnp.inf))
-        return dataclasses.replace(
-            super().objective(),
-            step_limits=lambda point: limits,
-            diverging=lambda point: jnp.any(stretch.is_on_bound(point)),
-            newton_steps=_MOST_STEPS,
-            damping=Damping(tolerance=by_precision(self.fixed, *_TOLERANCE), limit=stretch.limit),
-        )
-
-    def interior(self, point: Array) -> Array:
-        return jnp.isnan(self.fixed) & ~self.stretch.is_on_bound(point) & ~self.is_redundant
-
-    def parameters_on_edge(self, point: Array) -> dict[str, Array]:
-        return self.model.layout.unflatten(~self.interior(point) | self.has_no_error)
-
-    def for_errors(self, peak: Peak[Array]) -> tuple[Self, Peak[Array]]:
-        """In units that cannot overflow, and without what the data cannot tell apart."""
-        point = peak.point
-        interior = self.interior(point)
-
-        def dependence() -> tuple[Array, Array]:
-            scores = jax.jacfwd(self._terms_near(point))(jnp.zeros_like(point))
-            scores = jnp.where((self.rows.weights > 0)[:, None] & interior[None], scores, 0)
-            tolerance = by_precision(point, *_DEPENDENT_SCORES)
-            basis = orthonormalise(scores, self.rows.weights, interior, tolerance)
-            return jnp.diagonal(basis.transform) == 0, entangled(scores, basis, interior)
-
-        _, least_pivot = solve_definite(-peak.hessian, point[:, None], interior)
-        is_doubtful = peak.exists & (least_pivot < _NEARLY_SINGULAR)
-        none = jnp.zeros(point.shape, bool)
-        is_redundant, has_no_error = only_if(is_doubtful, dependence, (none, none))
-        units = self.units._replace(unit=self.model.layout.unflatten(self._units(point)))
-        rescaled = dataclasses.replace(
-            self, units=units, is_redundant=is_redundant, has_no_error=has_no_error
-        )
-        return rescaled, peak
 
 
 class Entry(NamedTuple):
@@ -150,6 +45,8 @@ class CustomModel(FunctionModel, kind="custom"):
     rows: int
     # Parameters that are always held. No derivative is taken in them, since it may not exist.
     constants: tuple[str, ...] = ()
+    allows_kinks: bool = False
+    is_for_robust_errors: bool = False  # which matters only with kinks
 
     title = "model"
 
@@ -162,6 +59,10 @@ class CustomModel(FunctionModel, kind="custom"):
 
     def inconsistency(self, held: Mapping[str, Array | np.ndarray]) -> str:
         return ""
+
+    def for_second_attempt(self, cov_type: str) -> Self:
+        is_robust = cov_type != "observed"
+        return dataclasses.replace(self, allows_kinks=True, is_for_robust_errors=is_robust)
 
     @property
     def exact_length(self) -> int:
@@ -215,11 +116,13 @@ class CustomModel(FunctionModel, kind="custom"):
         stretch = Stretch.around(*guide.whole())
         rows = self._rows(data, jnp.where(jnp.isnan(held), stretch.start, held))
         none = jnp.zeros(held.shape, bool)
-        return CustomLikelihood(
+        kinked = functools.partial(KinkedLikelihood, is_for_robust_errors=self.is_for_robust_errors)
+        build = kinked if self.allows_kinks else CustomLikelihood
+        return build(
             rows=rows,
             defect=rows.defect(count_free(fixed)),
             units=Units.unchanged(),
-            model=self,
+            layout=self.layout,
             terms=lambda flat: self.call(flat, self.inputs(data)).astype(held.dtype),
             stretch=stretch,
             fixed=held,

@@ -34,9 +34,6 @@ _MEMORY = 0.7  # the share of a past curvature that is kept for a step, in case 
 _CREEPING_GAIN = (1.1, 1.45)  # over what was expected; for -exp(-x) it is 2 - 2 / e
 _MOST_NOISE = 1e-3  # in a value
 _REAL_PROGRESS = 100  # tolerances
-# Where no step helps, as at a kink or in a function's own noise, the point is taken for a peak if
-# no coordinate alone could seem to gain more than this.
-_MOST_LEFT = 0.5
 
 
 class DampedState(NamedTuple):
@@ -193,10 +190,11 @@ class Damped:
 
         value, gradient, _ = state.derivatives
         gains_left = jnp.where(proposal.direction == 0, 0, gradient**2 / (2 * state.metric))
+        leaves_little = jnp.all(gains_left < self.settings.most_left)
         return _Verdict(
             drops_damping=drops_damping,
             is_over=~has_more_to_gain & ~drops_damping,
-            is_peak=proposal.is_concave & (value > -jnp.inf) & jnp.all(gains_left < _MOST_LEFT),
+            is_peak=proposal.is_concave & (value > -jnp.inf) & leaves_little,
         )
 
     def _with_pending(self, state: DampedState, proposal: _Proposal) -> DampedState:

@@ -98,6 +98,9 @@ class Damping(NamedTuple):
     tolerance: Array | float  # on the gain that a step expects
     # If only a start is wanted: the gain that an undamped step may leave. Any end then counts.
     rough_gain: float = 0.0
+    # Where no step helps, as at a kink or in a function's own noise, the point is taken for a peak
+    # if no coordinate alone could seem to gain more than this.
+    most_left: float = 0.5
     # The step limits are a trust region: damping is in their units, and rises until a step fits.
     keeps_to_limits: bool = False
     # (flattened point, a step there, its derivatives): where a run that so creeps on would end.
@@ -117,6 +120,7 @@ class Objective(Generic[Point]):
     converges_quadratically: bool = False  # surely so, which lets Newton's method stop sooner
     newton_steps: int = 120  # the most in one run; an ordinary one takes under 20
     damping: Damping | None = None
+    has_kinks: bool = False  # so its steps are by secants
     continuation: Continuation[Point] | None = None
     follow_ups: FollowUps[Point] | None = None
 
@@ -154,6 +158,7 @@ class Objective(Generic[Point]):
             converges_quadratically=self.converges_quadratically,
             newton_steps=self.newton_steps,
             damping=self.damping,
+            has_kinks=self.has_kinks,
             continuation=self.continuation and _continuation_on_vectors(self.continuation, named),
             follow_ups=self.follow_ups and _follow_ups_on_vectors(self.follow_ups, named),
         )

@@ -27,6 +27,7 @@ from twint_jax.mle.optimize.objective import (
     unflatten,
 )
 from twint_jax.mle.optimize.optax_rule import OptaxRule
+from twint_jax.mle.optimize.secant import Secant
 from twint_jax.mle.optimize.user_optimizer import UserOptimizer
 from twint_jax.special._loops import while_loop
 
@@ -203,12 +204,16 @@ def _levels(objective: Objective[Array]) -> tuple[float, float]:
     return (0.0, 0.0) if continuation is None else (continuation.first, continuation.last)
 
 
-def _by_newton(
+def _own_rule(objective: Objective[Array]) -> StepRule:
+    if objective.has_kinks:
+        return Secant(objective)
+    return Newton(objective) if objective.damping is None else Damped(objective, objective.damping)
+
+
+def _by_own_rule(
     objective: Objective[Array], starts: Starts[Array], step_budget: Array | int
 ) -> Search[Array]:
-    damping = objective.damping
-    rule: StepRule = Newton(objective) if damping is None else Damped(objective, damping)
-    return _Runs(objective, starts, rule, *_levels(objective)).complete(step_budget)
+    return _Runs(objective, starts, _own_rule(objective), *_levels(objective)).complete(step_budget)
 
 
 def _by_user_optimizer(
@@ -221,7 +226,7 @@ def _by_user_optimizer(
     rough = _Runs(listed_only, starts, rule, smoothest, smoothest).complete(UNLIMITED)
 
     from_there = Starts(rough.best.point[None], lambda best, first_value: rough.best.exists[None])
-    exact = _by_newton(objective, from_there, UNLIMITED)
+    exact = _by_own_rule(objective, from_there, UNLIMITED)
     return exact._replace(diverged=rough.diverged | exact.diverged, steps=rough.steps + exact.steps)
 
 
@@ -248,7 +253,7 @@ def maximize(
         wanted=lambda best, first_value: starts.wanted(named(best), first_value),
     )
     if optimizer is None:
-        search = _by_newton(on_vectors, vector_starts, step_budget)
+        search = _by_own_rule(on_vectors, vector_starts, step_budget)
     else:
         search = _by_user_optimizer(on_vectors, vector_starts, optimizer)
     return Search(
