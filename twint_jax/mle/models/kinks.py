@@ -25,7 +25,7 @@ from twint_jax.mle.optimize.objective import Derivatives, Peak, Search, Starts, 
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import while_loop
 
-_STEPS_A_PARAMETER = 1000  # quantile regressions take some 100
+_STEPS_A_PARAMETER = 1000  # a quantile regression takes under 200
 _MOST_CLIMBS = 6
 _NUDGE = 0.05  # standard errors
 _NO_GAIN = (1e-8, 1e-3)  # in float64 and float32
@@ -58,17 +58,16 @@ class KinkedLikelihood(CustomLikelihood):
     def _masked(self, terms: Array) -> Array:
         return jnp.where(self.rows.weights > 0, terms, 0)
 
-    def _value(self, terms: Array) -> Array:
-        return jnp.sum(self.rows.weights * self._masked(terms))
+    def _value_at(self, point: Array) -> Array:
+        return jnp.sum(self.rows.weights * self._masked(self.terms(self._values(point))))
 
     def _by_scores(self, point: Array) -> Derivatives:
         """With the sum of the scores' outer products in place of minus the Hessian."""
         terms = self._terms_near(point)
-        origin = jnp.zeros_like(point)
-        scores = jax.jacfwd(lambda change: self._masked(terms(change)))(origin)
+        scores = jax.jacfwd(lambda change: self._masked(terms(change)))(jnp.zeros_like(point))
         weighted = self.rows.weights[:, None] * scores
         return Derivatives(
-            value=self._value(terms(origin)),
+            value=self._value_at(point),
             gradient=jnp.sum(weighted, axis=0),
             hessian=-dot(weighted.T, scores),
         )
@@ -110,24 +109,26 @@ class KinkedLikelihood(CustomLikelihood):
     def _with_bounds_reached(self, peak: Peak[Array], derivatives: Derivatives) -> Peak[Array]:
         """A coordinate that was creeping towards its bound is put on it, if that is no loss."""
         end = self.stretch.limit(peak.point, jnp.sign(peak.point), derivatives)
-        value = self._value(self._terms_near(end)(jnp.zeros_like(end)))
+        value = self._value_at(end)
         gain = value - peak.value
         is_reached = (gain > -by_precision(end, *_NO_GAIN)) & (gain < _MOST_CREPT)
         return choose(is_reached, peak._replace(point=end, value=value), peak)
 
     def _has_kinks(self, point: Array, errors: Array) -> Array:
         """Whether there is one within a few standard errors, along any coordinate."""
-        terms = self._terms_near(point)
 
         def jump(direction: Array) -> Array:
-            ends = jnp.asarray(_SEARCHED, point.dtype)
-            return jump_in_slope(lambda place: self._value(terms(place * direction)), ends)
+            def along(place: Array) -> Array:
+                return self._value_at(point + place * direction)
+
+            return jump_in_slope(along, jnp.asarray(_SEARCHED, point.dtype))
 
         typical_score = lax.rsqrt(self.rows.nobs)  # in a coordinate whose error is 1
         return jnp.any(lax.map(jump, jnp.diag(errors)) > _LEAST_JUMP * typical_score)
 
     def _averaged_hessian(self, point: Array, information: Array, is_informed: Array) -> Array:
         """By differences of the gradient, across a window that holds many kinks."""
+        # The differences are along axes in which the estimates are uncorrelated, with errors of 1.
         identity = jnp.eye(len(point), dtype=point.dtype)
         both = is_informed[:, None] & is_informed[None]
         root = jnp.linalg.cholesky(jnp.where(both, information * (1 + _RIDGE * identity), identity))

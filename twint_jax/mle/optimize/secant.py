@@ -116,10 +116,12 @@ class Secant:
         forward = SecantState(line=self._line_from(point, value, gradient, metric), metric=metric)
         new = choose(accepted, forward, state._replace(line=_bisected(line, has_gained)))
 
-        # A line is spent when what is left of it could gain no more than the value's rounding.
+        # A line is spent when it could gain no more than rounding, or cannot be halved again.
         line = new.line
         rounding = self.objective.rounding(line.anchor, line.value)
-        is_spent = ~((line.fraction - line.too_short) * line.slope > rounding)
+        can_gain = line.fraction * line.slope > rounding
+        can_be_halved = line.too_short < (1 - 2 * jnp.finfo(point.dtype).eps) * line.fraction
+        is_spent = ~(can_gain & can_be_halved)
         is_on_cliff = line.too_short * line.slope > _CLIFF * rounding
         settled = is_spent & ~is_on_cliff & jnp.isfinite(line.value)
         return Move(
