@@ -31,6 +31,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
