@@ -201,8 +201,10 @@ def run(task: Task) -> Solution[np.ndarray]:
     """Solve every series; the results have one flat batch axis."""
     solution = _solved(task)
     unsettled = np.flatnonzero(solution.status == MAX_STEPS)
+    if not unsettled.size:
+        return solution
     slower_model = task.model.for_second_attempt(task.settings.cov_type)
-    if slower_model is not None and unsettled.size:
+    if slower_model is not None:
         second = _solved(dataclasses.replace(task.subset(unsettled), model=slower_model))
         if not task.model.covariance_size:
             second = second._replace(correlation=np.empty((0, 0)))

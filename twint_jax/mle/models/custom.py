@@ -18,7 +18,7 @@ from jax import Array
 from twint_jax.mle._parameters import Bounded, Parameter, Parameters
 from twint_jax.mle._triangles import module_of
 from twint_jax.mle.models.base import Guide
-from twint_jax.mle.models.custom_likelihood import CustomLikelihood
+from twint_jax.mle.models.custom_likelihood import CustomLikelihood, SmoothLikelihood
 from twint_jax.mle.models.kinks import KinkedLikelihood
 from twint_jax.mle.models.rows import Data, Rows, count_free
 from twint_jax.mle.models.stretched import Stretch
@@ -117,7 +117,7 @@ class CustomModel(FunctionModel, kind="custom"):
         rows = self._rows(data, jnp.where(jnp.isnan(held), stretch.start, held))
         none = jnp.zeros(held.shape, bool)
         kinked = functools.partial(KinkedLikelihood, is_for_robust_errors=self.is_for_robust_errors)
-        build = kinked if self.allows_kinks else CustomLikelihood
+        build = kinked if self.allows_kinks else SmoothLikelihood
         return build(
             rows=rows,
             defect=rows.defect(count_free(fixed)),

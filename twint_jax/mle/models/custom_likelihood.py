@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +49,6 @@ class CustomLikelihood(Likelihood[Array]):
     is_redundant: Array  # the data cannot tell these from the others, so they stay where they are
     has_no_error: Array
 
-    # If so, a peak that may be on a kink counts as not found, and is left to `KinkedLikelihood`.
-    can_be_retried: ClassVar[bool] = True
-
     def _values(self, point: Array) -> Array:
         return jnp.where(jnp.isnan(self.fixed), self.stretch.values(point), self.fixed)
 
@@ -61,6 +58,11 @@ class CustomLikelihood(Likelihood[Array]):
         slopes = jnp.where(jnp.isnan(self.fixed), slopes, 0)
         values, slopes = computed_once((self._values(point), slopes))
         return lambda change: self.terms(values + slopes * change)
+
+    def _term_scores(self, point: Array) -> Array:
+        """A row for each term's gradient, which is 0 if the term does not count."""
+        scores = jax.jacfwd(self._terms_near(point))(jnp.zeros_like(point))
+        return jnp.where((self.rows.weights > 0)[:, None], scores, 0)
 
     def derivatives(self, point: Array, weights: Array, smoothing: Array) -> Derivatives:
         counts = self.rows.weights > 0
@@ -98,27 +100,13 @@ class CustomLikelihood(Likelihood[Array]):
     def objective(self) -> Objective[Array]:
         stretch = self.stretch
         limits = jnp.where(stretch.is_bounded, _LOG_STEP_LIMIT, jnp.full_like(self.fixed, jnp.inf))
-        damping = Damping(tolerance=by_precision(self.fixed, *_TOLERANCE), limit=stretch.limit)
-        if self.can_be_retried:
-            damping = damping._replace(most_left=by_precision(self.fixed, *_MOST_LEFT_IF_SMOOTH))
         return dataclasses.replace(
             super().objective(),
             step_limits=lambda point: limits,
             diverging=lambda point: jnp.any(stretch.is_on_bound(point)),
             newton_steps=_MOST_STEPS,
-            damping=damping,
+            damping=Damping(tolerance=by_precision(self.fixed, *_TOLERANCE), limit=stretch.limit),
         )
-
-    def search(self, start: Parameters | None, effort: Effort) -> Search[Array]:
-        search = super().search(start, effort)
-        if not self.can_be_retried:
-            return search
-        point, value, hessian = search.best
-        # Over the distance from the start, since the data may be in far larger units than that.
-        curvatures = -jnp.diagonal(hessian) * (1 + point * point)
-        is_between_kinks = jnp.any(self.interior(point) & (curvatures < _FLAT))
-        best = search.best._replace(value=jnp.where(is_between_kinks, -jnp.inf, value))
-        return search._replace(best=best)
 
     def interior(self, point: Array) -> Array:
         return jnp.isnan(self.fixed) & ~self.stretch.is_on_bound(point) & ~self.is_redundant
@@ -132,8 +120,7 @@ class CustomLikelihood(Likelihood[Array]):
         interior = self.interior(point)
 
         def dependence() -> tuple[Array, Array]:
-            scores = jax.jacfwd(self._terms_near(point))(jnp.zeros_like(point))
-            scores = jnp.where((self.rows.weights > 0)[:, None] & interior[None], scores, 0)
+            scores = jnp.where(interior[None], self._term_scores(point), 0)
             tolerance = by_precision(point, *_DEPENDENT_SCORES)
             basis = orthonormalise(scores, self.rows.weights, interior, tolerance)
             return jnp.diagonal(basis.transform) == 0, entangled(scores, basis, interior)
@@ -147,3 +134,24 @@ class CustomLikelihood(Likelihood[Array]):
             self, units=units, is_redundant=is_redundant, has_no_error=has_no_error
         )
         return rescaled, peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothLikelihood(CustomLikelihood):
+    """For the first attempt. A peak that may be on a kink counts as not found; see `kinks`."""
+
+    def objective(self) -> Objective[Array]:
+        objective = super().objective()
+        assert objective.damping is not None
+        most_left = by_precision(self.fixed, *_MOST_LEFT_IF_SMOOTH)
+        strict = objective.damping._replace(most_left=most_left)
+        return dataclasses.replace(objective, damping=strict)
+
+    def search(self, start: Parameters | None, effort: Effort) -> Search[Array]:
+        search = super().search(start, effort)
+        point, value, hessian = search.best
+        # Over the distance from the start, since the data may be in far larger units than that.
+        curvatures = -jnp.diagonal(hessian) * (1 + point * point)
+        is_between_kinks = jnp.any(self.interior(point) & (curvatures < _FLAT))
+        best = search.best._replace(value=jnp.where(is_between_kinks, -jnp.inf, value))
+        return search._replace(best=best)

@@ -9,7 +9,6 @@ import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -25,7 +24,7 @@ from twint_jax.mle.optimize.objective import Derivatives, Peak, Search, Starts, 
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import while_loop
 
-_STEPS_A_PARAMETER = 1000  # a quantile regression takes under 200
+_STEPS_A_PARAMETER = 1000  # a quantile regression's climbs take under 300 in all
 _MOST_CLIMBS = 6
 _NUDGE = 0.05  # standard errors
 _NO_GAIN = (1e-8, 1e-3)  # in float64 and float32
@@ -53,18 +52,13 @@ class KinkedLikelihood(CustomLikelihood):
     # Robust errors cannot take the information from the scores, as that trusts the density.
     is_for_robust_errors: bool
 
-    can_be_retried = False
-
-    def _masked(self, terms: Array) -> Array:
-        return jnp.where(self.rows.weights > 0, terms, 0)
-
     def _value_at(self, point: Array) -> Array:
-        return jnp.sum(self.rows.weights * self._masked(self.terms(self._values(point))))
+        weights = self.rows.weights
+        return jnp.sum(weights * jnp.where(weights > 0, self.terms(self._values(point)), 0))
 
     def _by_scores(self, point: Array) -> Derivatives:
         """With the sum of the scores' outer products in place of minus the Hessian."""
-        terms = self._terms_near(point)
-        scores = jax.jacfwd(lambda change: self._masked(terms(change)))(jnp.zeros_like(point))
+        scores = self._term_scores(point)
         weighted = self.rows.weights[:, None] * scores
         return Derivatives(
             value=self._value_at(point),

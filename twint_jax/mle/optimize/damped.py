@@ -57,6 +57,7 @@ class _Proposal(NamedTuple):
 
     direction: Array
     slope: Array  # along the whole of that
+    allowed: Array  # the share of it that the limits on a step allow
     step: Array  # as much of it as the box and the limits allow
     target: Array  # where that ends
     expected: Array  # gain
@@ -167,13 +168,14 @@ class Damped:
         direction, is_concave = newton_direction(anchor, damped, box)
         slope = jnp.sum(here.gradient * direction)
 
-        fraction, wall, reaches_wall = longest_stride(self.objective, anchor, direction)
+        fraction, allowed, wall, reaches_wall = longest_stride(self.objective, anchor, direction)
         step = fraction * direction
         rise = fraction * slope
         bend = jnp.sum(here.hessian * step[:, None] * step[None])
         return _Proposal(
             direction=direction,
             slope=slope,
+            allowed=allowed,
             step=step,
             target=box.clip(jnp.where(reaches_wall, wall, anchor + step)),
             expected=jnp.clip(rise + bend / 2, rise / 2, rise),
@@ -207,10 +209,9 @@ class Damped:
         )
         if not self.settings.keeps_to_limits:
             return pending
-        allowed = jnp.min(self.objective.step_limits(state.anchor) / jnp.abs(proposal.direction))
-        factor = jnp.clip(allowed, *SHRINK_RANGE)
+        factor = jnp.clip(proposal.allowed, *SHRINK_RANGE)
         added = _to_shorten(proposal.direction, proposal.slope, state.metric, factor)
-        stays = allowed < 1
+        stays = proposal.allowed < 1
         return pending._replace(
             damping=jnp.where(stays, state.damping + added, state.damping),
             step=jnp.where(stays, 0, proposal.step),

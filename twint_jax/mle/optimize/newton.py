@@ -10,7 +10,7 @@ from twint_jax.mle.optimize.linalg import solve_definite
 from twint_jax.mle.optimize.objective import Box, Derivatives, Move, Objective, choose
 from twint_jax.special._arrays import by_precision
 
-_ARMIJO = 1e-4  # the usual share of the predicted gain that a step must achieve
+ARMIJO = 1e-4  # the usual share of the predicted gain that a step must achieve
 SHRINK_RANGE = (0.1, 0.5)  # the usual limits on one backtracking step
 _SHRINK_IF_NOT_FINITE = 0.2
 
@@ -42,6 +42,7 @@ def newton_direction(
 
 class Stride(NamedTuple):
     fraction: Array  # of a direction, that the box and the limits on a step allow
+    allowed: Array  # by those limits alone; it may be over 1
     wall: Array  # the bound that each coordinate is heading for
     reaches_wall: Array
 
@@ -51,7 +52,12 @@ def longest_stride(objective: Objective[Array], point: Array, direction: Array) 
     room = jnp.where(direction == 0, jnp.inf, (wall - point) / direction)
     allowed = objective.step_limits(point) / jnp.abs(direction)
     fraction = jnp.min(jnp.minimum(room, allowed), initial=1)
-    return Stride(fraction=fraction, wall=wall, reaches_wall=room <= fraction)
+    return Stride(
+        fraction=fraction,
+        allowed=jnp.min(allowed, initial=jnp.inf),
+        wall=wall,
+        reaches_wall=room <= fraction,
+    )
 
 
 def backtracking_factor(predicted_gain: Array, gain: Array) -> Array:
@@ -103,11 +109,11 @@ class Newton:
         rounding = self.objective.rounding(point, jnp.fmax(value, state.value))
         predicted_gain = state.fraction * state.slope
         finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(hessian))
-        accepted = finite & (value >= state.value + _ARMIJO * predicted_gain - rounding)
+        accepted = finite & (value >= state.value + ARMIJO * predicted_gain - rounding)
 
         direction, concave = newton_direction(point, derivatives, box)
         slope = jnp.sum(gradient * direction)
-        fraction, wall, reaches_wall = longest_stride(self.objective, point, direction)
+        fraction, _, wall, reaches_wall = longest_stride(self.objective, point, direction)
         level_ground = slope < _tolerance(self.objective)
         forward = NewtonState(
             anchor=point,
@@ -121,7 +127,7 @@ class Newton:
 
         gain = jnp.where(finite, value - state.value, jnp.nan)
         shrink = backtracking_factor(predicted_gain, gain)
-        hopeless = ~(predicted_gain > _ARMIJO * rounding)
+        hopeless = ~(predicted_gain > ARMIJO * rounding)
         back = state._replace(fraction=state.fraction * shrink, stuck=hopeless)
 
         new = choose(accepted, forward, back)

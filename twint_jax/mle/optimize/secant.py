@@ -13,13 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from twint_jax.mle.optimize.linalg import dot, solve_definite
-from twint_jax.mle.optimize.newton import longest_stride
+from twint_jax.mle.optimize.newton import ARMIJO, longest_stride
 from twint_jax.mle.optimize.objective import Derivatives, Move, Objective, choose
 
-# The usual constants of the Wolfe conditions, as shares of what the first slope predicts.
-_LEAST_GAIN = 1e-4
-_MOST_SLOPE = 0.5
-
+_MOST_SLOPE = 0.5  # Wolfe's condition on a step's end, as a share of the slope at its start
 _RIDGE = 1e-6  # a share of the diagonal, in case the first Hessian is singular
 _CLIFF = 1e3  # roundings; a line that gains more and then has no top has run off an edge
 
@@ -83,15 +80,16 @@ class Secant:
 
     def _line_from(self, point: Array, value: Array, gradient: Array, metric: Array) -> _Line:
         direction = dot(metric, gradient)
+        stride = longest_stride(self.objective, point, direction)
         return _Line(
             anchor=point,
             value=value,
             gradient=gradient,
             direction=direction,
-            fraction=longest_stride(self.objective, point, direction).fraction,
+            fraction=stride.fraction,
             too_short=jnp.zeros_like(value),
             too_long=jnp.full_like(value, jnp.inf),
-            allowed=jnp.min(self.objective.step_limits(point) / jnp.abs(direction)),
+            allowed=stride.allowed,
         )
 
     def begin(self, point: Array) -> tuple[SecantState, Array]:
@@ -107,7 +105,7 @@ class Secant:
         value, gradient, hessian = derivatives
         is_first = jnp.isinf(line.value)
         is_finite = jnp.isfinite(value + jnp.sum(gradient))
-        has_gained = is_finite & (value > line.value + _LEAST_GAIN * line.fraction * line.slope)
+        has_gained = is_finite & (value > line.value + ARMIJO * line.fraction * line.slope)
         has_levelled = jnp.sum(gradient * line.direction) < _MOST_SLOPE * line.slope
         accepted = has_gained & (has_levelled | is_first | (line.fraction >= line.allowed))
 
