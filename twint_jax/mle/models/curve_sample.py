@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.models.standardise import summarise
-
 
 class Tangent(NamedTuple):
     values: Array
@@ -67,9 +65,3 @@ def root_mean_square(values: Array, weights: Array) -> Array:
     size = jnp.max(jnp.abs(counted), axis=0, keepdims=True)
     squares = (counted / jnp.where(size > 0, size, 1)) ** 2
     return size[0] * jnp.sqrt(jnp.sum(weights * squares, axis=0) / jnp.sum(weights))
-
-
-def typical_size(residuals: Array, weights: Array) -> Array:
-    """A resistant measure of their distance from 0."""
-    summary = summarise(residuals, weights)
-    return jnp.hypot(summary.centre, summary.spread)

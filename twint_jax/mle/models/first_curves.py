@@ -12,7 +12,8 @@ from jax import Array
 
 from twint_jax.mle._jets import Jet
 from twint_jax.mle.models.assembly import summed_over_columns
-from twint_jax.mle.models.curve_sample import Sample, root_mean_square, typical_size
+from twint_jax.mle.models.curve_sample import Sample, root_mean_square
+from twint_jax.mle.models.standardise import typical_size
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.objective import Box, Damping, Derivatives, Objective, Starts
 from twint_jax.special._arrays import by_precision

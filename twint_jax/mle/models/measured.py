@@ -15,9 +15,11 @@ from twint_jax.mle._jets import Jet
 from twint_jax.mle.models import probabilities
 from twint_jax.mle.models.probabilities import Interval, Law
 from twint_jax.mle.models.rows import Measurement, Rows
+from twint_jax.mle.models.standardise import Summary, typical_size
 from twint_jax.mle.optimize.objective import choose
 
 _MOSTLY_CENSORED = 0.3  # of the weight; with more, the data's summaries say little of the peak
+_ROUNDING_DEVIATION = 12**-0.5  # in steps; it is that of a uniform law
 
 
 class Measured(NamedTuple):
@@ -89,6 +91,28 @@ class Measured(NamedTuple):
         if self.censored is not None or self.half_step is not None:
             rows = choose(self.is_exact(y), rows, self._log_observed(law, y, location, smoothing))
         return rows - self._log_visible(law, y, location) if self.is_truncated else rows
+
+
+def allowing_for_ties(
+    summary: Summary,
+    distances: Array,
+    measurement: Measurement[Array],
+    rows: Rows,
+    as_length: Callable[[Array], Array],
+) -> Summary:
+    """The summary, with a spread that has not shrunk onto rows that their measurement tied.
+
+    Most rows may share a detection limit or a step of the rounding, whatever the scale is.
+    `distances` are those of the rows from the summary's centre.
+    """
+    spread = summary.spread
+    if measurement.censored is not None:
+        observed = jnp.where(measurement.censored == 0, rows.weights, 0)
+        spread = jnp.fmax(spread, typical_size(distances, observed))
+    if measurement.resolution is not None:
+        step = typical_size(rows.zeroed(as_length(measurement.resolution)), rows.weights)
+        spread = jnp.fmax(spread, _ROUNDING_DEVIATION * step)
+    return summary._replace(spread=jnp.where(summary.spread > 0, spread, summary.spread))
 
 
 def in_standard_units(

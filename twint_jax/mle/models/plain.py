@@ -196,6 +196,14 @@ class PlainModel(LocationScaleModel, kind="plain"):
         y = rows.zeroed(magnifier.apply(data.y))
         held_loc = magnifier.apply(fixed["loc"])
         summary, deviations, log_sigma, typical_sigma = _summaries(y, data.measurement.sigma, rows)
+        precision = 1.0 if log_sigma is None else jnp.exp(-log_sigma)
+        summary = measured.allowing_for_ties(
+            summary,
+            (y - summary.centre) * precision,
+            data.measurement,
+            rows,
+            as_length=lambda length: magnifier.apply(length) * precision,
+        )
         held_scale = magnifier.apply(fixed["scale"]) * typical_sigma
 
         # A held loc is the origin, and the unit then spans its distance from the data.

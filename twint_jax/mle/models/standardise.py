@@ -34,6 +34,7 @@ class _Extent(NamedTuple):
     high: Array
     total_weight: Array
     weighted_sum: Array  # which may have overflowed
+    weighted_distance: Array
 
 
 class _Trimmed(NamedTuple):
@@ -43,8 +44,8 @@ class _Trimmed(NamedTuple):
     done: Array
 
 
-def _extent(y: Array, weights: Array) -> _Extent:
-    """In one pass."""
+def _extent(y: Array, weights: Array, distance: Array | float = 0.0) -> _Extent:
+    """In one pass. `distance` is anything else to be summed in it."""
 
     def merge(one: _Extent, other: _Extent) -> _Extent:
         # Selects vectorise, where `minimum` and `maximum` would stop to look for NaN.
@@ -53,6 +54,7 @@ def _extent(y: Array, weights: Array) -> _Extent:
             high=jnp.where(one.high > other.high, one.high, other.high),
             total_weight=one.total_weight + other.total_weight,
             weighted_sum=one.weighted_sum + other.weighted_sum,
+            weighted_distance=one.weighted_distance + other.weighted_distance,
         )
 
     largest = jnp.finfo(y.dtype).max
@@ -61,8 +63,9 @@ def _extent(y: Array, weights: Array) -> _Extent:
         high=jnp.where(weights > 0, y, -largest),
         total_weight=weights,
         weighted_sum=weights * y,
+        weighted_distance=weights * distance,
     )
-    empty = _Extent(*(jnp.asarray(value, y.dtype) for value in (largest, -largest, 0, 0)))
+    empty = _Extent(*(jnp.asarray(value, y.dtype) for value in (largest, -largest, 0, 0, 0)))
     return lax.reduce(rows, empty, merge, (0,))
 
 
@@ -78,8 +81,9 @@ def _trim(y: Array, share: Array, first: _Trimmed) -> _Trimmed:
     def trim_once(last: _Trimmed) -> _Trimmed:
         distance = jnp.abs(y - last.centre)
         kept = jnp.where(distance < _TRIM * last.mean_deviation, share, 0)
-        mass, moment, absolute_moment = fused_sums([kept, kept * y, kept * distance])
-        centre = moment / mass
+        low, high, mass, moment, absolute_moment = _extent(y, kept, distance)
+        # The mean of tied values must be that value, or its rounding would pass for their spread.
+        centre = jnp.clip(moment / mass, low, high)
         mean_deviation = absolute_moment / mass
         all_tied = ~(mean_deviation > 4 * jnp.finfo(y.dtype).eps * jnp.abs(centre))
         # One round keeps about 0.68 of a normal's mean deviation, so these hold for clean data.
@@ -128,3 +132,9 @@ def summarise(y: Array, weights: Array) -> Summary:
         deviation=deviation / gain,
         rounds=trimmed.rounds,
     )
+
+
+def typical_size(residuals: Array, weights: Array) -> Array:
+    """A resistant measure of their distance from 0."""
+    summary = summarise(residuals, weights)
+    return jnp.hypot(summary.centre, summary.spread)
