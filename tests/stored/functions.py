@@ -9,3 +9,7 @@ def decay(x, height, rate):
 
 def laplace_like(params, y):
     return -jnp.logaddexp(y - params["loc"], params["loc"] - y)
+
+
+def by_level(level, first, second):
+    return jnp.array([first, second])[level]

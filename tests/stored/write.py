@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import twint_jax
-from tests.stored.functions import decay, laplace_like
+from tests.stored.functions import by_level, decay, laplace_like
 from twint_jax import distributions as classes
 
 NEW_ROWS = {"x": [1.0, 2.0], "k": [3, 1], "Mkt-RF": [0.5, -0.5], "g": ["b", "a"]}
@@ -33,6 +34,10 @@ def results():
         },
         days,
     )
+    named = xr.DataArray(panel.rename_axis(columns="good")).assign_coords(
+        unit=("good", ["oz", "bbl"])
+    )
+    lacking = frame[(frame["g"] == "a") | (frame["k"] != 2)]
     return {
         "fit": twint_jax.fit(panel, weights=np.arange(40) % 3, cov_type="sandwich"),
         "held": twint_jax.fit(panel, "jones_faddy", fixed={"loc": 0.0, "scale": 1.0}),
@@ -51,6 +56,10 @@ def results():
         "curve": twint_jax.curve_fit(decay, frame["x"], panel + 3, {"height": 3, "rate": 0}),
         "maximize": twint_jax.maximize(laplace_like, panel, {"loc": 0.0}, {"loc": (-5, None)}),
         "garch": twint_jax.garch(panel, "t", asymmetric=True, window=30, step=10),
+        "named": twint_jax.fit(named, "normal", axis="day"),
+        "lagged": twint_jax.regress("y ~ center(lag(x))", data=frame, family="normal", by="g"),
+        "absent": twint_jax.regress("y ~ k", data=lacking, family="normal", by="g"),
+        "indexed": twint_jax.curve_fit(by_level, np.arange(40) % 2, frame["y"], family="normal"),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 
@@ -82,7 +91,7 @@ if __name__ == "__main__":
         "new": NEW_ROWS,
         "lines": {
             name: np.asarray(fitted[name].predict(pd.DataFrame(NEW_ROWS).astype({"k": "category"})))
-            for name in fitted.keys() & {"dot", "transforms", "modal"}
+            for name in fitted.keys() & {"dot", "transforms", "modal", "lagged", "absent"}
         },
         "distributions": laws,
         "log_probs": {n: np.asarray(d.log_prob(np.array([0.5, 2.0]))) for n, d in laws.items()},

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from twint_jax.fitting._fit import read_series
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.building import Options, build_task
+from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results.comparison import Comparison, heavier_tail
@@ -93,5 +94,6 @@ def compare(
     fits = {task.model.family: FitResult(task, chunks.run(task)) for task in tasks}
     tails = {family: heavier_tail(fit, level, method) for family, fit in fits.items()}
     complaints = [failures(fit._task, fit._solution) for fit in fits.values()]
-    warn(*complaints, seen.complaint, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
+    complaints += [seen.complaint, time_order.complaint_if_it_matters(seen, options.cov_type)]
+    warn(*complaints, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
     return Comparison(fits, level, tails)

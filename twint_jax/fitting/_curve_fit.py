@@ -14,7 +14,7 @@ from twint_jax.fitting.execution import chunks, tracing
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype, own_settings
 from twint_jax.fitting.inputs import coefficients, functions
-from twint_jax.fitting.inputs.curves import Form, read_curves
+from twint_jax.fitting.inputs.curves import possible_indices, read_curves
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.scipy_options import refusing_scipys_options
@@ -31,17 +31,29 @@ if TYPE_CHECKING:
     from scipy.optimize import Bounds
 
 
-def _for_these_data(
-    model: CurveModel, seen: Observations, form: Form, dtype: np.dtype
-) -> CurveModel:
+def _for_these_data(model: CurveModel, seen: Observations, dtype: np.dtype) -> CurveModel:
     """The model, once its function is seen to give a value for each point."""
     from twint_jax.mle.models.row_by_row import acts_row_by_row  # whose `jax.extend` loads slowly
 
     function = model.function.function
     assert function is not None
     length = seen.data.y.shape[-1]
-    model = dataclasses.replace(model, predictors=form)
-    shape = tracing.output_shape("f", model, function, length, dtype)
+    try:
+        shape = tracing.output_shape("f", model, function, length, dtype)
+    except KeyError as error:
+        if not isinstance(model.predictors, tuple):
+            raise
+        raise KeyError(
+            f"f asks for {error}, and x is a frame with the columns {list(model.predictors)}; read "
+            "them by name, or pass a tuple of columns."
+        ) from error
+    except TypeError as error:
+        if not (isinstance(model.predictors, tuple) and "dict" in str(error)):
+            raise
+        raise TypeError(
+            f"f takes x for an array, but it is a frame with the columns {list(model.predictors)}; "
+            "read them by name, or pass one column or a tuple of them."
+        ) from error
     if shape != (length,):
         raise ValueError(
             f"f returns shape {shape}, but a curve has {length} points; write it for one curve, "
@@ -49,20 +61,28 @@ def _for_these_data(
         )
     with own_settings(dtype):
         may_be_padded = acts_row_by_row(model.call, model.size, model.width, dtype)
-    model = dataclasses.replace(model, rows=None if may_be_padded else length)
-    return tracing.with_function("f", model, function, dtype)
+    return dataclasses.replace(model, rows=None if may_be_padded else length)
 
 
 def _read(
-    model: CurveModel, x: object, y: object, axis: int | str, given: RowArguments, dtype: np.dtype
+    bare: CurveModel, x: object, y: object, axis: int | str, given: RowArguments, dtype: np.dtype
 ) -> tuple[CurveModel, Observations]:
     """With the first reading of x that suits the function; or else the error of the first."""
+    function = bare.function.function
+    assert function is not None
     errors = []
     for seen, form in read_curves(x, y, axis, given):
-        try:
-            return _for_these_data(model, seen, form, dtype), seen
-        except (ValueError, TypeError, IndexError) as error:
-            errors.append(error)
+        design = seen.data.covariates["design"]
+        for indices in possible_indices(design):
+            model = dataclasses.replace(bare, predictors=form, indices=indices)
+            try:
+                model = _for_these_data(model, seen, dtype)
+            except (ValueError, TypeError, LookupError, AttributeError) as error:
+                errors.append(error)
+            else:
+                model = tracing.with_function("f", model, function, dtype)
+                tracing.check_indices(model, design, dtype)
+                return model, seen
     raise errors[0]
 
 
@@ -107,7 +127,8 @@ def curve_fit(
         x: A vector; or a tuple, a matrix with a row for each predictor, or a frame of them. For a
             batch it is shared, unless it is a list with one for each curve, or is shaped like y.
         y: One curve or a batch, laid out as the data of `fit`. NaN means missing.
-        p0: Coefficients to start from: a vector, a row for each curve, or a dict. By default, 1.
+        p0: Coefficients to start from: a vector, a row for each curve, or a dict. Those that it
+            does not give start from their defaults in f; or, with no p0 at all, from 1.
         family: That of the errors: a univariate module's name, or "t", or "normal" for least
             squares.
         sigma: Known relative errors, laid out as `weights`. `fixed={"scale": 1}` makes them
@@ -155,17 +176,18 @@ def curve_fit(
     held = gather_coefficients("fixed", fixed, model.layout, seen.labels)
     options = Options(
         fixed=held,
-        start={"coef": coefficients.read_start(p0, model, seen, held.get("coef"))},
+        start={"coef": coefficients.read_start(f, p0, model, seen, held.get("coef"))},
         cov_type=cov_type,
         lags=lags,
         dtype=dtype,
         devices=devices,
     )
     task = build_task(model, seen, options)
-    solution = chunks.run(task)
+    solution, stalled = function_warnings.without_stalled(task, chunks.run(task))
     warn(
         failures(task, solution),
-        *function_warnings.about(task, solution),
+        stalled,
+        *function_warnings.about(task, solution, seen),
         _shadowed(fixed, model, names),
     )
     return CurveResult(task, solution)

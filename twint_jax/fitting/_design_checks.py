@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.designs import ARGUMENT, COEFFICIENTS
 from twint_jax.fitting.inputs.labels import AxisLabels
-from twint_jax.fitting.inputs.regression import ARGUMENT, COEFFICIENTS
-from twint_jax.fitting.results.row_laws import incomplete_rows
+from twint_jax.fitting.results import causes
 from twint_jax.fitting.results.warnings import WEIGHTS_ARE_COUNTS
+from twint_jax.mle.models.rows import incomplete_rows
 
 _SINGULAR = 1e-14  # of the largest singular value: some 50 roundings
 _INVOLVED = 1e-6  # a column's part in a null vector, above which it is named
@@ -24,7 +25,7 @@ def _check_columns(what: str, design: np.ndarray, free: np.ndarray, names: AxisL
     null_vectors = directions[singular_values <= _SINGULAR * singular_values[0]]
     if len(null_vectors):
         involved = np.flatnonzero(free)[np.max(np.abs(null_vectors), axis=0) > _INVOLVED]
-        listed = ", ".join(str(k) if names is None else repr(names[k]) for k in involved)
+        listed = causes.listed(involved, names)
         raise ValueError(
             f"Columns {listed} of {what} are collinear: one is zero, or a combination of the "
             "others, in the complete rows. Drop one, or hold its coefficient with fixed=."
@@ -35,6 +36,8 @@ def _check_enough_rows(task: Task, weights: np.ndarray, free_count: int) -> None
     """`weights` are those of the complete rows."""
     if weights.sum() > free_count:
         return
+    if task.data.y.size and np.isnan(task.data.y).all():
+        raise ValueError("Too few rows: y has no value in any row; see how the data were read.")
     if len(weights) > free_count:
         raise ValueError(
             f"The complete rows' weights sum to {weights.sum():g}, for {free_count} "
@@ -60,6 +63,10 @@ def check_shared_design(task: Task) -> None:
         complete &= ~incomplete_rows(data).ravel() & (weights > 0)
 
     layout = task.model.layout
+    for key, design in designs.items():
+        names = task.labels.of_elements(layout[COEFFICIENTS[key]])
+        if emptiness := causes.empty_columns(ARGUMENT[key], design, names):
+            raise ValueError(f"Too few rows. {emptiness}")
     free = np.isnan(task.series.fixed).reshape(-1, layout.size).all(axis=0)
     if is_one_series or data.weights is None:
         _check_enough_rows(task, weights[complete], int(free.sum()))

@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.building import Options, build_task
-from twint_jax.fitting.inputs import named_axes
-from twint_jax.fitting.inputs.frames import as_frame
+from twint_jax.fitting.inputs import named_axes, time_order
+from twint_jax.fitting.inputs.frames import as_frame, computed
 from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Table, Tabular, read_frame
@@ -31,7 +31,7 @@ def _with_named_columns(data: object, given: RowArguments) -> tuple[Table, RowAr
     from twint_jax.fitting.inputs.columns import Columns
 
     columns = Columns("data", data)
-    replaced = given.with_columns(columns.as_argument, [columns.frame.length])
+    replaced = given.with_columns_of(columns)
     left = replaced.column_names()
     used = {name for k, names in given.column_names().items() if k not in left for name in names}
     kept = [k for k, name in enumerate(columns.frame.names) if str(name) not in used]
@@ -43,7 +43,7 @@ def read_series(
 ) -> tuple[Model, Observations]:
     """The data of `fit`, and the family's model for them."""
     multivariate = is_multivariate(family)
-    data, given = given.ungrouping(data)
+    data, given = given.ungrouping(computed(data))
     if given.column_names() and not isinstance(axis, str) and as_frame("data", data) is not None:
         number: SupportsIndex = axis
         table, given = _with_named_columns(data, given)
@@ -53,7 +53,7 @@ def read_series(
         # The columns of a multivariate dict are coordinates, so they must have the same rows.
         ragged = axis == -1 and not (multivariate and isinstance(data, Mapping))
         table, number = read_with_axis("data", data, axis, ragged)
-        given = given.with_columns(named_axes.coordinate_reader(data), table.values.shape)
+        given = given.with_labels_of(data, table.values.shape)
     model = model_of_series(family, table.values.shape)
     return model, observe(table, number, given, multivariate=multivariate)
 
@@ -147,5 +147,6 @@ def fit(
     result = fit_model(model, seen, options)
     task = result._task
     hint = transposition_hint(task, axis)
-    warn(failures(task, result._solution), seen.complaint, rows_lost(task), hint)
+    disorder = time_order.complaint_if_it_matters(seen, cov_type)
+    warn(failures(task, result._solution), seen.complaint, disorder, rows_lost(task), hint)
     return result

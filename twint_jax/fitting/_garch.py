@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from twint_jax.fitting._fit import read_series
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.building import Options, build_task
+from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results import garch_warnings
@@ -91,6 +92,7 @@ def garch(
         failures(task, solution),
         *garch_warnings.about(task, solution),
         seen.complaint,
+        time_order.complaint(seen),
         transposition_hint(task, axis),
     )
     return GarchResult(task, solution)

@@ -14,8 +14,9 @@ from numpy.typing import DTypeLike
 from twint_jax.fitting.execution import chunks, tracing
 from twint_jax.fitting.execution.building import Options, build_task, common_batch
 from twint_jax.fitting.execution.environment import check_dtype
-from twint_jax.fitting.inputs import functions
+from twint_jax.fitting.inputs import functions, spelling
 from twint_jax.fitting.inputs.coefficients import bounds_by_name
+from twint_jax.fitting.inputs.frames import as_frame, computed
 from twint_jax.fitting.inputs.named_series import NamedSeries, read_named_series
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular, read
@@ -28,6 +29,8 @@ from twint_jax.mle.models.user_function import ABSENT
 
 if TYPE_CHECKING:
     import optax
+
+    from twint_jax.fitting.inputs.columns import Columns
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -95,9 +98,11 @@ def _with_shapes(
     try:
         shape = tracing.output_shape("log_density", model, function, model.rows, dtype)
     except KeyError as error:
+        arrays = [str(name) for name, *_ in model.entries if name]
         raise KeyError(
             f"log_density asks for {error}, and the parameters are {', '.join(shapes)}; give each "
             "a value in start, even if it is fixed."
+            + (f" The data have {', '.join(arrays)}." if arrays else "")
         ) from error
     if len(shape) != 1 or not 0 < shape[0] <= model.rows:
         raise ValueError(
@@ -139,8 +144,53 @@ def _model(
         except (ValueError, TypeError, IndexError) as own:
             error = own
         else:
-            return tracing.with_function("log_density", model, function, dtype)
+            return model
     raise error
+
+
+def _by_name(
+    function: Callable[..., object], columns: Columns, options: Options, bounds: object
+) -> dict[str, object]:
+    """The columns that the function asks its series for; none, if it takes each as a series.
+
+    The others are left out, since they may hold text, and their gaps should drop no row.
+    """
+    asked: dict[str, object] = {}
+    while True:  # each round adds a column, or is the last
+        trial = asked or {"": np.zeros(columns.frame.length)}
+        series = read_named_series(trial, -1, RowArguments())
+        try:
+            _model(function, trial, series, options, bounds)
+        except KeyError as error:
+            name = error.__cause__.args[0] if error.__cause__ else None
+            if isinstance(name, str) and name in columns.names - asked.keys():
+                asked[name] = columns.as_argument(name)
+                continue
+            if isinstance(name, str):
+                raise KeyError(error.args[0] + spelling.suggestion(name, columns.names)) from error
+        except Exception:  # it wants an array, or has a fault that the real reading will show
+            pass
+        return asked
+
+
+def _read(
+    function: Callable[..., object],
+    data: object,
+    axis: int | str,
+    given: RowArguments,
+    options: Options,
+    bounds: object,
+) -> tuple[object, NamedSeries]:
+    """The data as the function takes them: a frame becomes a dict, if it reads columns by name."""
+    data = computed(data)
+    if axis == -1 and not isinstance(data, Mapping) and as_frame("data", data) is not None:
+        from twint_jax.fitting.inputs.columns import Columns
+
+        columns = Columns("data", data)
+        if asked := _by_name(function, columns, options, bounds):
+            series = read_named_series(asked, axis, given.with_columns_of(columns))
+            return asked, series._replace(seen=series.seen._replace(frame=columns.frame))
+    return data, read_named_series(data, axis, given)
 
 
 def maximize(
@@ -165,7 +215,8 @@ def maximize(
         log_density: `log_density(params, series)` gives one series' log density for each
             observation. `params` is a dict. If it gives fewer terms, they are the last rows'.
         data: An array laid out as for `fit`; or a dict of such arrays, and `series` is then a dict
-            too. NaN means missing, and a term that it spoils is left out.
+            too. So it is for a frame, if the function reads its columns by name. NaN means
+            missing, and a term that it spoils is left out.
         start: A value for each parameter, which is a scalar or a vector; or one for each series.
         bounds: (low, high) by name, with inf or None for an open end.
         axis: As in `fit`.
@@ -192,7 +243,6 @@ def maximize(
         0.5 0.25
     """
     functions.check_callable("log_density", log_density)
-    series = read_named_series(data, axis, RowArguments(weights=weights, clusters=clusters))
     options = Options(
         fixed=fixed,
         start=start,
@@ -202,8 +252,11 @@ def maximize(
         dtype=dtype,
         devices=devices,
     )
-    model = _model(log_density, data, series, options, bounds)
+    given = RowArguments(weights=weights, clusters=clusters)
+    as_taken, series = _read(log_density, data, axis, given, options, bounds)
+    model = _model(log_density, as_taken, series, options, bounds)
+    model = tracing.with_function("log_density", model, log_density, check_dtype(dtype))
     task = build_task(model, series.seen, options)
-    solution = chunks.run(task)
-    warn(failures(task, solution), *function_warnings.about(task, solution))
+    solution, stalled = function_warnings.without_stalled(task, chunks.run(task))
+    warn(failures(task, solution), stalled, *function_warnings.about(task, solution, series.seen))
     return MaximizeResult(task, solution)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -9,9 +10,11 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from twint_jax.fitting import _absent_levels
 from twint_jax.fitting._design_checks import check_shared_design
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.building import Options, build_task
+from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.regression import read_regression
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.scopes import callers_scope
@@ -139,7 +142,7 @@ def regress(
         window=window,
         step=step,
     ).with_truncation(truncation)
-    seen, formulas = read_regression(
+    seen, formulas, depends_on_order = read_regression(
         y,
         X,
         dispersion,
@@ -161,6 +164,12 @@ def regress(
     )
     task = build_task(model, seen, options)
     check_shared_design(task)
-    solution = chunks.run(task)
-    warn(failures(task, solution), seen.complaint)
+    task, solution, absent_levels = _absent_levels.refitted(task, chunks.run(task), formulas)
+    factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
+    warn(
+        failures(task, solution, factors),
+        absent_levels,
+        seen.complaint,
+        time_order.complaint_if_it_matters(seen, cov_type, depends_on_order),
+    )
     return RegressionResult(task, solution, formulas)

@@ -56,6 +56,7 @@ class Solution(NamedTuple, Generic[Values]):
     nobs: Values
     status: Values
     steps: Values
+    may_have_remote_rows: Values
 
 
 def _likelihood(model: Model, series: Series[Array]) -> Likelihood:
@@ -159,6 +160,7 @@ def _report(
         nobs=likelihood.rows.nobs,
         status=status,
         steps=search.steps,
+        may_have_remote_rows=jnp.asarray(likelihood.may_have_remote_rows),
     )
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from twint_jax.fitting import FitResult
-from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.estimates import Estimates
 from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.models.rows import incomplete_rows
 
 _Result = TypeVar("_Result", bound=FitResult)
 _Estimates = TypeVar("_Estimates", bound=Estimates)
@@ -66,7 +66,7 @@ def rows_to_draw(result: FitResult) -> Sample:
             "families with compare."
         )
     weights = np.ones(data.y.shape) if data.weights is None else data.weights
-    rows = ~row_laws.incomplete_rows(data) & np.isfinite(data.y) & (weights > 0)
+    rows = ~incomplete_rows(data) & np.isfinite(data.y) & (weights > 0)
     return Sample(rows=rows, y=data.y[rows].astype(float), weights=weights[rows])
 
 

@@ -33,9 +33,14 @@ def as_array(name: str, value: object) -> Array | np.ndarray | float:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, 1.0)), np.nan)
     array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" and not is_narrow_float(array.dtype):
         raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")
     return _in_native_form(array)
+
+
+def is_narrow_float(dtype: np.dtype) -> bool:
+    """Whether it is bfloat16 or the like, which JAX adds to NumPy and float32 holds exactly."""
+    return jnp.issubdtype(dtype, jnp.floating) and not np.issubdtype(dtype, np.floating)
 
 
 def _in_native_form(value: T) -> T | np.ndarray:
@@ -45,6 +50,8 @@ def _in_native_form(value: T) -> T | np.ndarray:
     """
     if not isinstance(value, np.ndarray):
         return value
+    if is_narrow_float(value.dtype):
+        return value.astype(np.float32)
     if value.dtype.kind == "f" and value.dtype.itemsize > 8:
         return value.astype(np.float64)
     return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from twint_jax.special._arrays import as_array
-from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
+from twint_jax.special._modes import Batched, keeping_batch_layout, keeping_traces, numpy_promotion
 
 Arguments = ParamSpec("Arguments")
 
@@ -18,6 +18,7 @@ def public_function(formula: Callable[Arguments, Array]) -> Callable[Arguments, 
     """An elementwise `formula` under `jit`, for any kind of array and in any of JAX's modes."""
     signature = inspect.signature(formula)
 
+    @keeping_traces
     @jax.jit
     @functools.wraps(formula)
     @numpy_promotion()

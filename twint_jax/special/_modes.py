@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -56,3 +57,18 @@ def is_spread_over_devices(array: Array) -> bool:
     """Whether the compiler may split this array. Under `shard_map` it is one device's own part."""
     mesh = jax.typeof(array).sharding.mesh
     return any(size > 1 for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+
+
+# JAX remembers the trace of a `jit`, `scan` or `cond` body by the body's identity, and so misses a
+# change in a global that it reads. Under a new value of this context it traces each one again.
+tracing_context = jax.make_user_context(default_value=None)
+
+
+def keeping_traces(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """One of our own jitted functions, which reads no global, and is slow to trace again."""
+
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with tracing_context(None):
+            return function(*args, **kwargs)
+
+    return call

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from twint_jax.special._arrays import as_array
-from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
+from twint_jax.special._modes import Batched, keeping_batch_layout, keeping_traces, numpy_promotion
 from twint_jax.stats._family import Elliptical, Family
 
 Arguments = ParamSpec("Arguments")
@@ -117,4 +117,5 @@ def compiled(generic: Callable[..., Result], family: Family) -> Callable[..., Re
         return keeping_batch_layout(formula, inputs, least_rank)(*args[static_count:])
 
     call.__name__ = f"{family.name}_{generic.__name__}"
-    return jax.jit(call, static_argnames=option_names, static_argnums=range(static_count))
+    jitted = jax.jit(call, static_argnames=option_names, static_argnums=range(static_count))
+    return keeping_traces(jitted)

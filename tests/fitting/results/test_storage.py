@@ -51,7 +51,7 @@ def test_pickles_of_the_first_release_open():
     np.testing.assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
 
 
-@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2"])
+@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3"])
 def test_every_kind_of_result_opens_and_can_be_stored_again(name):
     first = fixture(name)
     for stored in (first, stored_and_opened(first)):
@@ -62,8 +62,9 @@ def test_every_kind_of_result_opens_and_can_be_stored_again(name):
         assert stored["results"]["fit"]["oil"].confint()["loc"][0] < 0.5
 
 
-def test_stored_curves_densities_and_garch_models_open():
-    first = fixture("format_2_models")
+@pytest.mark.parametrize("name", ["format_2_models", "format_3"])
+def test_stored_curves_densities_and_garch_models_open(name):
+    first = fixture(name)
     for stored in (first, stored_and_opened(first)):
         assert_same_tables(stored)
         curve = stored["results"]["curve"]["oil"]
@@ -72,8 +73,17 @@ def test_stored_curves_densities_and_garch_models_open():
         assert np.all(garch.forecast(1).values >= garch.params["omega"].values)
 
 
+def test_stored_coordinates_groups_and_indices_are_whole():
+    results = fixture("format_3")["results"]
+    assert list(results["named"].loglik.unit) == ["oz", "bbl"]
+    two_firms = results["lagged"].predict({"x": [1.0, 2.0, 3.0], "g": ["a", "b", "a"]})
+    assert list(two_firms["a"].isna()) == [True, True, False]
+    assert list(results["absent"].predict({"k": [2]}).isna().iloc[0]) == [False, True]
+    np.testing.assert_allclose(results["indexed"].predict([0, 1]), results["indexed"].coef)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2"])
+@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3"])
 def test_stored_classes_and_refits_work(name):
     stored = fixture(name)
     for kind, law in stored["distributions"].items():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.environment import (
     check_devices,
     check_dtype,
@@ -110,7 +111,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
     _check_measurement(model, seen.data)
     series_of_y = _batch_shapes(model, seen.data)["y"]
     data, batch = _with_common_batch(model, seen.data, seen.parts)
-    labels = seen.labels
+    labels = dataclasses.replace(seen.labels, hidden=None)
     if batch[: len(batch) - (seen.parts is not None)] != series_of_y:  # the designs add series
         of_parts = labels.parts if series_of_y or seen.parts is None else labels.series
         labels = dataclasses.replace(labels, series=None, parts=of_parts, dims=None)
@@ -130,7 +131,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
         with own_settings(dtype):  # an optimiser is checked by tracing it
             settings = check_settings(model, options.optimizer, options.cov_type, dtype, _COV_TYPES)
     lags = _check_dependence(settings.cov_type, options.lags, data, data.y.shape[len(batch)])
-    return Task(
+    task = Task(
         model=holding(model, series, fixed),
         settings=dataclasses.replace(settings, lags=lags),
         series=series,
@@ -140,3 +141,5 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
         devices=check_devices(options.devices),
         parts=seen.parts,
     )
+    limits.check_estimates(task)
+    return task

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import programs, shapes
+from twint_jax.fitting.execution import limits, programs, remote_rows, shapes
 from twint_jax.fitting.execution.compilation import is_on_a_terminal
 from twint_jax.fitting.execution.environment import Devices, default_device, own_settings
 from twint_jax.fitting.execution.task import Task
@@ -22,6 +22,7 @@ from twint_jax.mle._status import MAX_STEPS, UNFINISHED
 _ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
 _CHUNKS_A_THREAD = 4  # so that the threads finish at about the same time
 _LEAST_FOR_PROGRESS = 5  # series
+_NUMBERS_COPIED = 2**22  # at once, for the series that are fitted again
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
 
 
@@ -197,19 +198,38 @@ def _solved(task: Task) -> Solution[np.ndarray]:
     return Solution(*(np.concatenate(field)[places] for field in zip(*solutions)))
 
 
+def subsets(task: Task, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Task]]:
+    """These series, as tasks that are small enough to be copied out, each after its positions."""
+    if not positions.size:
+        return
+    for places in task.in_batches(positions, _NUMBERS_COPIED // task.model.numbers_per_row):
+        yield positions[places], task.subset(positions[places])
+
+
+def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[np.ndarray, Task]]:
+    """As `subsets`, for series with no peak or a doubtful one, in a form that may do better."""
+    bulk = remote_rows.bulk_of_suspects(task, first)
+    for positions, subset in subsets(task, np.array(list(bulk), int)):
+        yield positions, remote_rows.starting_from(subset, [bulk[k] for k in positions.tolist()])
+
+    unsettled = np.flatnonzero(first.status == MAX_STEPS)
+    slower_model = task.model.for_second_attempt(task.settings.cov_type) if unsettled.size else None
+    if slower_model is not None:
+        for positions, subset in subsets(task, unsettled):
+            yield positions, dataclasses.replace(subset, model=slower_model)
+
+
 def run(task: Task) -> Solution[np.ndarray]:
     """Solve every series; the results have one flat batch axis."""
     solution = _solved(task)
-    unsettled = np.flatnonzero(solution.status == MAX_STEPS)
-    if not unsettled.size:
-        return solution
-    slower_model = task.model.for_second_attempt(task.settings.cov_type)
-    if slower_model is not None:
-        second = _solved(dataclasses.replace(task.subset(unsettled), model=slower_model))
+    for positions, again in _second_attempts(task, solution):
+        second = _solved(again)
         if not task.model.covariance_size:
-            second = second._replace(correlation=np.empty((0, 0)))
-        for own, better in zip(solution, second):
-            own[unsettled] = better
+            second = second._replace(correlation=np.empty((len(positions), 0, 0)))
+        first_loglik = solution.loglik[positions]
+        is_better = np.isnan(first_loglik) | (second.loglik > first_loglik)
+        for field, replacement in zip(solution, second):
+            field[positions[is_better]] = replacement[is_better]
     return solution
 
 
@@ -225,5 +245,6 @@ def with_covariance(task: Task, solution: Solution[np.ndarray]) -> Solution[np.n
         settings=dataclasses.replace(task.settings, start_is_peak=True),
         series=task.series._replace(start=estimates),
     )
+    limits.check_estimates(at_estimates)
     errors = _solved(at_estimates)
     return solution._replace(stderr=errors.stderr, correlation=errors.correlation)

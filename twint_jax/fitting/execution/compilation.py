@@ -48,6 +48,8 @@ def options_for_sums(platform: str) -> CompilerOptions:
 @functools.cache
 def options_for_short_sums(platform: str) -> CompilerOptions:
     """For a batch of small Hessians, whose sums XLA's kernel library does many times slower."""
+    if jax.__version_info__ < (0, 10, 1):  # whose compiler can crash with this option
+        return {}
     options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
     return options if platform == "cpu" and _are_known(options) else {}
 

@@ -23,6 +23,7 @@ from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 # solution for each.
 Program: TypeAlias = Callable[[Series[np.ndarray], int, bool], np.ndarray]
 
+_SCALARS = 5  # the last fields of a `Solution`
 _OWN_PROGRAMS_KEPT = 128  # in memory, at a few megabytes each
 _FUNCTIONS_KEPT = 8  # programs that hold a user's curve or density, with whatever that captured
 
@@ -33,25 +34,26 @@ def _pack(solution: Solution[Array]) -> Array:
 
 
 def packed_size(model: Model) -> int:
-    return 2 * model.layout.size + model.covariance_size**2 + 4
+    return 2 * model.layout.size + model.covariance_size**2 + _SCALARS
 
 
 def packed_status(packed: np.ndarray) -> np.ndarray:
-    return packed[:, -2]
+    return packed[:, -3]
 
 
 def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
     size = model.layout.size
     side = model.covariance_size
-    loglik, nobs, status, steps = packed[:, -4:].T
+    loglik, nobs, status, steps, may_have_remote_rows = packed[:, -_SCALARS:].T
     return Solution(
         values=packed[:, :size],
         stderr=packed[:, size : 2 * size],
-        correlation=packed[:, 2 * size : -4].reshape(len(packed), side, side),
+        correlation=packed[:, 2 * size : -_SCALARS].reshape(len(packed), side, side),
         loglik=loglik,
         nobs=nobs,
         status=status.astype(np.int8),
         steps=steps.astype(np.int32),
+        may_have_remote_rows=may_have_remote_rows.astype(bool),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.models.base import Model
+from twint_jax.mle.models.linear import BULK
 
 
 class _Capacity(NamedTuple):
@@ -154,6 +155,13 @@ def _with_weights(task: Task) -> Task:
     return dataclasses.replace(task, series=series)
 
 
+def _with_bulk(task: Task) -> Task:
+    """So that a second attempt shares the first's program."""
+    ones = np.broadcast_to(1.0, (1,) * len(task.batch) + (task.stored_rows, 1))
+    data = task.data._replace(covariates={BULK: ones} | task.data.covariates)
+    return dataclasses.replace(task, series=task.series._replace(data=data))
+
+
 def _with_bounds(task: Task) -> Task:
     lower, upper = (end[(None,) * len(task.batch)] for end in task.model.layout.ends())
     return dataclasses.replace(task, series=task.series._replace(lower=lower, upper=upper))
@@ -167,6 +175,8 @@ def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
         task = _with_spare_columns(task)
     else:
         length = padded_length(load.length, load.row_cost)
+    if task.model.reads_bulk:
+        task = _with_bulk(task)
     if task.model.is_guided:
         task = _with_bounds(task)
     if _is_modest(load) and length <= _COARSE_LENGTHS[-1]:

@@ -105,6 +105,10 @@ class Task:
         _, *vectors = self.series
         return Series(self._take_parts(self.parts, positions), *jax.tree.map(of_series, vectors))
 
+    def one_series(self, position: int) -> Series[np.ndarray]:
+        """With no batch axis."""
+        return jax.tree.map(lambda array: array[0], self.take(np.array([position])))
+
     def subset(self, positions: np.ndarray) -> Self:
         """The task for these series, which may repeat."""
         return dataclasses.replace(

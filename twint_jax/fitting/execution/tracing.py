@@ -2,14 +2,18 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from twint_jax.fitting.execution.environment import own_settings
+from twint_jax.fitting.execution.environment import FLOAT64, own_settings
+from twint_jax.fitting.inputs.reals import are_whole
+from twint_jax.mle.models.curve import CurveModel
 from twint_jax.mle.models.user_function import FunctionModel, UserFunction
 
 Own = TypeVar("Own", bound=FunctionModel)
@@ -30,9 +34,22 @@ def explaining_faults(what: str) -> Iterator[None]:
             f"{what} hands a JAX array to NumPy, SciPy or math, which cannot be differentiated; "
             "write it with jax.numpy, changing np to jnp, and with jax.scipy."
         ) from error
+    except AttributeError as error:
+        lacking = re.search(r"(dict' object|Tracer) has no attribute '?(\w+)", str(error))
+        if lacking is None:
+            raise
+        raise TypeError(
+            f"{what} reads .{lacking[2]}, but it is given JAX arrays or a dict of them, and no "
+            f"pandas objects; for a column, write [{lacking[2]!r}]."
+        ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise TypeError(f"{what} selects rows by a mask; write that with jnp.where.") from error
     except (TypeError, ValueError) as error:
+        if "Indexer must have integer" in str(error):
+            raise TypeError(
+                f"{what} indexes an array with values that are not integers; number the categories "
+                "0, 1, 2, ..., as pandas.factorize does, or use .astype(int) there."
+            ) from error
         if not any(sign in str(error) for sign in ("custom_vjp", "do not support JVP")):
             raise
         raise TypeError(
@@ -62,7 +79,54 @@ def output_shape(
     return output.shape
 
 
+def _is_x64_in_other_threads() -> bool:
+    with ThreadPoolExecutor(1) as other:
+        return bool(other.submit(lambda: jax.enable_x64.value).result())
+
+
+def _check_callbacks(what: str, model: FunctionModel, dtype: np.dtype) -> None:
+    """XLA runs a callback on a thread of its own, which `own_settings` does not reach."""
+    from twint_jax.mle.models.row_by_row import equations  # whose `jax.extend` loads slowly
+
+    flat = jax.ShapeDtypeStruct((len(model.bounds),), dtype)
+    columns = jax.ShapeDtypeStruct(model.traced_shape(), dtype)
+    traced = jax.make_jaxpr(lambda *arguments: model.call(*arguments))(flat, columns)
+    callbacks = [step for step in equations(traced.jaxpr) if "callback" in step.primitive.name]
+    returned = {variable.aval.dtype for step in callbacks for variable in step.outvars}  # type: ignore[attr-defined]
+    if FLOAT64 in returned and not _is_x64_in_other_threads():
+        raise ValueError(
+            f"{what} has a callback that returns float64, which JAX refuses while its x64 mode is "
+            'off. Call jax.config.update("jax_enable_x64", True) first, or pass dtype="float32".'
+        )
+
+
+def check_indices(model: CurveModel, design: np.ndarray, dtype: np.dtype) -> None:
+    """Where f indexes with x, JAX would take an index that is out of range as the nearest one."""
+    if not model.indices or not design.size:
+        return
+    from jax.experimental import checkify
+
+    if not all(are_whole(design[..., k]) for k in model.indices):
+        raise ValueError("f uses x as an index, so that must hold whole numbers.")
+    curves = design.reshape(-1, *design.shape[-2:]).astype(dtype)
+    checked = checkify.checkify(lambda *arguments: model.call(*arguments), checkify.index_checks)
+    with own_settings(dtype):
+        faults, _ = jax.jit(jax.vmap(checked, (None, 0)))(np.ones(model.size, dtype), curves)
+        fault = faults.get()
+    if fault is not None:
+        ranges = [
+            f"{np.nanmin(curves[..., k]):g} to {np.nanmax(curves[..., k]):g}" for k in model.indices
+        ]
+        raise IndexError(
+            f"f indexes past the end of an array with x, which runs from {' and '.join(ranges)}; "
+            "number the categories from 0, and give the array an element for each."
+        )
+
+
 def with_function(what: str, model: Own, function: Callable[..., object], dtype: np.dtype) -> Own:
     """The model with this function as it is now."""
     with own_settings(dtype), explaining_faults(what):
-        return model.with_function(function, dtype)
+        traced = model.with_function(function, dtype)
+        if traced.function.has_callback:
+            _check_callbacks(what, traced, dtype)
+    return traced

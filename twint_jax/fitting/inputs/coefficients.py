@@ -1,9 +1,12 @@
 """A curve's coefficients: their names, from its signature, and their starts and bounds."""
 
 import inspect
+import itertools
+import numbers
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from twint_jax.fitting.inputs.functions import check_size
@@ -20,7 +23,7 @@ class _Arguments(NamedTuple):
     """Those that a function takes after x."""
 
     names: list[str]
-    required: int
+    defaults: dict[str, object]
     rest: str | None  # the name of its *args
 
 
@@ -28,25 +31,45 @@ def _arguments(function: Callable[..., object]) -> _Arguments:
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # some built-in callables have no signature
-        return _Arguments([], required=0, rest="p")
+        return _Arguments([], defaults={}, rest="p")
     named = [own for own in parameters if own.kind in _POSITIONAL][1:]
     rest = [own.name for own in parameters if own.kind is inspect.Parameter.VAR_POSITIONAL]
     return _Arguments(
         names=[own.name for own in named],
-        required=sum(own.default is own.empty for own in named),
+        defaults={own.name: own.default for own in named if own.default is not own.empty},
         rest=rest[0] if rest else None,
     )
 
 
+def _is_number(default: object) -> bool:
+    is_scalar_array = isinstance(default, np.ndarray | jax.Array) and default.ndim == 0
+    return is_scalar_array or (isinstance(default, numbers.Real) and not isinstance(default, bool))
+
+
+def _count_by_defaults(arguments: _Arguments, p0: Mapping[object, object] | None) -> int:
+    """The arguments up to the first that is an option, as its default shows by being no number."""
+
+    def is_coefficient(name: str) -> bool:
+        default = arguments.defaults.get(name, 1.0)
+        return _is_number(default) or (default is None if p0 is None else name in p0)
+
+    return len(list(itertools.takewhile(is_coefficient, arguments.names)))
+
+
 def coefficient_names(function: Callable[..., object], p0: object) -> list[str]:
-    """As many as `p0` has. An argument with a default is left at it, if `p0` stops short."""
-    names, required, rest = _arguments(function)
+    """An argument stays at its default if a vector `p0` stops short, or a dict overrides none."""
+    arguments = _arguments(function)
+    names, defaults, rest = arguments
+    required = len(names) - len(defaults)
     if p0 is None and not names:
         raise ValueError("f names no coefficients after x, so their number is unknown; give p0.")
     if p0 is None:
-        count = len(names)
+        count = _count_by_defaults(arguments, None)
     elif isinstance(p0, Mapping):
-        count = max(len(p0), required)
+        if rest is None:
+            check_names("p0", p0, names)
+        only_fills_gaps = bool(p0) and defaults.keys().isdisjoint(p0)
+        count = max(len(p0), required if only_fills_gaps else _count_by_defaults(arguments, p0))
     else:
         (*_, count) = np.atleast_1d(read("p0", p0).values).shape
     if count < required or (count > len(names) and rest is None):
@@ -114,14 +137,30 @@ def default_start(bounds: tuple[tuple[float, float], ...]) -> np.ndarray:
     return np.array([start(*pair) for pair in bounds])
 
 
-def read_start(p0: object, model: CurveModel, seen: Observations, held: object) -> np.ndarray:
+def _usable_defaults(
+    function: Callable[..., object], names: list[str], bounds: tuple[tuple[float, float], ...]
+) -> dict[str, float]:
+    """The function's own defaults, where they are finite and within the bounds."""
+    defaults = _arguments(function).defaults
+    usable = {}
+    for name, (low, high) in zip(names, bounds):
+        value = float(defaults[name]) if _is_number(defaults.get(name)) else np.nan  # type: ignore[arg-type]
+        if np.isfinite(value) and low <= value <= high:
+            usable[name] = value
+    return usable
+
+
+def read_start(
+    function: Callable[..., object], p0: object, model: CurveModel, seen: Observations, held: object
+) -> np.ndarray:
     """`p0` in the order of the curves and their coefficients, once it is seen to be in bounds."""
-    if p0 is None:
-        return default_start(model.bounds)
     parameter = model.layout["coef"]
+    names = list(seen.labels.of_elements(parameter))  # type: ignore[arg-type]
+    defaults = _usable_defaults(function, names, model.bounds)
+    if p0 is None:
+        return np.array(list(map(defaults.get, names, default_start(model.bounds))))
     if isinstance(p0, Mapping):
-        names = list(seen.labels.of_elements(parameter))  # type: ignore[arg-type]
-        by_name = {"coef": check_names("p0", p0, names)}
+        by_name = {"coef": defaults | check_names("p0", p0, names)}
         p0 = gather_coefficients("p0", by_name, model.layout, seen.labels)["coef"]
     start = np.atleast_1d(read_value(seen.labels, "p0", parameter, p0))
     batch = seen.data.y.shape[:-1]

@@ -5,7 +5,9 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
+from twint_jax.fitting.inputs import spelling
 from twint_jax.fitting.inputs.frames import Frame, as_frame
+from twint_jax.fitting.inputs.labels import level_named
 
 
 class Columns:
@@ -14,9 +16,12 @@ class Columns:
     def __init__(self, what: str, data: object):
         frame = as_frame(what, data)
         if frame is None:
+            library = type(data).__module__.partition(".")[0]
+            kind = f"{library}'s " * (library != "builtins") + type(data).__name__
+            cure = "; convert it with .to_pandas()" * hasattr(data, "to_pandas")
             raise TypeError(
-                f"A formula needs {what} to be a DataFrame or a dict of columns, "
-                f"not {type(data).__name__}."
+                f"A formula needs {what} to be a pandas or Polars DataFrame, or a dict of columns, "
+                f"not {kind}{cure}."
             )
         self.what = what
         self.frame: Frame = frame
@@ -32,7 +37,10 @@ class Columns:
     def read(self, names: Sequence[str]) -> dict[str, pd.Series]:
         absent = [name for name in names if name not in self.names]
         if absent:
-            raise ValueError(f"{self.what} lacks the columns {absent}, which the formula uses.")
+            raise ValueError(
+                f"{self.what} lacks the columns {absent}, which the formula uses."
+                + spelling.suggestion(absent[0], self.names)
+            )
         for name in names:
             if len(self.places[name]) > 1:
                 raise ValueError(
@@ -42,8 +50,11 @@ class Columns:
         return {name: self.frame.column_at(self.places[name][0]) for name in names}
 
     def as_argument(self, name: str) -> pd.Series | pd.Index | None:
-        """A column, with labels on its rows only if the frame's have any; None if there is none."""
+        """A column, with labels on its rows only if the frame's have any; None if there is none.
+
+        A level of the index serves, where no column has its name.
+        """
         if name not in self.names:
-            return None
+            return level_named(self.frame.index, name)
         column = self.read([name])[name]
         return pd.Index(column) if self.frame.index is None else column

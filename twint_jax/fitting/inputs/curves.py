@@ -1,6 +1,7 @@
 """The data of `curve_fit`: y as for `fit`, and x as SciPy takes it or one for each curve."""
 
 import dataclasses
+import itertools
 from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -10,10 +11,13 @@ from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.frames import as_frame
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned_rows, positions
 from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
+from twint_jax.fitting.inputs.reals import are_whole
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read, read_frame
 
 Form: TypeAlias = int | tuple[Hashable, ...] | None  # that of `CurveModel.predictors`
+
+_MOST_SUBSETS = 30  # all those of five predictors; each is tried by tracing the curve
 
 
 class Predictors(NamedTuple):
@@ -32,7 +36,7 @@ def _shared(what: str, x: object) -> Predictors:
     if frame is not None:
         return Predictors(read_frame(what, frame).values, tuple(frame.names), frame.index)
     if named_axes.is_named(x):
-        (*_, (_, index)) = named_axes.dims_of(x)  # type: ignore[arg-type]
+        (*_, (_, index)) = [(None, None), *named_axes.dims_of(x)]
         table = Table(read(what, x).values, index)
     else:
         table = read(what, x)
@@ -47,6 +51,10 @@ def _shared(what: str, x: object) -> Predictors:
     index = next((own for own in indexes if own is not None), None)
     rows = aligned_rows(what, table.values, table.item_indexes, index, axis=1)
     return Predictors(rows.T, len(rows), index)
+
+
+def _is_one_column(form: Form) -> bool:
+    return isinstance(form, tuple) and len(form) == 1
 
 
 def _is_list_of_arrays(x: object) -> bool:
@@ -71,9 +79,9 @@ def _one_for_each(what: str, items: list[object]) -> Predictors:
     return Predictors(design, first.form, indexes if any(i is not None for i in indexes) else None)
 
 
-def _laid_out_as_y(what: str, x: object, axis: int | str, series: AxisLabels) -> Predictors:
+def _laid_out_as_y(what: str, x: object, axis: int | str, plain: Observations) -> Predictors:
     seen = observe(*read_with_axis(what, x, axis), RowArguments())
-    places = positions(f"the series of {what}", seen.labels.series, series)
+    places = positions(f"the series of {what}", seen.matched_series, plain.matched_series)
     values = seen.data.y if places is None else seen.data.y[places]
     return Predictors(values[..., None], None, seen.row_order)
 
@@ -111,9 +119,24 @@ def _readings(x: object, y: object, axis: int | str, plain: Observations) -> Ite
     is_like_y = bool(batch) and shape == getattr(y, "shape", plain.data.y.shape)
     has_rows_of_predictors = len(shape) == 2 and shape[0] < shape[1] == length
     if is_like_y:
-        yield _laid_out_as_y("x", x, axis, plain.labels.series)
+        yield _laid_out_as_y("x", x, axis, plain)
+    if shape == (length, 1) and length > 1 and not is_like_y and as_frame("x", x) is None:
+        x = x[:, 0]  # type: ignore[index]
     if has_rows_of_predictors or not is_like_y:
-        yield _shared("x", x)
+        shared = _shared("x", x)
+        yield shared
+        if _is_one_column(shared.form):
+            yield shared._replace(form=None)
+
+
+def possible_indices(design: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """The predictors that a curve may need as integers. Floats come first: they cannot overflow."""
+    yield ()
+    whole = [k for k in range(design.shape[-1]) if are_whole(design[..., k])]
+    subsets = (itertools.combinations(whole, count) for count in range(1, len(whole)))
+    yield from itertools.islice(itertools.chain.from_iterable(subsets), _MOST_SUBSETS)
+    if whole:
+        yield tuple(whole)
 
 
 def read_curves(
@@ -123,7 +146,8 @@ def read_curves(
     table, number = read_with_axis("y", y, axis, ragged=axis == -1)
     if table.values.ndim == 0:
         raise ValueError("y is one number; give an array with a value for each point.")
-    given = given.with_columns(named_axes.coordinate_reader(y), table.values.shape)
+    given = given.with_labels_of(y, table.values.shape)
+    x = named_axes.laid_out_as("x", x, y)
     for predictors in _readings(x, y, axis, observe(table, number, RowArguments())):
         seen = observe(table, number, given, other_rows=[predictors.labels])
         rows = predictors.design.shape[-2]
@@ -134,7 +158,7 @@ def read_curves(
             )
         row_axis = predictors.design.ndim - 2
         design = aligned_rows("x", predictors.design, predictors.labels, seen.row_order, row_axis)
-        index = predictors.shared_index if seen.labels.rows is None else seen.labels.rows
+        index = seen.rows_shown_with(predictors.shared_index)
         labels = dataclasses.replace(seen.labels, rows=index)
         data = seen.data._replace(covariates={"design": design})
         yield seen._replace(data=data, labels=labels), predictors.form
@@ -150,6 +174,10 @@ def read_new_points(new: object, form: Form, batch: tuple[int, ...]) -> Predicto
         return Predictors(read_frame("x", frame.select(places)).values, form, frame.index)
     is_one_for_each = bool(batch) and _is_list_of_arrays(new)
     predictors = _one_for_each("x", new) if is_one_for_each else _shared("x", new)  # type: ignore[arg-type]
+    if form is None and not batch and getattr(new, "shape", ())[1:] == (1,):
+        predictors = predictors._replace(design=predictors.design.reshape(-1, 1), form=None)
+    if form is None and _is_one_column(predictors.form):
+        predictors = predictors._replace(form=None)
     if form is None and (predictors.form,) == batch and not is_one_for_each:
         predictors = Predictors(predictors.design.T[..., None], None, None)
     if predictors.form != form or predictors.design.shape[:-2] not in ((), batch):

@@ -1,4 +1,4 @@
-"""One view of pandas frames, Polars frames and dicts of columns.
+"""One view of pandas, Polars and dask frames, and of dicts of columns.
 
 A column is converted only when it is asked for, so one that is not used has no effect. pandas is
 imported only once there is a frame to read.
@@ -49,7 +49,16 @@ def from_polars(column: pl.Series) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), levels), name=column.name)
     if column.dtype.is_nested():
         return pd.Series(column.to_list(), name=column.name, dtype=object)
-    return pd.Series(column.to_numpy(), name=column.name)
+    series = pd.Series(column.to_numpy(), name=column.name)
+    zone = getattr(column.dtype, "time_zone", None)  # NumPy has the times in UTC, and no zone
+    return series if zone is None else series.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def computed(data: Any) -> Any:
+    """A dask frame or series as pandas', and a lazy Polars frame as an eager one."""
+    if any(is_instance(data, "dask.dataframe", kind) for kind in ("DataFrame", "Series")):
+        return data.compute()
+    return data.collect() if is_instance(data, "polars", "LazyFrame") else data
 
 
 def _from_pandas(frame: pd.DataFrame, labelled: bool) -> Frame:
@@ -95,12 +104,11 @@ def as_frame(what: str, data: Any, ragged: bool = False) -> Frame | None:
     A dict means what `pandas.DataFrame` takes it to mean, and scalars alone are one row. With
     `ragged` its columns are separate series, so shorter ones are padded.
     """
+    data = computed(data)
     if is_instance(data, "pandas", "DataFrame"):
         return _from_pandas(data, labelled=True)
     if isinstance(data, Mapping):
         return _from_dict(what, data, ragged)
-    if is_instance(data, "polars", "LazyFrame"):
-        data = data.collect()
     if not is_instance(data, "polars", "DataFrame"):
         return None
     import pandas as pd

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.inputs.frames import as_frame, from_polars, is_instance
+from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs.frames import as_frame, computed, from_polars, is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, positions
 from twint_jax.fitting.inputs.tables import Table
 
@@ -39,6 +40,19 @@ def _of_groupby(grouped: Any, index: AxisLabels) -> Keys:
     is_used = np.bincount(numbers + 1)[1:] > 0
     renumbered = _narrowed(np.append(np.cumsum(is_used) - 1, -1), len(labels))
     return Keys(Table(renumbered[numbers], index), labels)
+
+
+def _in_order_of_labels(grouped: Any, keys: Keys) -> Keys:
+    """pandas 2 may number the groups of several keys in one order, and list them in another."""
+    import pandas as pd
+
+    codes, labels = keys
+    members = {key: rows for key, rows in grouped.indices.items() if len(rows)}
+    numbers = codes.values[[rows[0] for rows in members.values()]]
+    named = pd.MultiIndex.from_tuples(list(members), names=labels.names)
+    places = np.full(len(labels) + 1, -1, codes.values.dtype)
+    places[numbers] = labels.get_indexer(named)
+    return Keys(Table(places[codes.values], codes.index), labels)
 
 
 def run_starts(values: np.ndarray) -> np.ndarray | None:
@@ -91,18 +105,25 @@ def is_groupby(data: object) -> bool:
 def split_groupby(grouped: Any) -> tuple[pd.Series | pd.DataFrame, Keys]:
     """The selected columns of a pandas GroupBy, in their own order of rows, and its keys."""
     values = grouped.shift(0)
-    return values, _of_groupby(grouped, values.index)
+    keys = _of_groupby(grouped, values.index)
+    may_differ = keys.labels.nlevels > 1 and len(keys.labels) > 0 and not grouped.observed
+    return values, _in_order_of_labels(grouped, keys) if may_differ else keys
 
 
 def _key_columns(what: str, keys: Any) -> tuple[list[pd.Series], AxisLabels]:
     """Each key's values in one order of rows, and the labels of those rows."""
     import pandas as pd
 
+    if isinstance(keys, pd.MultiIndex):
+        levels = (keys.get_level_values(k) for k in range(keys.nlevels))
+        return [pd.Series(level) for level in levels], None
+    keys = computed(keys)
     frame = as_frame(what, keys)
     if frame is not None:
         return [frame.column_at(k) for k in range(len(frame.names))], frame.index
     is_several = isinstance(keys, list) and keys and not isinstance(keys[0], tuple)
     listed = keys if is_several and pd.api.types.is_list_like(keys[0]) else [keys]
+    listed = [named_axes.as_key(key) if named_axes.is_named(key) else key for key in listed]
     index = next((key.index for key in listed if isinstance(key, pd.Series)), None)
     columns = []
     for key in listed:

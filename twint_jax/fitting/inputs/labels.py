@@ -85,3 +85,10 @@ def aligned_rows(
             item[:] = np.nan
             item[: len(matched)] = matched
     return ordered
+
+
+def level_named(index: AxisLabels, name: str) -> pd.Series | None:
+    """The level of an index that has this name, as a column on it; None if there is no such."""
+    if index is None or name not in index.names:
+        return None
+    return index.get_level_values(name).to_series(index)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -11,12 +11,26 @@ from twint_jax.fitting.inputs.frames import is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, aligned
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 Dim: TypeAlias = tuple[Hashable, AxisLabels]  # an axis's name and labels
 
 
-def is_named(value: object) -> bool:
+class Coordinate(NamedTuple):
+    """One that is not the labels of an axis, such as each station's height."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    values: np.ndarray | pd.Index  # an index if it has one axis, which keeps a time zone
+
+    def taken(self, dim: Hashable, places: np.ndarray) -> Coordinate:
+        if dim not in self.dims:
+            return self
+        return self._replace(values=self.values.take(places, axis=self.dims.index(dim)))
+
+
+def is_named(value: object) -> TypeGuard[xr.DataArray]:
     return is_instance(value, "xarray", "DataArray")
 
 
@@ -27,7 +41,7 @@ def dims_of(array: xr.DataArray) -> tuple[Dim, ...]:
 def axis_number(data: object, axis: str) -> int:
     if not is_named(data):
         raise TypeError(f"axis must be an integer, not {axis!r}; only a DataArray's have names.")
-    names = list(data.dims)  # type: ignore[attr-defined]
+    names = list(data.dims)
     if axis not in names:
         raise ValueError(f"axis={axis!r} is not among the data's dimensions, {names}.")
     return names.index(axis)
@@ -40,9 +54,38 @@ def with_another_axis_last(data: object, axis: str) -> object:
     return data.transpose(*others[:-1], axis, *others[-1:])  # type: ignore[attr-defined]
 
 
-def coordinate_reader(data: object) -> Callable[[str], object | None]:
-    """What a name in a row-wise argument means for data that are not a frame."""
-    return data.coords.get if is_named(data) else lambda name: None  # type: ignore[attr-defined]
+def _as_index(vector: xr.DataArray) -> pd.Index:
+    """Its values, with any time zone or categories, which NumPy would lose."""
+    return vector.variable.to_index().to_flat_index().rename(vector.name)
+
+
+def as_key(array: xr.DataArray) -> object:
+    """In pandas, as labels that sort rows into groups."""
+    if array.ndim != 1:
+        return array
+    ((_, labels),) = dims_of(array)
+    return _as_index(array) if labels is None else _as_index(array).to_series(labels)
+
+
+def other_coordinates(array: xr.DataArray) -> tuple[Coordinate, ...]:
+    of_axes = {name for _, labels in dims_of(array) if labels is not None for name in labels.names}
+    return tuple(
+        Coordinate(name, values.dims, _as_index(values) if values.ndim == 1 else values.to_numpy())
+        for name, values in array.coords.items()
+        if name not in of_axes and name not in array.dims
+    )
+
+
+def _has_own_names(array: xr.DataArray) -> bool:
+    """Whether the user named its axes. xarray's own "dim_0", "dim_1", ... are only positions."""
+    return not any(name == f"dim_{k}" for k, name in enumerate(array.dims))
+
+
+def lies_along(value: object, dims: Sequence[Dim], own_rank: int = 0) -> TypeGuard[xr.DataArray]:
+    """Whether it is a DataArray whose axes are among these, but for `own_rank` of them."""
+    if not (is_named(value) and _has_own_names(value)):
+        return False
+    return len(set(value.dims) - {name for name, _ in dims}) <= own_rank
 
 
 def conformed(
@@ -63,7 +106,20 @@ def conformed(
     return values, own
 
 
-def wrapped(values: np.ndarray, dims: Sequence[Dim], name: str | None) -> xr.DataArray:
+def laid_out_as(what: str, value: object, lead: object) -> object:
+    """A DataArray that has several of another's axes, on all of them and in its order of labels."""
+    if not (is_named(lead) and lies_along(value, dims_of(lead)) and value.ndim > 1):
+        return value
+    values, _ = conformed(what, value, dims_of(lead))
+    if any(size not in (1, whole) for size, whole in zip(values.shape, lead.shape)):
+        raise ValueError(f"{what} has the sizes {dict(value.sizes)}, not {dict(lead.sizes)}.")
+    return lead.copy(deep=False, data=np.broadcast_to(values, lead.shape))
+
+
+def wrapped(
+    values: np.ndarray, dims: Sequence[Dim], name: str | None, coordinates: Sequence[Coordinate]
+) -> xr.DataArray:
+    """With those of the `coordinates` whose axes it has."""
     import xarray as xr
 
     array = xr.DataArray(values, dims=[dim for dim, _ in dims], name=name)
@@ -74,4 +130,8 @@ def wrapped(values: np.ndarray, dims: Sequence[Dim], name: str | None) -> xr.Dat
             array = array.assign_coords(levels)
         elif labels is not None:
             array = array.assign_coords({dim: labels.rename(dim)})
+    for coordinate in coordinates:
+        fits = coordinate.values.shape == tuple(array.sizes.get(dim) for dim in coordinate.dims)
+        if fits and coordinate.name not in (*array.dims, *array.coords):
+            array = array.assign_coords({coordinate.name: (coordinate.dims, coordinate.values)})
     return array

@@ -9,6 +9,7 @@ from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import aligned, aligned_rows
 from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
 from twint_jax.fitting.inputs.row_wise import RowArguments
+from twint_jax.fitting.inputs.tables import read
 from twint_jax.mle.models.custom import Entry
 
 
@@ -40,8 +41,15 @@ def _covariate(what: str, own: Observations, lead: Observations) -> np.ndarray:
         )
     values = aligned_rows(what, values, own.row_order, lead.row_order, values.ndim - 1)
     if values.ndim == 2:
-        values = aligned(f"the series of {what}", values, own.labels.series, lead.labels.series)
+        values = aligned(f"the series of {what}", values, own.matched_series, lead.matched_series)
     return values[..., None]
+
+
+def _matrix(what: str, value: object, lead: Observations) -> np.ndarray:
+    """With its rows in the order of the leading array's."""
+    table = read(what, value, ragged=True)
+    row_axis = table.values.ndim - 2
+    return aligned_rows(what, table.values, table.labels_on(row_axis), lead.row_order, row_axis)
 
 
 def _observed(
@@ -51,7 +59,7 @@ def _observed(
     table, number = read_with_axis(what, value, -1 if is_vector else axis, ragged=axis == -1)
     if table.values.ndim == 0:
         raise ValueError(f"{what} is one number; give an array with a value for each observation.")
-    given = given.with_columns(named_axes.coordinate_reader(value), table.values.shape)
+    given = given.with_labels_of(value, table.values.shape)
     return observe(table, number, given, other_rows=[own.row_order for own in others])
 
 
@@ -63,6 +71,9 @@ def read_named_series(data: object, axis: int | str, given: RowArguments) -> Nam
     if not data:
         raise ValueError("data is an empty dict; give it an array for each variable.")
     what = {name: f"data[{name!r}]" for name in data}
+    arrays = [value for value in data.values() if named_axes.is_named(value)]
+    widest = max(arrays, key=lambda array: array.ndim, default=None)
+    data = {name: named_axes.laid_out_as(what[name], data[name], widest) for name in data}
     each = {name: _observed(what[name], data[name], axis, RowArguments(), []) for name in data}
     length = min(each.values(), key=lambda own: own.data.y.ndim).data.y.shape[-1]
     if len({own.data.y.ndim for own in each.values()}) == 1:
@@ -74,12 +85,17 @@ def read_named_series(data: object, axis: int | str, given: RowArguments) -> Nam
 
     first = max((name for name in data if name not in matrices), key=precedence)
     others = [name for name in data if name != first]
-    lead = _observed(what[first], data[first], axis, given, [each[name] for name in others])
+    vectors = [each[name] for name in others if name not in matrices]
+    lead = _observed(what[first], data[first], axis, given, vectors)
     covariates = {}
     entries = [Entry(first, None, _is_whole(data[first]))]
     for k, name in enumerate(others, start=1):
         own = each[name]
-        table = own.data.y if name in matrices else _covariate(what[name], own, lead)
+        table = (
+            _matrix(what[name], data[name], lead)
+            if name in matrices
+            else _covariate(what[name], own, lead)
+        )
         covariates[str(k)] = table
         columns = table.shape[-1] if name in matrices else None
         entries.append(Entry(name, columns, _is_whole(data[name])))

@@ -3,11 +3,12 @@
 import dataclasses
 import operator
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, SupportsIndex
+from typing import NamedTuple, Self, SupportsIndex
 
 import numpy as np
 
-from twint_jax.fitting.inputs import named_axes, row_wise
+from twint_jax.fitting.inputs import named_axes, row_wise, spelling
+from twint_jax.fitting.inputs.frames import Frame
 from twint_jax.fitting.inputs.keys import read_keys
 from twint_jax.fitting.inputs.labels import (
     AxisLabels,
@@ -16,7 +17,7 @@ from twint_jax.fitting.inputs.labels import (
     aligned_rows,
     leading_labels,
 )
-from twint_jax.fitting.inputs.named_axes import Dim
+from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
 from twint_jax.fitting.inputs.parts import Parts, Split, into_groups, into_windows
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read
@@ -36,6 +37,8 @@ class Labels:
     parts: AxisLabels = None  # of groups or windows, if they are the last of several batch axes
     dims: tuple[Dim, ...] | None = None  # the batch's axes, if results are to be xarray's
     row_dim: Hashable = None
+    other_coordinates: tuple[Coordinate, ...] = ()  # xarray's
+    hidden: "Labels | None" = None  # a DataArray's, which match `fixed` even if results are plain
 
     def of_elements(self, parameter: Parameter) -> AxisLabels:
         """Those of a parameter's own axes."""
@@ -50,6 +53,23 @@ class Observations(NamedTuple):
     row_order: RowLabels  # what any other input with a value for each row is matched to
     parts: Parts | None
     complaint: str  # for the call's warning
+    frame: Frame | None = None  # that the rows came from, whose other columns may date them
+
+    def with_complaints(self, *sentences: str) -> Self:
+        distinct = dict.fromkeys(filter(None, (self.complaint, *sentences)))
+        return self._replace(complaint=" ".join(distinct))
+
+    @property
+    def matched_series(self) -> AxisLabels:
+        """What any other input with a value for each series is matched to."""
+        return (self.labels.hidden or self.labels).series
+
+    def rows_shown_with(self, covariates: AxisLabels) -> AxisLabels:
+        """The labels to show the rows with: the data's own, or else those of their covariates."""
+        if self.labels.rows is not None or covariates is None:
+            return self.labels.rows
+        were_matched = self.labels.hidden is not None and self.labels.hidden.rows is not None
+        return self.row_order if were_matched else covariates  # type: ignore[return-value]
 
 
 def _observation_axis(axis: SupportsIndex, table: Table, multivariate: bool) -> int:
@@ -74,8 +94,9 @@ def read_with_axis(
     if not isinstance(axis, str):
         return read(what, data, ragged), axis
     number = named_axes.axis_number(data, axis)
-    dims = named_axes.dims_of(data)  # type: ignore[arg-type]
-    return Table(read(what, data).values, dims=dims), number
+    assert named_axes.is_named(data)
+    coordinates = named_axes.other_coordinates(data)
+    return dataclasses.replace(read(what, data), shows_dims=True, coordinates=coordinates), number
 
 
 def _by_row(argument: str, values: np.ndarray, shape: tuple[int, ...], axis: int) -> np.ndarray:
@@ -96,18 +117,21 @@ def _by_row(argument: str, values: np.ndarray, shape: tuple[int, ...], axis: int
     return np.broadcast_to(values, (*values.shape[:-1], count))
 
 
-def _without_names(argument: str, value: object, dims: Sequence[Dim], axis: int) -> object:
-    """An argument as it would be given with a plain array of data."""
-    if isinstance(value, list) and argument == "by" and any(map(named_axes.is_named, value)):
-        return [_without_names(argument, key, dims, axis) for key in value]
-    if not named_axes.is_named(value):
-        return value
-    if argument not in ("by", "clusters"):
-        return named_axes.conformed(row_wise.title_of(argument), value, dims)[0]  # type: ignore[arg-type]
-    import pandas as pd
+def _without_names(
+    argument: str, value: object, dims: Sequence[Dim], axis: int, is_strict: bool
+) -> object:
+    """An argument as it would be given with a plain array of data.
 
-    labels, _ = named_axes.conformed(argument, value, [dims[axis]])  # type: ignore[arg-type]
-    return pd.Index(labels, name=value.name)  # type: ignore[attr-defined]
+    Unless `is_strict`, a DataArray whose axes have other names is left to be read by position.
+    """
+    is_key = argument in ("by", "clusters")
+    if isinstance(value, list) and is_key and any(map(named_axes.is_named, value)):
+        return [_without_names(argument, key, dims, axis, is_strict) for key in value]
+    wanted = [dims[axis]] if is_key else dims
+    if not named_axes.is_named(value) or not (is_strict or named_axes.lies_along(value, wanted)):
+        return value
+    values, _ = named_axes.conformed(row_wise.title_of(argument), value, wanted)
+    return value if is_key else values  # a key keeps its type, and is matched as a Series is
 
 
 def _split(
@@ -122,9 +146,9 @@ def _split(
 
 
 def _labels(table: Table, axis: int, multivariate: bool) -> Labels:
-    if table.dims is None:
+    if table.dims is None or not table.shows_dims:
         rows, across = (table.index, table.columns) if axis == 0 else (table.columns, table.index)
-        return Labels(rows=rows, **{"coordinates" if multivariate else "series": across})
+        return Labels(rows=rows, coordinates=across) if multivariate else Labels(across, rows)
     batch = [dim for k, dim in enumerate(table.dims) if k != axis]
     row_dim, rows = table.dims[axis]
     return Labels(
@@ -133,19 +157,27 @@ def _labels(table: Table, axis: int, multivariate: bool) -> Labels:
         series=batch[0][1] if len(batch) == 1 else None,
         dims=tuple(batch),
         row_dim=row_dim,
+        other_coordinates=table.coordinates,
     )
 
 
 def _with_parts(labels: Labels, split: Split, is_only_axis: bool, is_grouped: bool) -> Labels:
-    labels = dataclasses.replace(labels, **{"series" if is_only_axis else "parts": split.labels})
-    if labels.dims is None:
+    if is_only_axis:
+        labels = dataclasses.replace(labels, series=split.labels)
+    else:
+        labels = dataclasses.replace(labels, parts=split.labels)
+    dims = labels.dims
+    if dims is None:
         return labels
     if not is_grouped:
         name = labels.row_dim
+        last_rows = split.parts.starts + split.parts.lengths - 1
+        at_last_rows = (own.taken(name, last_rows) for own in labels.other_coordinates)
+        labels = dataclasses.replace(labels, other_coordinates=tuple(at_last_rows))
     else:
         assert split.labels is not None
         name = split.labels.name or ("window" if split.parts.are_windows else "group")
-    return dataclasses.replace(labels, dims=(*labels.dims, (name, split.labels)))
+    return dataclasses.replace(labels, dims=(*dims, (name, split.labels)))
 
 
 def observe(
@@ -164,23 +196,28 @@ def observe(
 
     arrays = {}
     group_keys = None
+    complaints = []
+    shows_rows = not table.hides_labels and row_order is not None
     for argument, value in given.given().items():
         what = row_wise.title_of(argument)
         if table.dims is not None:
-            value = _without_names(argument, value, table.dims[: len(shape)], axis)
+            dims = table.dims[: len(shape)]
+            value = _without_names(argument, value, dims, axis, is_strict=table.shows_dims)
         if argument in ("by", "clusters"):
             own, keys = read_keys(what, value)
+            complaints.append(spelling.near_duplicates(what, keys))
             group_keys = keys if argument == "by" else group_keys
             if argument == "clusters" and keys.nlevels > 1:
                 raise ValueError("clusters has several keys; two-way clustering is not offered.")
         else:
             own = read(what, value, ragged=True)
+        shows_rows |= own.index is not None and not named_axes.is_named(value)
         row_axis = axis if own.values.ndim > 1 else 0
         row_order = leading_labels(row_order, own.labels_along(row_axis))
         values = aligned_rows(what, own.values, own.labels_along(row_axis), row_order, row_axis)
-        if own.columns is not None:  # a frame, with a value for each series too
-            own_series = own.columns if axis == 0 else own.index
-            values = aligned(what, values, own_series, labels.series, axis=int(axis == 0))
+        if own.values.ndim == len(shape) == 2:  # with a value for each series too
+            across = 1 - axis
+            values = aligned(what, values, own.labels_on(across), table.labels_on(across), across)
         arrays[argument] = _by_row(argument, values, shape, axis)
 
     y = aligned_rows("data", table.values, table.labels_along(axis), row_order, axis)
@@ -191,9 +228,16 @@ def observe(
         row_wise.check_within_truncation(y, measurement, index, labels.series)
     data = Data(y, arrays.get("weights"), {}, measurement, arrays.get("clusters"))
 
-    shown = table.shown_index() if index is None and axis == 0 else index
+    shown = index if shows_rows else None
+    shown = table.shown_index() if shown is None and axis == 0 else shown
     split = _split(given, arrays.get("by"), group_keys, shape[axis], shown)
-    if split is None:
-        return Observations(data, labels, row_order, parts=None, complaint="")
-    labels = _with_parts(labels, split, is_only_axis=len(shape) == 1, is_grouped="by" in arrays)
-    return Observations(data, labels, row_order, split.parts, split.complaint)
+    hidden = None
+    if table.hides_labels:
+        hidden = _labels(dataclasses.replace(table, shows_dims=True), axis, multivariate)
+    if split is not None:
+        labels = _with_parts(labels, split, is_only_axis=len(shape) == 1, is_grouped="by" in arrays)
+        hidden = hidden and _with_parts(hidden, split, len(shape) == 1, "by" in arrays)
+        complaints.append(split.complaint)
+    labels = dataclasses.replace(labels, hidden=hidden)
+    seen = Observations(data, labels, row_order, parts=split and split.parts, complaint="")
+    return seen.with_complaints(*complaints)

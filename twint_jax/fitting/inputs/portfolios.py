@@ -51,7 +51,7 @@ def read_portfolios(portfolio: object, coordinates: AxisLabels, dim: int) -> Por
         holdings = _by_label(table.values, table.index, coordinates)
     else:
         table = read("portfolio", portfolio)
-        own = table.columns if table.values.ndim > 1 else table.index
+        own = table.labels_on(int(table.values.ndim > 1))
         holdings = table.values.astype(float)
         if _goes_by_label(own, coordinates):
             holdings = _by_label(holdings, own, coordinates)

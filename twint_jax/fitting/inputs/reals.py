@@ -5,9 +5,12 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from twint_jax.special._arrays import is_narrow_float
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +23,19 @@ REAL_KINDS = "biuf"  # NumPy's codes for booleans, integers and floats
 
 def looks_numeric(text: object) -> bool:
     return bool(_NUMERAL.match(str(text)))
+
+
+def worst_text(values: Iterable[object]) -> object:
+    """The text to blame. One "#DIV/0!" makes text of a whole column of innocent numerals."""
+
+    def innocence(text: str) -> tuple[bool, bool]:
+        try:
+            float(text)
+        except ValueError:
+            return False, looks_numeric(text)
+        return True, True
+
+    return min((value for value in values if isinstance(value, str)), key=innocence)
 
 
 def _is_date_or_time(value: object) -> bool:
@@ -41,7 +57,10 @@ def not_real(what: str, example: object) -> TypeError:
         cure = "pass the real part"
     else:
         kind = "text" if is_text else f"{type(example).__name__} objects"
-        cure = "drop the column or make it the index, and mark missing values with NaN"
+        cure = (
+            "drop the column or make it the index; or if that stands for a missing value, make it "
+            'NaN, as pandas.to_numeric(..., errors="coerce") does'
+        )
     shown = repr(str(example)) if isinstance(example, str) else str(example)
     return TypeError(f"{what} holds {kind}, such as {shown[:60]}; {cure}.")
 
@@ -56,12 +75,12 @@ def real_array(what: str, array: np.ndarray) -> np.ndarray:
         return array
     if array.size == 0:
         return array.astype(float)
-    if array.dtype.name == "bfloat16":
+    if is_narrow_float(array.dtype):
         return array.astype(np.float32)
     for value in array.flat:
         is_real = isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
         if isinstance(value, np.timedelta64) or not (is_real or _is_missing(value)):
-            raise not_real(what, value)
+            raise not_real(what, worst_text(array.flat) if isinstance(value, str) else value)
     flat = [np.nan if _is_missing(value) else float(value) for value in array.flat]
     return np.array(flat).reshape(array.shape)
 
@@ -71,3 +90,8 @@ def real_column(what: str, column: pd.Series) -> np.ndarray:
     if column.dtype.kind in REAL_KINDS:
         return column.to_numpy(dtype=float, na_value=np.nan)
     return real_array(what, column.astype(object).where(column.notna(), None).to_numpy())
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether all that are not missing are whole numbers."""
+    return bool(np.all(np.isnan(values) | (np.isfinite(values) & (values == np.round(values)))))

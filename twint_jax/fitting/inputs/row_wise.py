@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeAlias
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from twint_jax.fitting.inputs import keys
-from twint_jax.fitting.inputs.labels import AxisLabels
+from twint_jax.fitting.inputs import keys, spelling
+from twint_jax.fitting.inputs.frames import is_instance
+from twint_jax.fitting.inputs.labels import AxisLabels, level_named
+from twint_jax.fitting.inputs.named_axes import is_named
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.mle.models.rows import Measurement
+
+if TYPE_CHECKING:
+    from twint_jax.fitting.inputs.columns import Columns
 
 # (low, high). Each is None, a column's name, or values laid out as weights are.
 Truncation: TypeAlias = Sequence[str | Tabular | None]
@@ -54,10 +60,16 @@ class RowArguments(NamedTuple):
             names["by"] = several
         return names
 
-    def with_columns(self, column: Callable[[str], object | None], lengths: Sequence[int]) -> Self:
+    def with_columns(
+        self,
+        column: Callable[[str], object | None],
+        lengths: Sequence[int],
+        known: Iterable[Hashable] = (),
+    ) -> Self:
         """With each name replaced by its column. `column` gives None for an unknown name.
 
         `lengths` are those that the rows may have, since a list of text may also be their labels.
+        `known` are the names to suggest.
         """
         replaced = {}
         for argument, names in self.column_names().items():
@@ -68,9 +80,25 @@ class RowArguments(NamedTuple):
             if absent:
                 raise ValueError(
                     f"{title_of(argument)} names {absent[0]!r}, which is not a column of the data."
+                    + spelling.suggestion(absent[0], known)
                 )
             replaced[argument] = columns if argument == "by" else columns[0]
         return self._replace(**replaced)
+
+    def with_columns_of(self, columns: Columns) -> Self:
+        """`with_columns`, for a frame."""
+        levels = [name for name in columns.index.names if name is not None]
+        known = [*levels, *columns.names]
+        return self.with_columns(columns.as_argument, [columns.frame.length], known)
+
+    def with_labels_of(self, data: object, lengths: Sequence[int]) -> Self:
+        """`with_columns`, where a name is a DataArray's coordinate or a level of pandas' index."""
+        if is_named(data):
+            return self.with_columns(data.coords.get, lengths, data.coords)
+        is_pandas = any(is_instance(data, "pandas", kind) for kind in ("Series", "DataFrame"))
+        index = data.index if is_pandas else None  # type: ignore[attr-defined]
+        levels = [] if index is None else [name for name in index.names if name is not None]
+        return self.with_columns(functools.partial(level_named, index), lengths, levels)
 
     def ungrouping(self, data: object) -> tuple[object, Self]:
         """The data, and these arguments, with a GroupBy taken apart."""

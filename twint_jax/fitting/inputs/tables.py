@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import numpy as np
 
-from twint_jax.fitting.inputs.frames import Frame, as_frame, from_polars, is_instance
+from twint_jax.fitting.inputs.frames import Frame, as_frame, computed, from_polars, is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned
-from twint_jax.fitting.inputs.named_axes import Dim
+from twint_jax.fitting.inputs.named_axes import Coordinate, Dim, dims_of, is_named
 from twint_jax.fitting.inputs.reals import REAL_KINDS, real_array, real_column
 from twint_jax.special._arrays import Numbers
 
@@ -31,6 +31,9 @@ class Table:
     columns: AxisLabels = None
     item_indexes: list[AxisLabels] | None = None  # of each series, if this was a list of them
     dims: tuple[Dim, ...] | None = None  # in place of the others, if its axes have names
+    # Only an axis given by name asks for xarray's results. Without that, `dims` only match inputs.
+    shows_dims: bool = False
+    coordinates: tuple[Coordinate, ...] = ()
 
     def shown_index(self) -> AxisLabels:
         """The labels to show its rows with. A frame whose rows have none is shown with 0, 1, ..."""
@@ -40,12 +43,21 @@ class Table:
 
         return pd.RangeIndex(len(self.values))
 
-    def labels_along(self, axis: int) -> RowLabels:
+    def labels_on(self, axis: int) -> AxisLabels:
+        """Those by which it is matched to other inputs."""
         if self.dims is not None:
-            return self.dims[axis][1]
+            return self.dims[axis][1] if axis < len(self.dims) else None
+        return {0: self.index, 1: self.columns}.get(axis)
+
+    def labels_along(self, axis: int) -> RowLabels:
+        """`labels_on`; or along a list of series, each one's own."""
         if axis == 1 and self.item_indexes is not None:
             return self.item_indexes
-        return {0: self.index, 1: self.columns}.get(axis)
+        return self.labels_on(axis)
+
+    @property
+    def hides_labels(self) -> bool:
+        return self.dims is not None and not self.shows_dims
 
 
 def _unboxed(item: Any) -> object:
@@ -76,7 +88,7 @@ def _read_list(what: str, items: Sequence[Any], ragged: bool) -> Table:
     padded = np.full((len(parts), max(map(len, parts)), *parts[0].shape[1:]), np.nan)
     for row, part in zip(padded, parts):
         row[: len(part)] = part
-    indexes = [table.index for table in tables]
+    indexes = [table.labels_on(0) for table in tables]
     return Table(padded, item_indexes=indexes if any(i is not None for i in indexes) else None)
 
 
@@ -97,6 +109,9 @@ def read(what: str, data: Any, ragged: bool = False) -> Table:
     """The input called `what`. `ragged` allows a list or a dict of series of different lengths."""
     if isinstance(data, jax.core.Tracer):
         raise TypeError(f"{what} is traced; under jit, vmap or grad use twint_jax.mle.estimate.")
+    data = computed(data)
+    if is_named(data):
+        return Table(read(what, data.to_numpy()).values, dims=dims_of(data))
     if isinstance(data, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(data)
         values = np.full(data.shape, np.nan)

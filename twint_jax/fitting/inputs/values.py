@@ -20,19 +20,26 @@ def _by_series_and_part(what: str, table: Table, labels: Labels) -> np.ndarray:
     return aligned(what, by_part, table.columns, labels.series, axis=1).T
 
 
-def _matched(labels: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
-    elements = labels.of_elements(parameter)
-    if labels.dims is not None and named_axes.is_named(value):
-        values, own = named_axes.conformed(what, value, labels.dims, len(parameter.shape))  # type: ignore[arg-type]
-        for axis, (_, names) in enumerate(own, start=len(labels.dims)):
+def _matched(shown: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
+    labels = shown.hidden or shown
+    elements = shown.of_elements(parameter)
+    elements = labels.of_elements(parameter) if elements is None else elements
+    rank = len(parameter.shape)
+    dims = labels.dims
+    goes_by_name = shown.dims is not None or named_axes.lies_along(value, dims or (), rank)
+    if dims is not None and named_axes.is_named(value) and goes_by_name:
+        values, own = named_axes.conformed(what, value, dims, rank)
+        for axis, (_, names) in enumerate(own, start=len(dims)):
             values = aligned(what, values, names, elements, axis)
-        return values.reshape(values.shape + (1,) * (len(parameter.shape) - len(own)))
+        return values.reshape(values.shape + (1,) * (rank - len(own)))
     table = read(what, value)
     if labels.parts is not None and table.index is not None and not parameter.shape:
         return _by_series_and_part(what, table, labels)
-    by_series = table.values.ndim > len(parameter.shape)
-    values = aligned(what, table.values, table.index, labels.series if by_series else elements)
-    return aligned(what, values, table.columns, elements, axis=1)
+    by_series = table.values.ndim > rank
+    values = aligned(
+        what, table.values, table.labels_on(0), labels.series if by_series else elements
+    )
+    return aligned(what, values, table.labels_on(1), elements, axis=1)
 
 
 def read_value(labels: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:

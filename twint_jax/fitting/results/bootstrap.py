@@ -6,11 +6,11 @@ import numpy as np
 
 from twint_jax.fitting.execution import chunks, programs
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results.row_laws import incomplete_rows
 from twint_jax.fitting.results.warnings import warn
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle._solve import Solution
 from twint_jax.mle._status import LAST_WITH_ESTIMATE
+from twint_jax.mle.models.rows import incomplete_rows
 
 DRAWS = 1000
 
@@ -134,4 +134,4 @@ def intervals(
     if elements.size:
         for position, values in resampled_estimates(task, solution, elements, draws, seed):
             ends[:, position, elements] = percentiles(values, level)
-    return ends
+    return np.where(np.isnan(solution.values), np.nan, ends)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import Self
 
 import numpy as np
 
@@ -55,6 +56,12 @@ class CurveResult(WithFunction, RegressionResult):
         size = self._curve.size
         return iter([self._solution.values[0, :size].copy(), self.cov[:size, :size]])
 
+    def __getitem__(self, series: Hashable) -> Self:
+        """The result of one curve of a batch; or of a single curve, SciPy's `popt` or `pcov`."""
+        if not self._task.batch and isinstance(series, int | np.integer | slice):
+            return tuple(self)[series]  # type: ignore[return-value]
+        return super().__getitem__(series)
+
     @property
     def _curve(self) -> CurveModel:
         assert isinstance(self._model, CurveModel)
@@ -73,6 +80,7 @@ class CurveResult(WithFunction, RegressionResult):
                 raise ValueError(f"f fails on {rows} points. {cure}") from error
             if shape != (rows,):
                 raise ValueError(f"f returns shape {shape} for {rows} points. {cure}")
+        tracing.check_indices(model, predictors.design, self._task.dtype)
         return Table(predictors.design, predictors.shared_index)
 
     def _task_with_line(self) -> Task:
@@ -94,7 +102,7 @@ class CurveResult(WithFunction, RegressionResult):
         stderr = np.where(is_on_bound, 0, self._solution.stderr[:, :size])
         correlation = self._solution.correlation[:, :size, :size]
         coef, stderr, correlation = map(self._shaped, (coef, stderr, correlation))
-        return curve_values.error_at(self._curve, coef, rows.designs["design"], stderr, correlation)
+        return curve_values.error_at(self._task, coef, rows.designs["design"], stderr, correlation)
 
     def confidence_band(
         self,

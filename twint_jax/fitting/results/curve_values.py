@@ -11,6 +11,7 @@ from jax import Array
 
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
 from twint_jax.fitting.execution.shapes import FEW, padded_length
+from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.curve import CurveModel
 from twint_jax.mle.models.user_function import constants_embedded
 from twint_jax.mle.optimize.linalg import dot
@@ -38,22 +39,28 @@ def _errors(
 
 @functools.lru_cache(_PROGRAMS_KEPT)
 def _program(
-    function: Callable[..., Array], model: CurveModel, shapes: tuple[tuple[int, ...], ...]
+    function: Callable[..., Array],
+    model: CurveModel,
+    shapes: tuple[tuple[int, ...], ...],
+    dtype: np.dtype,
 ) -> Callable[..., Array]:
     """Compiled at once, since by a later call this model's own function may have changed."""
-    arguments = [jax.ShapeDtypeStruct(shape, FLOAT64) for shape in shapes]
+    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     with constants_embedded():
         return jax.jit(jax.vmap(functools.partial(function, model))).lower(*arguments).compile()
 
 
 def _in_chunks(
     function: Callable[..., Array],
-    model: CurveModel,
+    task: Task,
     coef: np.ndarray,
     design: np.ndarray,
     *others: np.ndarray,
 ) -> np.ndarray:
     """`coef` and `others` have the batch's axes, and `design` has them or is shared."""
+    model = task.model
+    assert isinstance(model, CurveModel)
+    dtype = task.dtype if model.function.has_callback else FLOAT64  # which it may not manage
     batch = coef.shape[:-1]
     count = math.prod(batch)
     length, width = design.shape[-2:]
@@ -62,7 +69,7 @@ def _in_chunks(
     at_once = 1 if count <= FEW else min(at_once, 4 ** math.ceil(math.log(count, 4)))
     designs = np.broadcast_to(design, (*batch, length, width))
     values = np.empty((count, length))
-    with own_settings():
+    with own_settings(dtype):
         for first in range(0, count if length else 0, at_once):
             positions = np.minimum(first + np.arange(at_once), count - 1)
             where = np.unravel_index(positions, batch) if batch else None
@@ -70,22 +77,23 @@ def _in_chunks(
                 designs[where].astype(float), ((0, 0), (0, padded - length), (0, 0)), "edge"
             )
             chunk = [coef[where], rows, *(own[where] for own in others)]
-            answers = _program(function, model, tuple(own.shape for own in chunk))(*chunk)
+            program = _program(function, model, tuple(own.shape for own in chunk), dtype)
+            answers = program(*(array.astype(dtype) for array in chunk))
             values[first : first + at_once] = np.asarray(answers)[: count - first, :length]
     is_known = ~np.isnan(design).any(axis=-1) & ~np.isnan(coef).any(axis=-1, keepdims=True)
     return np.where(is_known, values.reshape(*batch, length), np.nan)
 
 
-def curve_at(model: CurveModel, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
-    return _in_chunks(_values, model, coef, design)
+def curve_at(task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
+    return _in_chunks(_values, task, coef, design)
 
 
 def error_at(
-    model: CurveModel,
+    task: Task,
     coef: np.ndarray,
     design: np.ndarray,
     stderr: np.ndarray,
     correlation: np.ndarray,
 ) -> np.ndarray:
     """The standard error of `curve_at`."""
-    return _in_chunks(_errors, model, coef, design, stderr, correlation)
+    return _in_chunks(_errors, task, coef, design, stderr, correlation)

@@ -113,5 +113,6 @@ class GarchResult(WithDistribution):
 
         steps = pd.RangeIndex(1, horizon + 1, name="horizon")
         if task.labels.dims is not None:
-            return named_axes.wrapped(variances, [*task.labels.dims, ("horizon", steps)], None)
+            dims = [*task.labels.dims, ("horizon", steps)]
+            return named_axes.wrapped(variances, dims, None, task.labels.other_coordinates)
         return labelled_along(task, variances, [steps])

@@ -14,7 +14,6 @@ _MOST_WINDOWS = 2000  # that are looked at; they overlap, so the rest would say 
 _ROWS_AT_ONCE = 2**18
 _PRICE_CORRELATION = 0.75  # between neighbours; that of returns is near 0
 _PAIRS_TO_BE_SURE = (50, 5)  # for any series, and for one that is always positive
-_KINDS_OF_DATE = ("datetime64", "datetime", "date", "period")  # as pandas infers them
 
 
 def _look_like_prices(y: np.ndarray) -> np.ndarray:
@@ -50,26 +49,7 @@ def _prices(task: Task) -> str:
     )
 
 
-def _dates_out_of_order(task: Task) -> str:
-    """A table that has its newest row first would be fitted backwards in time."""
-    dates = task.labels.rows
-    if dates is None or dates.inferred_type not in _KINDS_OF_DATE:
-        return ""
-    parts = task.parts
-    if parts is not None and parts.order is not None:
-        dates = dates[parts.order]
-    steps_back = np.append(0, np.cumsum(dates[1:] < dates[:-1]))
-    if parts is None:
-        count = steps_back[-1]
-    else:
-        count = np.sum(steps_back[parts.starts + parts.lengths - 1] - steps_back[parts.starts])
-    if not count:
-        return ""
-    return "The dates are not in order, but the rows were taken as oldest first; use sort_index()."
-
-
 def about(task: Task, solution: Solution[np.ndarray]) -> Iterator[str]:
     if np.any(solution.status == DEGENERATE):
         yield "A variance collapses on a run of equal returns; set those of stale prices to NaN."
     yield _prices(task)
-    yield _dates_out_of_order(task)

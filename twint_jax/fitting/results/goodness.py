@@ -17,15 +17,16 @@ from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.functions import Law, evaluate_by_series
 from twint_jax.fitting.results.labelling import Values
-from twint_jax.fitting.results.row_laws import fitted_rows, incomplete_rows, law_at
+from twint_jax.fitting.results.row_laws import fitted_rows, law_at
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle._solve import Solution
 from twint_jax.mle._status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.rows import Measurement
+from twint_jax.mle.models.rows import Measurement, incomplete_rows
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Formula, Univariate
 
 _NUMBERS_AT_ONCE = 2**20
+_MOST_DRAWS = 10**7
 _MOST_ROWS = 2**24  # that weights may stand for
 _LEAST_RESOLVED = 1e-290  # an upper tail below this is lost in the log of the lower one
 
@@ -187,6 +188,11 @@ def _test_one(task: Task, values: np.ndarray, draws: int, seed: int) -> tuple[fl
 def test(task: Task, solution: Solution[np.ndarray], draws: object, seed: object) -> np.ndarray:
     """The statistics and p-values, stacked."""
     draws = check_count("draws", draws, least=1)
+    if draws > _MOST_DRAWS:
+        raise ValueError(
+            f"draws={draws:,} is over the limit of {_MOST_DRAWS:,}, and each is a fit; 199 resolve "
+            "a p-value to 0.005, and 9,999 to 0.0001."
+        )
     seed = check_count("seed", seed, least=0)
     if task.model.event_rank:
         raise ValueError("goodness_of_fit is for univariate fits; fit one column at a time.")

@@ -59,7 +59,8 @@ def labelled_along(
     """`values`, whose batch axes come first, as `Values`, `Names` or `Flags` by their dtype."""
     labels = task.labels
     if labels.dims is not None:
-        return named_axes.wrapped(values, [*labels.dims, *_named_later_axes(later_axes)], name)
+        dims = [*labels.dims, *_named_later_axes(later_axes)]
+        return named_axes.wrapped(values, dims, name, labels.other_coordinates)
     if values.ndim == 0:
         return values.item() if values.dtype.kind in "Ub" else values[()]
     if labels.series is not None and labels.parts is not None and values.ndim <= 3:

@@ -46,7 +46,7 @@ def one_series(task: Task, position: int) -> Picked:
         rows = rows[task.parts.select(positions % task.batch[-1]).rows()[0]]
     alone = dataclasses.replace(
         task,
-        series=jax.tree.map(lambda array: array[0], task.take(positions)),
+        series=task.one_series(position),
         batch=(),
         labels=dataclasses.replace(task.labels, series=None, rows=rows, parts=None, dims=None),
         parts=None,

@@ -23,7 +23,7 @@ def _independent_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarra
     """
     layout = task.model.layout
     is_shape = np.isin([own.name for own in layout.owners()], task.model.declaration.shape_names)
-    stderr = np.where(is_shape & np.isnan(solution.stderr), 0, solution.stderr)
+    stderr = np.where((is_shape | ~task.free()) & np.isnan(solution.stderr), 0, solution.stderr)
     variances, directions = np.linalg.eigh(np.nan_to_num(solution.correlation))
     root = directions * np.sqrt(np.maximum(variances, 0))[:, None]
     return np.moveaxis(stderr[:, :, None] * root, -1, 0)

@@ -9,8 +9,8 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import row_wise
+from twint_jax.fitting.inputs.designs import COEFFICIENTS, read_new_rows
 from twint_jax.fitting.inputs.labels import aligned
-from twint_jax.fitting.inputs.regression import COEFFICIENTS, read_new_rows
 from twint_jax.fitting.inputs.scopes import Scope, callers_scope
 from twint_jax.fitting.inputs.tables import Table, Tabular, read
 from twint_jax.fitting.results import bootstrap, picking, row_laws, storage, stored_formulas
@@ -20,6 +20,7 @@ from twint_jax.fitting.results.intervals import critical_value
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.rows import Data, incomplete_rows
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Formula
 
@@ -86,7 +87,7 @@ class RegressionResult(FitResult):
     def dropped(self) -> Values:
         """The number of rows left out because a value was missing."""
         task = self._task_with_data()
-        missing = row_laws.incomplete_rows(task.data)
+        missing = incomplete_rows(task.data)
         counts = (
             missing.sum(axis=-1) if task.parts is None else task.parts.totals(missing[..., 0, :])
         )
@@ -109,8 +110,18 @@ class RegressionResult(FitResult):
         return self._task_with_data()
 
     def _fitted_rows(self) -> RowSet:
-        rows, _ = row_laws.fitted_rows(self._task_with_line())
+        rows, _ = self._fitted_rows_and_data()
         return rows
+
+    def _fitted_rows_and_data(self) -> tuple[RowSet, Data[np.ndarray]]:
+        rows, data = row_laws.fitted_rows(self._task_with_line())
+        return row_laws.with_unknown(self._task, self._solution.values, rows), data
+
+    def _new_rows(
+        self, designs: Mapping[str, np.ndarray], sigma: np.ndarray | None, table: Table
+    ) -> RowSet:
+        rows = row_laws.new_rows(self._task, designs, sigma, table.shown_index())
+        return row_laws.with_unknown(self._task, self._solution.values, rows)
 
     def _law_at(self, rows: RowSet) -> Law:
         return row_laws.law_at(self._task, self._solution.values, rows)
@@ -124,7 +135,7 @@ class RegressionResult(FitResult):
         if sigma is None:
             return None
         own = read("sigma", sigma)
-        values = aligned("sigma", own.values, own.index, design.index)
+        values = aligned("sigma", own.values, own.labels_on(0), design.labels_on(0))
         if values.shape not in ((), design.values.shape[-2:-1]):
             raise ValueError(f"sigma has shape {values.shape}; give one value, or one a new row.")
         row_wise.check_values("sigma", values)
@@ -150,7 +161,7 @@ class RegressionResult(FitResult):
                 raise ValueError("new and dispersion differ in length; give both the same rows.")
             designs["dispersion"] = aligned("dispersion", own.values, own.index, table.index)
         sigmas = self._new_sigma(sigma, table)
-        return row_laws.new_rows(self._task, designs, sigmas, table.shown_index())
+        return self._new_rows(designs, sigmas, table)
 
     def predict(self, new: Tabular | None = None) -> RowValues:
         """The line, which is the conditional mode, at new rows or at the fitted ones."""
@@ -158,9 +169,7 @@ class RegressionResult(FitResult):
             rows = self._fitted_rows()
         else:
             table = self._new_design("design", "new", new, callers_scope())
-            rows = row_laws.new_rows(
-                self._task, {"design": table.values}, None, table.shown_index()
-            )
+            rows = self._new_rows({"design": table.values}, None, table)
         return rows.labelled(row_laws.line_at(self._task, self._solution.values, rows))
 
     def predict_interval(
@@ -244,7 +253,7 @@ class RegressionResult(FitResult):
     @property
     def residuals(self) -> RowValues:
         """The responses less the line. That of a censored row is only a bound."""
-        rows, data = row_laws.fitted_rows(self._task_with_line())
+        rows, data = self._fitted_rows_and_data()
         return rows.labelled(data.y - row_laws.line_at(self._task, self._solution.values, rows))
 
     def _robustness_weights(self, rows: RowSet, y: np.ndarray) -> np.ndarray:
@@ -253,7 +262,7 @@ class RegressionResult(FitResult):
     @property
     def robustness_weights(self) -> RowValues:
         """How much each row counts, from 1 in the body to 0 for an outlier; NaN if censored."""
-        rows, data = row_laws.fitted_rows(self._task_with_line())
+        rows, data = self._fitted_rows_and_data()
         weights = self._robustness_weights(rows, data.y)
         censored = data.measurement.censored
         is_unknown = np.isnan(data.y) | (censored is not None and censored != 0)

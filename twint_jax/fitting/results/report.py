@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import statistics
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -115,7 +116,8 @@ def _estimates_table(
         stderr = solution.stderr[0, k]
         if not free[k] or (np.isnan(stderr) and has_estimate):
             reason = "unidentified" if is_unidentified[k] else "boundary"
-            rows.append([name, value, reason if free[k] else "fixed", *no_test, "", ""])
+            held = "absent" if has_estimate and np.isnan(value) else "fixed"
+            rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:
             test = _z_test(value, stderr) if owners[k].is_coefficient else no_test
             rows.append([name, value, stderr, *test, ends.low[0, k], ends.high[0, k]])
@@ -129,9 +131,9 @@ def _spread_table(task: Task, solution: Solution[np.ndarray]) -> list[str]:
         return []
     # Order statistics, since interpolating between infinite values gives NaN.
     names = _names_in_table(task)
-    quantiles = np.quantile(
-        values[:, : len(names)], (0, 0.25, 0.5, 0.75, 1), axis=0, method="nearest"
-    )
+    shares = (0, 0.25, 0.5, 0.75, 1)
+    with warnings.catch_warnings(action="ignore"):  # of a category that every series lacks
+        quantiles = np.nanquantile(values[:, : len(names)], shares, axis=0, method="nearest")
     rows = [[name, *column] for name, column in zip(names, quantiles.T)]
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs.designs import COEFFICIENTS
 from twint_jax.fitting.inputs.labels import AxisLabels
-from twint_jax.fitting.inputs.named_axes import Dim
-from twint_jax.fitting.inputs.regression import COEFFICIENTS
+from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
+from twint_jax.fitting.results import aliasing
 from twint_jax.fitting.results.curve_values import curve_at
 from twint_jax.fitting.results.functions import Law, evaluate_standard
 from twint_jax.fitting.results.labelling import RowValues
@@ -34,6 +36,8 @@ class RowSet(NamedTuple):
     series: AxisLabels
     dims: tuple[Dim, ...] | None  # the rows' own included
     groups: np.ndarray | None = None  # each row's, where the groups take no axis of their own
+    other_coordinates: tuple[Coordinate, ...] = ()
+    is_unknown: np.ndarray | None = None  # for each series and row; see `with_unknown`
 
     def labelled(self, values: np.ndarray, levels: np.ndarray | None = None) -> RowValues:
         """`values` has the rows last, or before an axis of `levels`."""
@@ -44,7 +48,7 @@ class RowSet(NamedTuple):
 
         if self.dims is not None:
             later = [("p", pd.Index(levels))] if by_level else []
-            return named_axes.wrapped(values, [*self.dims, *later], name=None)
+            return named_axes.wrapped(values, [*self.dims, *later], None, self.other_coordinates)
         if by_level:
             is_table = self.labels is not None and values.ndim == 2
             return pd.DataFrame(values, self.labels, levels) if is_table else values
@@ -59,7 +63,8 @@ def new_rows(
     """Rows that every series of the batch is asked about."""
     labels = task.labels
     dims = None if labels.dims is None else (*labels.dims, (f"new_{labels.row_dim}", index))
-    return RowSet(designs, sigma, index, labels.series if len(task.batch) == 1 else None, dims)
+    series = labels.series if len(task.batch) == 1 else None
+    return RowSet(designs, sigma, index, series, dims, None, labels.other_coordinates)
 
 
 def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
@@ -72,6 +77,7 @@ def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
     groups = None
     row_dim = labels.row_dim
     if task.parts is not None and task.parts.are_windows:
+        limits.check_rows_of_windows(task)
         flat = task.take(np.arange(task.count)).data
         data = jax.tree.map(lambda array: array.reshape(task.batch + array.shape[1:]), flat)
         index = series = None
@@ -82,13 +88,16 @@ def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
         series = labels.series if len(task.batch) == 2 else None
         dims = dims and dims[:-1]
     dims = None if dims is None else (*dims, (row_dim, index))
-    return RowSet(data.covariates, data.measurement.sigma, index, series, dims, groups), data
+    sigma = data.measurement.sigma
+    return RowSet(
+        data.covariates, sigma, index, series, dims, groups, labels.other_coordinates
+    ), data
 
 
 def estimates_by_row(task: Task, values: np.ndarray, rows: RowSet) -> dict[str, np.ndarray]:
     """From flat `values`, with an axis for the rows after the batch's."""
     layout = task.model.layout
-    shaped = values.reshape(*task.batch, layout.size)
+    shaped = np.where(aliasing.absent(task, values), 0, values).reshape(*task.batch, layout.size)
     if rows.groups is None:
         return layout.unflatten(shaped[..., None, :])
     in_no_group = (rows.groups < 0)[:, None]
@@ -96,13 +105,35 @@ def estimates_by_row(task: Task, values: np.ndarray, rows: RowSet) -> dict[str, 
 
 
 def _linear(key: str, estimates: Mapping[str, np.ndarray], rows: RowSet) -> np.ndarray:
-    return np.einsum("...k,...k->...", rows.designs[key], estimates[COEFFICIENTS[key]])
+    line = np.einsum("...k,...k->...", rows.designs[key], estimates[COEFFICIENTS[key]])
+    return line if rows.is_unknown is None else np.where(rows.is_unknown, np.nan, line)
+
+
+def with_unknown(task: Task, values: np.ndarray, rows: RowSet) -> RowSet:
+    """With the rows marked that are of a category which a series lacks."""
+    if not aliasing.absent(task, values).any():
+        return rows
+    batch = task.batch if rows.groups is None else task.batch[:-1]
+    shapes = [design.shape[:-1] for design in rows.designs.values()]
+    shape: tuple[int, ...] = np.broadcast_shapes((*batch, 1), *shapes)
+    is_unknown = np.zeros(shape, bool)
+    for position, key, directions in aliasing.blind_directions(task, values):
+        if key not in rows.designs:
+            continue
+        series = list(map(np.asarray, np.unravel_index(position, task.batch)))
+        own_rows = np.arange(shape[-1])
+        if rows.groups is not None and task.parts is not None:
+            (own_rows,) = task.parts.select(np.array(series[-1:])).rows()
+        cells = (*series[: len(batch)], own_rows)
+        design = np.broadcast_to(rows.designs[key], (*shape, len(directions)))
+        is_unknown[cells] |= aliasing.are_moved(design[cells], directions)
+    return rows._replace(is_unknown=is_unknown)
 
 
 def line_at(task: Task, values: np.ndarray, rows: RowSet) -> np.ndarray:
     if isinstance(task.model, CurveModel):
         coef = values[:, : task.model.size].reshape(*task.batch, task.model.size)
-        return curve_at(task.model, coef, rows.designs["design"])
+        return curve_at(task, coef, rows.designs["design"])
     return _linear("design", estimates_by_row(task, values, rows), rows)
 
 
@@ -133,13 +164,3 @@ def law_at(task: Task, values: np.ndarray, rows: RowSet) -> Law:
     shapes = [law[name] for name in model.declaration.shape_names]
     mode = evaluate_standard(_univariate.mode, model.declaration, *shapes)
     return law | {"loc": line - law["scale"] * mode}
-
-
-def incomplete_rows(data: Data[np.ndarray], event_rank: int = 0) -> np.ndarray:
-    """Which rows miss a value, and so count in no fit."""
-    missing = np.isnan(data.y).any(axis=-1) if event_rank else np.isnan(data.y)
-    for design in data.covariates.values():
-        missing = missing | np.isnan(design).any(axis=-1)
-    for detail in jax.tree.leaves((data.weights, data.measurement)):
-        missing = missing | np.isnan(detail)
-    return missing

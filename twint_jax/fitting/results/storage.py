@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.named_axes import Coordinate
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.fitting.results.plain import from_plain, to_plain
@@ -22,7 +23,7 @@ from twint_jax.mle.models.rows import Data, Measurement
 
 State: TypeAlias = dict[str, Any]
 
-FORMAT = 2
+FORMAT = 3
 _COPY_LIMIT = 2**20  # larger inputs are kept by reference, so that memory stays flat
 _SAMPLE_SIZE = 509  # a prime, so that a sample does not keep to one column
 
@@ -99,6 +100,12 @@ def _from_format_1(state: State) -> State:
     }
 
 
+def _labels(stored: State) -> Labels:
+    labels = Labels(**{name: from_plain(labels) for name, labels in stored.items()})
+    coordinates = tuple(Coordinate(*fields) for fields in labels.other_coordinates)
+    return dataclasses.replace(labels, other_coordinates=coordinates)
+
+
 def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
     if state["format"] == 1:
         state = _from_format_1(state)
@@ -110,10 +117,11 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         settings=Settings(cov_type=state["cov_type"], lags=state["lags"]),
         series=Series(data=Data(**data), fixed=state["fixed"], start=state["start"]),
         batch=state["batch"],
-        labels=Labels(**{name: from_plain(labels) for name, labels in state["labels"].items()}),
+        labels=_labels(state["labels"]),
         dtype=np.dtype(state["dtype"]),
         parts=state["parts"] and Parts(**state["parts"]),
     )
-    solution = Solution(**state["solution"])
+    since_format_3 = {"may_have_remote_rows": np.zeros(task.count, bool)}
+    solution = Solution(**(since_format_3 | state["solution"]))
     codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)
     return task, solution._replace(status=codes[solution.status])

@@ -46,6 +46,8 @@ def store(design: FormulaDesign) -> StoredFormula:
         "columns": {n: to_plain(c.reset_index(drop=True)) for n, c in training.columns.items()},
         "index": to_plain(training.index),
         "rows": training.rows,
+        "groups": training.grouping.codes,
+        "group_names": to_plain(list(training.grouping.names)),
         "constants": {name: value for name, value in plain.items() if name not in code},
         "import_paths": {name: _import_path(training.from_scope[name]) for name in code},
         # What the user's code gave, to tell whether code found later under its name is the same.
@@ -85,7 +87,7 @@ def _scope(stored: StoredFormula, callers: Scope) -> dict[str, object]:
 
 def restore(stored: StoredFormula, callers: Scope) -> FormulaDesign:
     """The design that `store` was given. `callers` has the names that are visible to the user."""
-    from twint_jax.fitting.inputs.formulas.designs import Training, relearn
+    from twint_jax.fitting.inputs.formulas.designs import Grouping, Training, relearn
 
     training = Training(
         text=stored["text"],
@@ -94,6 +96,8 @@ def restore(stored: StoredFormula, callers: Scope) -> FormulaDesign:
         index=from_plain(stored["index"]),
         from_scope=_scope(stored, callers),
         rows=stored["rows"],
+        # Formats 1 and 2 have neither, and their designs were made on the whole table.
+        grouping=Grouping(stored.get("groups"), from_plain(stored.get("group_names", ()))),
     )
     design = relearn(training)
     then = stored["checksums"]

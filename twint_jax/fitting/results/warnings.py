@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results import report
+from twint_jax.fitting.results import causes, report
 from twint_jax.fitting.results.labelling import series_index
 from twint_jax.mle._solve import Solution
 from twint_jax.mle._status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
@@ -18,6 +18,7 @@ WEIGHTS_ARE_COUNTS = (
 )
 
 _NAMES_SHOWN = 5
+_SERIES_EXAMINED = 5
 _SHORT_SERIES = 12  # many series this short are more likely a few long ones, transposed
 _UNFITTABLE_SERIES = 3
 
@@ -25,9 +26,10 @@ _UNFITTABLE_SERIES = 3
 class FitWarning(UserWarning):
     """Something in a result needs attention.
 
-    Some series have no estimate, the data look transposed, a group is too short for a window, most
-    rows of a multivariate fit are incomplete, parameters cannot be told apart, returns look like
-    prices, or float32 cannot hold a fit. Its one argument is the message, which says what to do.
+    Some series have no estimate or lack a category, the data look transposed, dates are out of
+    order, labels are spelt in two ways, a group is too short for a window, most rows of a
+    multivariate fit are incomplete, parameters cannot be told apart, returns look like prices, or
+    float32 cannot hold a fit. Its one argument is the message, which says what to do.
 
     Examples:
         >>> import warnings
@@ -39,22 +41,43 @@ class FitWarning(UserWarning):
     """
 
 
-def _cures(task: Task, status: np.ndarray) -> Iterator[str]:
+def _usual_cures(task: Task, position: int) -> Iterator[str]:
+    """For a degenerate series whose data show no plainer cause."""
     measurement = task.data.measurement
-    if task.data.weights is not None and np.any(status == TOO_FEW):
-        yield WEIGHTS_ARE_COUNTS
-    if task.model.is_guided or not (task.model.reads_measurement and np.any(status == DEGENERATE)):
+    if task.model.is_guided:  # whose cures turn on the user's function
         return
     if measurement.has_intervals:
         yield (
             "A likelihood has no maximum if a series is all censored on one side, falls in one or "
             "two steps, or shows too little shape within its truncated range; hold a parameter."
         )
-    if measurement.resolution is None:
+    elif task.model.event_rank or task.data.covariates:
+        yield (
+            "The scale collapses where many rows lie exactly on one line or plane, as a few always "
+            "do in a small sample; add rows, or hold df at 3 or so."
+        )
+    may_be_rounded = task.model.reads_measurement and measurement.resolution is None
+    if may_be_rounded and causes.has_ties(task, position):
         yield "If values are tied because they were rounded, pass their step as resolution=."
 
 
-def failures(task: Task, solution: Solution[np.ndarray]) -> str:
+def _cures(task: Task, status: np.ndarray, factors: causes.Factors) -> Iterator[str]:
+    """For the first few series of each status, and for no cause twice."""
+    too_few = np.flatnonzero(status == TOO_FEW)[:_SERIES_EXAMINED].tolist()
+    degenerate = np.flatnonzero(status == DEGENERATE)[:_SERIES_EXAMINED].tolist()
+    found = {position: causes.of_too_few(task, position, factors) for position in too_few}
+    if task.data.weights is not None and not all(found.values()):
+        yield WEIGHTS_ARE_COUNTS
+    found |= {position: causes.of_degeneracy(task, position, factors) for position in degenerate}
+
+    first_with = {cause: position for position, cause in reversed(found.items()) if cause}
+    for cause, position in reversed(first_with.items()):
+        yield f"Series {series_index(task)[position]}: {cause}" if task.batch else cause
+    unexplained = (position for position in degenerate if not found[position])
+    yield from dict.fromkeys(c for position in unexplained for c in _usual_cures(task, position))
+
+
+def failures(task: Task, solution: Solution[np.ndarray], factors: causes.Factors = dict) -> str:
     """A sentence that counts the series with no estimate, if there are any."""
     failed = np.flatnonzero(solution.status > LAST_WITH_ESTIMATE)
     if not failed.size:
@@ -68,7 +91,7 @@ def failures(task: Task, solution: Solution[np.ndarray]) -> str:
         f"({report.tally(solution.status[failed])}){which}. "
         "Their parameters are NaN; see the result's status."
     )
-    return " ".join([sentence, *_cures(task, solution.status)])
+    return " ".join([sentence, *_cures(task, solution.status, factors)])
 
 
 def rows_lost(task: Task) -> str:

@@ -66,6 +66,7 @@ class Likelihood(ABC, Generic[Point]):
     rows: Rows
     defect: Array  # the status that the data have earned before any search, or CONVERGED
     units: Units  # between the data's units and the standard ones that it works in
+    may_have_remote_rows: Array | bool = False  # in a design, where they could capture the search
 
     @abstractmethod
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
@@ -273,6 +274,11 @@ class Model(ABC):
     def for_second_attempt(self, cov_type: str) -> "Model | None":
         """A slower form of this model, for the series in which it finds no peak; if it has one."""
         return self.with_hessian()
+
+    @property
+    def reads_bulk(self) -> bool:
+        """Whether remote rows of its design can capture its search; see `linear.BULK`."""
+        return False
 
     @property
     def design_columns(self) -> dict[str, int]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twint_jax.mle._parameters import SCALE, Bounded, Parameter, Parameters
@@ -73,6 +74,7 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
     # How f takes x: as a vector if None; as a matrix with so many rows; or as a dict of these keys.
     predictors: int | tuple[Hashable, ...] | None = None
     rows: int | None = None  # the only number that f may be given, if it mixes them
+    indices: tuple[int, ...] = ()  # the predictors that f indexes with, and so gets as integers
 
     title = "curve"
     reads_measurement = True
@@ -101,11 +103,28 @@ class CurveModel(FunctionModel, LocationScaleModel, kind="curve"):
     def inputs(self, data: Data[Values]) -> Values:
         return data.covariates["design"]
 
+    @property
+    def input_names(self) -> Sequence[Hashable]:
+        if isinstance(self.predictors, int):
+            return [f"x[{k}]" for k in range(self.predictors)]
+        return self.predictors or ["x"]
+
     def call(self, flat: Array | Sequence[Array], columns: Array) -> Array:
-        x: Array | dict[Hashable, Array] = columns[:, 0] if self.predictors is None else columns.T
+        return jnp.asarray(self.function(self._as_x(columns), *flat))
+
+    def _as_x(self, columns: Array) -> object:
+        listed = [
+            jnp.nan_to_num(column).astype(int) if k in self.indices else column
+            for k, column in enumerate(columns.T)
+        ]
+        if self.predictors is None:
+            return listed[0]
         if isinstance(self.predictors, tuple):
-            x = dict(zip(self.predictors, columns.T))
-        return jnp.asarray(self.function(x, *flat))
+            return dict(zip(self.predictors, listed))
+        return tuple(listed) if self.indices else columns.T  # a matrix has only one dtype
+
+    def target(self, data: Data[np.ndarray]) -> np.ndarray:
+        return data.y
 
     def tangent(self, coef: Array, design: Array) -> Tangent:
         return tangent_of(lambda listed: self.call(listed, design).astype(coef.dtype), coef)

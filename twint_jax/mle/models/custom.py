@@ -79,6 +79,11 @@ class CustomModel(FunctionModel, kind="custom"):
         others: list[Values] = [data.covariates[str(k)] for k in range(1, len(self.entries))]
         return module_of(data.y).concatenate([data.y[:, None], *others], axis=1)
 
+    @property
+    def input_names(self) -> Sequence[Hashable]:
+        names = (name if self.takes_dict else "data" for name, *_ in self.entries)
+        return [name for name, (_, count, _) in zip(names, self.entries) for _ in range(count or 1)]
+
     def call(self, flat: Array, columns: Array) -> Array:
         series = {}
         first = 0

@@ -19,6 +19,12 @@ _RESISTANT_ROUNDS = 9  # in all; the later ones use a Cauchy's weights
 _LEAST_PART = (1e-7, 1e-3)  # of one column in another, in float64 and float32; less is rounding
 _LEAST_ROOM = 1e-6  # a row whose leverage is this near 1 has a coefficient to itself
 
+# A row with half of a column's sum of squares gives it a kurtosis of n / 4, and a fifth of the rows
+# in a far cluster give it a skewness of 1.5. Few normal columns of 30 rows reach either limit.
+_USUAL_KURTOSIS = 4.5
+_USUAL_SKEWNESS = 1.1
+HIGH_LEVERAGE = 0.5  # a row with more has the larger say in its own fitted value
+
 
 class Basis(NamedTuple):
     """Free columns of a design, orthonormal under the weights: `columns = design @ transform`.
@@ -97,6 +103,17 @@ def orthonormalise(
         collinear=jnp.asarray(False),
     )
     return fori_loop(count, sweep, scaled)
+
+
+def is_lopsided(design: Array, basis: Basis) -> Array:
+    """Whether a few rows hold much of some column, as a rare category's may without harm."""
+    squares = basis.columns**2
+    weighted = basis.share[:, None] * squares
+    skewness = jnp.sum(weighted * basis.columns, axis=0)
+    kurtosis = jnp.sum(weighted * squares, axis=0)
+    is_indicator = jnp.all((design == 0) | (design == 1), axis=0)
+    is_unusual = (jnp.abs(skewness) > _USUAL_SKEWNESS) | (kurtosis > _USUAL_KURTOSIS)
+    return jnp.any(is_unusual & ~is_indicator) | jnp.any(jnp.sum(weighted, axis=1) > HIGH_LEVERAGE)
 
 
 def entangled(design: Array, basis: Basis, free: Array) -> Array:

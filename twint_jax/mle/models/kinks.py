@@ -3,9 +3,14 @@
 Most of such a likelihood's curvature is in its kinks, where the Hessian does not see it. So the
 climb is by secants, and the errors come from the terms' scores. A series that shows no kink near
 that peak is climbed by Newton's method again.
+
+The first attempt also fails where a derivative is NaN for no better reason than 0 times infinity,
+so this one takes its derivatives through `absorbing_zeros`.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +25,7 @@ from twint_jax.mle.models.custom_likelihood import CustomLikelihood
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.jumps import jump_in_slope
 from twint_jax.mle.optimize.linalg import dot
-from twint_jax.mle.optimize.objective import Derivatives, Peak, Search, Starts, choose
+from twint_jax.mle.optimize.objective import Derivatives, Peak, Search, Starts, Tree, choose
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import while_loop
 
@@ -40,6 +45,12 @@ _WINDOW = 1.94
 _RIDGE = 1e-6  # a share of the diagonal, in case the information is singular
 
 
+def _absorbing_zeros(derivatives: Callable[[Array], Tree], point: Array) -> Tree:
+    from twint_jax.mle.models import absorbing_zeros  # whose `jax.extend` loads slowly
+
+    return absorbing_zeros.evaluate(derivatives, point)
+
+
 class _Climbs(NamedTuple):
     made: Array
     best: Peak[Array]
@@ -55,6 +66,17 @@ class KinkedLikelihood(CustomLikelihood):
     def _value_at(self, point: Array) -> Array:
         weights = self.rows.weights
         return jnp.sum(weights * jnp.where(weights > 0, self.terms(self._values(point)), 0))
+
+    def _term_scores(self, point: Array) -> Array:
+        return _absorbing_zeros(super()._term_scores, point)
+
+    def derivatives(self, point: Array, weights: Array, smoothing: Array) -> Derivatives:
+        plain = functools.partial(super().derivatives, weights=weights, smoothing=smoothing)
+        value = plain(point).value  # in which the user's own arithmetic must stand
+        return _absorbing_zeros(plain, point)._replace(value=value)
+
+    def scores(self, point: Array) -> Array:
+        return self._term_scores(point).T
 
     def _by_scores(self, point: Array) -> Derivatives:
         """With the sum of the scores' outer products in place of minus the Hessian."""

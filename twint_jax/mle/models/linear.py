@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from twint_jax.mle._parameters import SCALE, Parameter, Parameters
+from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Frame
 from twint_jax.mle.models import measured, starts, univariate
 from twint_jax.mle.models.assembly import summed_over_designs
 from twint_jax.mle.models.base import Guide
 from twint_jax.mle.models.designs import (
     Basis,
+    is_lopsided,
     misfit_without_worst_row,
     orthonormalise,
     resistant_line,
@@ -29,6 +31,10 @@ from twint_jax.mle.models.starts import Placement, Point, StartList
 from twint_jax.mle.models.units import Magnifier, Units
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Derivatives
+
+# A covariate that is a factor on each row's weight, for the choice of the origin and coordinates
+# alone. By making it small, a second attempt keeps remote rows from capturing the start.
+BULK = "bulk"
 
 _COLUMN_STEP = 8  # small designs are padded to a multiple of this
 
@@ -52,13 +58,13 @@ class _Line(NamedTuple):
     rounding: Array  # of each residual
 
 
-def _resistant_fit(y: Array, design: Array, held_coef: Array, rows: Rows) -> _Line:
+def _resistant_fit(y: Array, design: Array, held_coef: Array, weights: Array) -> _Line:
     free = jnp.isnan(held_coef)
     given = jnp.where(free, 0, held_coef)
-    basis = orthonormalise(design, rows.weights, free)
+    basis = orthonormalise(design, weights, free)
     known = dot(design, given)
     rest = y - known
-    coordinates = resistant_line(rest, rows.weights, basis, free)
+    coordinates = resistant_line(rest, weights, basis, free)
     fitted = dot(basis.columns, coordinates)
     coef = given + dot(basis.transform, coordinates)
     # From the orthogonalisation, and from the terms of design @ coef in the user's own y.
@@ -164,6 +170,10 @@ class LinearModel(LocationScaleModel, kind="linear"):
         return [coefficients("coef", self.columns), scale, *self.shape_parameters()]
 
     @property
+    def reads_bulk(self) -> bool:
+        return not FAMILIES[self.family].parametrisation.is_least_squares  # which has one peak
+
+    @property
     def design_columns(self) -> dict[str, int]:
         dispersion = {"dispersion": self.dispersion_columns} if self.dispersion_columns else {}
         return {"design": self.columns, **dispersion}
@@ -187,15 +197,20 @@ class LinearModel(LocationScaleModel, kind="linear"):
         def per_sigma(length: Array) -> Array:
             return magnifier.apply(length) / sigma
 
+        bulk = data.covariates[BULK][:, 0] if BULK in data.covariates else jnp.ones_like(data.y)
+        design = rows.zeroed(data.covariates["design"] / sigma[..., None])
         line = _resistant_fit(
             y=rows.zeroed(per_sigma(data.y)),
-            design=rows.zeroed(data.covariates["design"] / sigma[..., None]),
+            design=design,
             held_coef=magnifier.apply(fixed["coef"]),
-            rows=rows,
+            weights=rows.weights * rows.zeroed(bulk),
         )
         basis = line.basis
 
         summary = summarise(line.residual, rows.weights)
+        summary = measured.allowing_for_ties(
+            summary, line.residual - summary.centre, data.measurement, rows, as_length=per_sigma
+        )
         spread = jnp.hypot(*univariate.centre_and_spread(summary, family))
         spread = jnp.where(spread > 0, spread, 1)
         y = univariate.standardised(line.residual, 0.0, spread, rows)
@@ -206,8 +221,8 @@ class LinearModel(LocationScaleModel, kind="linear"):
         origin = {"coef": line.coef}
         collinear = basis.collinear
         if self.dispersion_columns:
-            design = rows.zeroed(data.covariates["dispersion"])
-            dispersion = _dispersion(design, fixed["dispersion_coef"], rows, log_spread)
+            of_scale = rows.zeroed(data.covariates["dispersion"])
+            dispersion = _dispersion(of_scale, fixed["dispersion_coef"], rows, log_spread)
             held_scale = held_at_origin(fixed["dispersion_coef"])
             constant = Placement(basis.constant(), dispersion.basis.constant())
             origin["dispersion_coef"] = dispersion.origin
@@ -244,6 +259,7 @@ class LinearModel(LocationScaleModel, kind="linear"):
                 log_jacobian=log_spread + jnp.log(sigma),
                 magnifier=magnifier,
             ),
+            may_have_remote_rows=is_lopsided(design, basis) if self.reads_bulk else False,
             family=family,
             held_placement=Placement(held_at_origin(fixed["coef"]), held_scale),
             guess=univariate.first_guess(summary, basis.project(y), deviation, constant, is_rough),

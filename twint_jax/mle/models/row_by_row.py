@@ -39,11 +39,12 @@ def _symbolic_rows() -> tuple[object, ...]:
     return tuple(export.symbolic_shape("rows"))
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every operation of a traced program, with those in its calls, loops and branches."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def _row_axes(variable: core.Var | core.Literal) -> list[str]:
@@ -79,4 +80,4 @@ def acts_row_by_row(
     except Exception:  # it needs the number of rows, and may say so in any way
         return False
     is_vector = [str(axis) for axis in traced.out_avals[0].shape] == ["rows"]
-    return is_vector and all(map(_keeps_rows_apart, _equations(traced.jaxpr)))
+    return is_vector and all(map(_keeps_rows_apart, equations(traced.jaxpr)))

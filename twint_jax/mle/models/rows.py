@@ -4,6 +4,7 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twint_jax.mle._parameters import Parameters
@@ -91,3 +92,13 @@ def read_rows(data: Data[Array]) -> Rows:
 
 def count_free(fixed: Parameters) -> Array:
     return jnp.sum(jnp.isnan(jnp.concatenate([value.ravel() for value in fixed.values()])))
+
+
+def incomplete_rows(data: Data[np.ndarray], event_rank: int = 0) -> np.ndarray:
+    """Which rows miss a value, and so count in no fit."""
+    missing = np.isnan(data.y).any(axis=-1) if event_rank else np.isnan(data.y)
+    for design in data.covariates.values():
+        missing = missing | np.isnan(design).any(axis=-1)
+    for detail in jax.tree.leaves((data.weights, data.measurement)):
+        missing = missing | np.isnan(detail)
+    return missing

@@ -8,9 +8,10 @@ same program, constants included.
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -20,10 +21,13 @@ from jax import Array
 
 from twint_jax.mle.models.base import Model
 from twint_jax.mle.models.rows import Data
+from twint_jax.special._modes import tracing_context
 from twint_jax.stats._family import Values
 
 _EMBEDDING_LIMIT = "jax_embedded_constants_max_bytes"
 _changing_limit = threading.RLock()
+
+_reading_numbers = itertools.count()
 
 
 @contextlib.contextmanager
@@ -32,6 +36,9 @@ def constants_embedded() -> Iterator[None]:
 
     From JAX 0.12 a program only refers to a large one, which may then change under it.
     """
+    if _EMBEDDING_LIMIT not in jax.config.values:  # JAX 0.10.0 embeds them all
+        yield
+        return
     with _changing_limit:
         usual = jax.config.values[_EMBEDDING_LIMIT]
         jax.config.update(_EMBEDDING_LIMIT, 2**62)
@@ -45,10 +52,17 @@ def constants_embedded() -> Iterator[None]:
 class UserFunction:
     function: Callable[..., object] | None = field(compare=False)  # None if a pickle has lost it
     identity: Hashable
+    # New for each one, so that no trace of the function's parts is left over from an earlier call.
+    reading: int = field(default_factory=_reading_numbers.__next__, compare=False)
+
+    @property
+    def has_callback(self) -> bool:
+        return isinstance(self.identity, tuple)
 
     def __call__(self, *arguments: object) -> object:
         assert self.function is not None
-        return self.function(*arguments)
+        with tracing_context(self.reading):
+            return self.function(*arguments)
 
 
 ABSENT = UserFunction(None, identity=None)
@@ -73,6 +87,15 @@ class FunctionModel(Model):
     def inputs(self, data: Data[Values]) -> Values:
         """The `columns` that `call` takes, from the data of one series."""
 
+    @property
+    @abstractmethod
+    def input_names(self) -> Sequence[Hashable]:
+        """What the user calls each of those columns."""
+
+    def target(self, data: Data[np.ndarray]) -> np.ndarray:
+        """What the function's values are measured from: y for a curve, and 0 for a density."""
+        return np.zeros(())
+
     @abstractmethod
     def traced_shape(self) -> tuple[int, int]:
         """That of the columns with which the function is told from others."""
@@ -90,7 +113,8 @@ class FunctionModel(Model):
 
     def with_function(self, function: Callable[..., object], dtype: np.dtype) -> Self:
         """With this function as it is now."""
-        model = dataclasses.replace(self, function=UserFunction(function, identity=None))
+        as_it_is = UserFunction(function, identity=None)
+        model = dataclasses.replace(self, function=as_it_is)
 
         def with_slope(flat: Array, direction: Array, columns: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda own: model.call(own, columns), (flat,), (direction,))
@@ -102,4 +126,4 @@ class FunctionModel(Model):
         digest = hashlib.sha256(text.encode()).hexdigest()
         # The text of a callback does not say which Python function it calls.
         identity = (digest, id(function)) if "callback" in text else digest
-        return dataclasses.replace(self, function=UserFunction(function, identity))
+        return dataclasses.replace(self, function=dataclasses.replace(as_it_is, identity=identity))

@@ -36,6 +36,11 @@ def without_accidents(scope: Scope) -> Scope:
     return {n: value for n, value in scope.items() if n not in TRANSFORMS or is_meant(value)}
 
 
+def is_stateful(value: object) -> TypeGuard[Callable[..., object]]:
+    """Whether it is a transform that learns from the data, as `center` does."""
+    return callable(value) and getattr(value, "__is_stateful_transform__", False) is True
+
+
 def _skipping_missing(transform: Callable[..., object]) -> Callable[..., object]:
     """A stateful transform that learns from the values that are there, and keeps the gaps."""
 
@@ -97,7 +102,7 @@ class _Binder(ast.NodeTransformer):
                 value = source[name]
                 if source is self.scope:
                     self.from_scope[name] = value
-                if callable(value) and getattr(value, "__is_stateful_transform__", False) is True:
+                if is_stateful(value):
                     value = _skipping_missing(value)
                 symbol = self._new_symbol()
                 self.objects[symbol] = value

@@ -10,10 +10,17 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.utils.cast import as_columns
 
+from twint_jax.fitting.inputs.formulas import groups
 from twint_jax.fitting.inputs.formulas.expressions import Expression
 from twint_jax.fitting.inputs.formulas.row_masks import unwrapped
 from twint_jax.fitting.inputs.labels import positions
-from twint_jax.fitting.inputs.reals import REAL_KINDS, looks_numeric, not_real, real_column
+from twint_jax.fitting.inputs.reals import (
+    REAL_KINDS,
+    looks_numeric,
+    not_real,
+    real_column,
+    worst_text,
+)
 
 _SAMPLE = 1000  # values read to tell whether a column of text was meant as numbers
 
@@ -28,7 +35,7 @@ def _refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     sample = column.dropna().iloc[:_SAMPLE]
     numerals = [value for value in sample if looks_numeric(value)]
     if 2 * len(numerals) > len(sample):
-        error = not_real(f"Column {name!r}", numerals[0])
+        error = not_real(f"Column {name!r}", worst_text(column.dropna().unique()))
         raise TypeError(f"{error} If they are categories, write C({name}).")
 
 
@@ -69,7 +76,7 @@ class Factor:
             for name in self.expression.columns.values():
                 _refuse_numbers_as_text(name, columns[name])
 
-    def _run(self, columns: Mapping[str, pd.Series]) -> object:
+    def _run(self, columns: Mapping[str, pd.Series], codes: pd.Series | None) -> object:
         own = {name: columns[name] for name in self.expression.columns.values()}
         # Categories keep their own type, and so do the operands of code that floats do not suit,
         # such as `a & b`.
@@ -79,7 +86,9 @@ class Factor:
         errors = []
         for given in attempts:
             try:
-                return self.expression.evaluate(given, self.transform_state)
+                if codes is None:
+                    return self.expression.evaluate(given, self.transform_state)
+                return groups.evaluate(self.expression, given, self.transform_state, codes)
             except Exception as error:  # the user's own code may raise anything
                 errors.append(error)
         self._check_text_inputs(columns)
@@ -103,9 +112,16 @@ class Factor:
         places = positions(repr(self.label), values.index, index)
         return (values if places is None else values.iloc[places]).reset_index(drop=True)
 
-    def evaluate(self, columns: Mapping[str, pd.Series], index: pd.Index) -> FactorValues:
-        """A series of categories, an array of floats, or a dict of such arrays, for every row."""
-        result = FactorValues(self._run(columns))
+    def evaluate(
+        self, columns: Mapping[str, pd.Series], index: pd.Index, codes: np.ndarray | None
+    ) -> FactorValues:
+        """A series of categories, an array of floats, or a dict of such arrays, for every row.
+
+        `codes` are those of the rows' groups, if the fit has any.
+        """
+        result = FactorValues(
+            self._run(columns, None if codes is None else pd.Series(codes, index))
+        )
         metadata = result.__formulaic_metadata__
         if np.ndim(result.__wrapped__) == 2:
             is_frame = isinstance(result.__wrapped__, pd.DataFrame)

@@ -12,6 +12,8 @@ from formulaic.materializers.types import FactorValues
 
 Rows: TypeAlias = pd.Series | pd.DataFrame | np.ndarray
 
+_ROUNDING = 1e-6  # of a column's size; a mean of values far from 0 loses many digits
+
 
 def unwrapped(values: object) -> object:
     return values.__wrapped__ if isinstance(values, FactorValues) else values
@@ -35,13 +37,32 @@ def missing(values: object) -> np.ndarray:
     return np.asarray(gaps.any(axis=tuple(range(1, gaps.ndim))))
 
 
-def take(values: object, rows: np.ndarray) -> object:
-    """The rows where the mask `rows` is true."""
-    return _map(lambda part: part[rows], values)
+def are_alike(one: object, other: object) -> bool:
+    """Whether two values of one factor are the same, but for rounding."""
+    one, other = unwrapped(one), unwrapped(other)
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(are_alike(one[k], other[k]) for k in one)
+    if isinstance(one, pd.Series) and isinstance(other, pd.Series):
+        return bool(one.astype(object).equals(other.astype(object).set_axis(one.index)))
+    first, second = np.asarray(one), np.asarray(other)
+    size = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=_ROUNDING * size, equal_nan=True)
+
+
+def take(values: object, rows: np.ndarray | slice) -> object:
+    """Some of the rows: those of a mask, of a list of positions, or of a slice."""
+    return _map(
+        lambda part: part[rows] if isinstance(part, np.ndarray) else part.iloc[rows], values
+    )
+
+
+def labelled(values: object, index: pd.Index) -> object:
+    """With these labels on the rows of any series or frame."""
+    return _map(lambda part: part if isinstance(part, np.ndarray) else part.set_axis(index), values)
 
 
 def spread(values: object, rows: np.ndarray) -> object:
-    """The inverse of `take`, with missing values in the other rows."""
+    """The inverse of `take` with a mask, with missing values in the other rows."""
     places = np.flatnonzero(rows)
 
     def with_gaps(part: Rows) -> Rows:

@@ -1,8 +1,9 @@
 """One side of a formula: its factors, the categories and model spec that it learns, its matrix."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import formulaic
@@ -13,7 +14,9 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 
-from twint_jax.fitting.inputs.formulas import expressions, row_masks
+from twint_jax.fitting.inputs import spelling
+from twint_jax.fitting.inputs.columns import Columns
+from twint_jax.fitting.inputs.formulas import expressions, groups, row_masks
 from twint_jax.fitting.inputs.formulas.factors import Factor, is_categorical
 from twint_jax.fitting.inputs.formulas.parsing import ParsedFormula
 from twint_jax.fitting.inputs.scopes import Scope
@@ -77,6 +80,7 @@ class Side:
                 raise ValueError(
                     f"The formula {text!r} uses {error.args[0]!r}, which is not a column of the "
                     "data, nor a function or constant where it is called; check its spelling."
+                    + spelling.suggestion(error.args[0], column_names)
                 ) from None
             self.factors[factor.expr] = Factor(factor.expr, code)
 
@@ -91,9 +95,48 @@ class Side:
         """The user's functions and constants that it uses."""
         return {n: v for f in self.factors.values() for n, v in f.expression.from_scope.items()}
 
-    def evaluate(self, columns: Mapping[str, pd.Series], index: pd.Index) -> Evaluated:
-        values = {label: factor.evaluate(columns, index) for label, factor in self.factors.items()}
+    def evaluate(
+        self, columns: Mapping[str, pd.Series], index: pd.Index, codes: np.ndarray | None
+    ) -> Evaluated:
+        """`codes` are those of the rows' groups. Either every call has them, or none does."""
+        factors = self.factors.items()
+        values = {label: factor.evaluate(columns, index, codes) for label, factor in factors}
         return Evaluated(values, len(index))
+
+    @property
+    def mixing_rows(self) -> list[Factor]:
+        """The factors whose value in one row may depend on other rows."""
+        return [f for f in self.factors.values() if groups.may_read_other_rows(f.expression)]
+
+    def _on_all_and_some(
+        self, factor: Factor, data: Columns, codes: np.ndarray | None, rows: np.ndarray
+    ) -> tuple[object, object]:
+        """A factor's values at these positions: from the whole table, and from those rows alone."""
+        columns = data.read(self.column_names)
+        some = {name: column.iloc[rows] for name, column in columns.items()}
+        alone = factor.evaluate(some, data.index[rows], None if codes is None else codes[rows])
+        return row_masks.take(factor.evaluate(columns, data.index, codes), rows), alone
+
+    def depends_on_order(self, data: Columns, codes: np.ndarray | None) -> bool:
+        """Whether some factor would have other values if the rows were reversed, as a lag would."""
+        backwards = np.arange(data.frame.length)[::-1]
+        pairs = (self._on_all_and_some(f, data, codes, backwards) for f in self.mixing_rows)
+        try:
+            return not all(row_masks.are_alike(*pair) for pair in pairs)
+        except ValueError:  # as from a rolling window that needs its dates in order
+            return True
+
+    def looking_ahead(self, data: Columns, codes: np.ndarray | None) -> Iterator[str]:
+        """The factors whose earlier values change with later rows, other than leads."""
+        keys = pd.Series(0 if codes is None else codes, range(data.frame.length))
+        by_group = keys.groupby(keys)
+        is_early = by_group.cumcount().to_numpy() < by_group.cumcount(ascending=False).to_numpy()
+        for factor in self.mixing_rows:
+            with contextlib.suppress(ValueError):  # the user's code may need more rows
+                whole, alone = self._on_all_and_some(factor, data, codes, np.flatnonzero(is_early))
+                known = ~row_masks.missing(alone)
+                if not row_masks.are_alike(*(row_masks.take(v, known) for v in (whole, alone))):
+                    yield factor.label
 
     def learn(self, evaluated: Evaluated, rows: np.ndarray, max_columns: float) -> None:
         """Take the categories from these rows, and fix the matrix's columns."""

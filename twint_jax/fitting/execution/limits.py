@@ -1,0 +1,32 @@
+"""Refusals of work whose answer would be far larger than its input, before any is allocated."""
+
+import jax
+
+from twint_jax.fitting.execution import programs
+from twint_jax.fitting.execution.task import Task
+
+_MOST_NUMBERS = 2**28  # they take 2 GB
+
+
+def _check(task: Task, numbers_a_series: int, what: str, cure: str) -> None:
+    """A batch may always have an answer as large as its own data."""
+    numbers = task.count * numbers_a_series
+    if numbers > _MOST_NUMBERS and numbers > sum(a.size for a in jax.tree.leaves(task.data)):
+        raise ValueError(
+            f"{what} would take {8 * numbers / 1e9:,.1f} GB, at {numbers_a_series:,} numbers for "
+            f"each of {task.count:,} series, and the limit is {_MOST_NUMBERS:,} numbers; {cure}."
+        )
+
+
+def check_estimates(task: Task) -> None:
+    has_windows = task.parts is not None and task.parts.are_windows
+    fewer = "take fewer windows, with a larger step=" if has_windows else "fit fewer series at once"
+    what = "The estimates and their covariances"
+    _check(task, programs.packed_size(task.model), what, f"{fewer}, or keep fewer columns")
+
+
+def check_rows_of_windows(task: Task) -> None:
+    """Each window gets a copy of its rows, for anything that has a value for each."""
+    numbers_a_row = sum(design.shape[-1] for design in task.data.covariates.values())
+    cure = "pick a window with result[...], or fit with a larger step="
+    _check(task, task.length * (1 + numbers_a_row), "The windows' rows", cure)

@@ -1,0 +1,178 @@
+"""Questions about a user's function that are settled by calling it, outside any search."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twint_jax.fitting.execution.environment import own_settings
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle._solve import Solution
+from twint_jax.mle._status import LAST_WITH_ESTIMATE
+from twint_jax.mle.models.user_function import FunctionModel, constants_embedded
+
+_PROGRAMS_KEPT = 8
+_UNMOVED = 1e-9  # as a share of the start
+_NUDGE = 1e-3  # as a share of a parameter's size
+_NO_EFFECT = 1e-9  # of a nudge, as a share of a typical residual or term
+_LADDER = np.outer([-1, 1], np.geomspace(1e-2, 1e12, 43)).ravel()  # three rungs a decade
+
+
+def _model_of(task: Task) -> FunctionModel:
+    assert isinstance(task.model, FunctionModel)
+    return task.model
+
+
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _program(model: FunctionModel, shape: tuple[int, ...], dtype: np.dtype) -> Callable[..., Array]:
+    """Compiled at once, since by a later call this model's own function may have changed."""
+    parameters = jax.ShapeDtypeStruct((len(model.bounds),), dtype)
+    columns = jax.ShapeDtypeStruct(shape, dtype)
+    with constants_embedded():
+        return jax.jit(lambda *given: model.call(*given)).lower(parameters, columns).compile()
+
+
+class _Probe(NamedTuple):
+    """The function on one series. It is used under `own_settings`."""
+
+    model: FunctionModel
+    columns: np.ndarray
+    target: np.ndarray
+    start: np.ndarray  # with any held values
+
+    @staticmethod
+    def of(task: Task, position: int) -> "_Probe":
+        model = _model_of(task)
+        data, fixed, start, *_ = task.one_series(position)
+        parameters = np.where(np.isnan(fixed), np.asarray(start), fixed)[: len(model.bounds)]
+        columns = model.inputs(data).astype(task.dtype)
+        return _Probe(model, columns, model.target(data), parameters.astype(task.dtype))
+
+    def at(self, parameters: np.ndarray) -> np.ndarray:
+        """A curve's residuals, or a density's terms."""
+        program = _program(self.model, self.columns.shape, self.columns.dtype)
+        return (
+            np.asarray(program(parameters.astype(self.columns.dtype), self.columns)) - self.target
+        )
+
+    def responds(self, parameters: np.ndarray, element: int, values: np.ndarray) -> bool:
+        """Whether any of these values for one of the parameters would make a difference."""
+        here = self.at(parameters)
+        least = _NO_EFFECT * np.abs(here[np.isfinite(here)]).mean()
+        low, high = self.model.bounds[element]
+        is_element = np.arange(len(parameters)) == element
+        for value in values[(values > low) & (values < high)]:
+            change = np.abs(self.at(np.where(is_element, value, parameters)) - here)
+            if np.any(np.isfinite(change) & (change > least)):
+                return True
+        return False
+
+    def _size(self, parameters: np.ndarray, element: int) -> float:
+        return max(abs(parameters[element]), abs(self.start[element])) or 1.0
+
+    def is_flat(self, parameters: np.ndarray, element: int) -> bool:
+        nudges = _NUDGE * self._size(parameters, element) * np.array([-1, 1])
+        return not self.responds(parameters, element, parameters[element] + nudges)
+
+    def matters_elsewhere(self, element: int) -> bool:
+        """It is tried far from its start, and among the data, where a peak's centre would be."""
+        far = self.start[element] + self._size(self.start, element) * _LADDER
+        finite = self.columns[np.isfinite(self.columns).all(axis=1)]
+        among_data = finite[:: len(finite) // 4 + 1].ravel()
+        return self.responds(self.start, element, np.append(among_data, far))
+
+
+def _on_plateau(probe: _Probe, estimate: np.ndarray, suspects: np.ndarray, free: int) -> list[int]:
+    """The parameters that have no slope at the estimate, if that shows the search to have failed.
+
+    It does if one had none at the start either, or if most have none, as when a peak has left the
+    data. A single slope that has run off to make a step leaves a usable fit; and so does a
+    parameter that the function ignores, for which no other start would do better.
+    """
+    has_run_off = np.abs(estimate) > _LADDER.max() * np.maximum(np.abs(probe.start), 1)
+    flat = [k for k in suspects if has_run_off[k] or probe.is_flat(estimate, k)]
+    if 2 * len(flat) <= free:
+        flat = [k for k in flat if probe.is_flat(probe.start, k)]
+    return flat if any(map(probe.matters_elsewhere, flat)) else []
+
+
+def stalled(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """For each series, which of the user's parameters show that it ended on level ground."""
+    model = _model_of(task)
+    assert task.series.start is not None
+    count = len(model.bounds)
+    estimates = solution.values[:, :count]
+    free = task.free()[:, :count]
+    starts = np.broadcast_to(task.series.start[..., :count], (*task.batch, count))
+    with np.errstate(invalid="ignore"):
+        is_unmoved = np.isclose(estimates, starts.reshape(-1, count), rtol=_UNMOVED, atol=0)
+    # An amplitude that is held at 0 by its bound rightly leaves the rest of its peak no slope.
+    lower, upper = np.transpose(model.bounds)
+    is_inside = np.all(((estimates > lower) & (estimates < upper)) | ~free, axis=1)
+    has_no_error = np.isnan(solution.stderr[:, :count]) & is_inside[:, None]
+    is_inexact = (solution.status <= LAST_WITH_ESTIMATE) & np.isfinite(solution.loglik)
+    suspects = (is_unmoved | has_no_error) & free & is_inexact[:, None]
+
+    is_stalled = np.zeros_like(suspects)
+    with own_settings(task.dtype), np.errstate(all="ignore"):
+        for position in np.flatnonzero(suspects.any(axis=1)).tolist():
+            elements = np.flatnonzero(suspects[position])
+            probe = _Probe.of(task, position)
+            flat = _on_plateau(probe, estimates[position], elements, free[position].sum())
+            is_stalled[position, flat] = True
+    return is_stalled
+
+
+class Faults(NamedTuple):
+    """Which of a series' terms are not finite at its start, and which have no finite derivative."""
+
+    in_value: np.ndarray
+    in_derivatives: np.ndarray
+
+
+def faults_at_start(task: Task, position: int) -> Faults:
+    from twint_jax.mle.models import absorbing_zeros  # whose `jax.extend` loads slowly
+
+    probe = _Probe.of(task, position)
+    model = probe.model
+    free = np.flatnonzero(task.free()[position, : len(model.bounds)])
+
+    @jax.jit
+    def faults(parameters: Array, columns: Array) -> tuple[Array, Array]:
+        def lacks_derivative(direction: Array) -> Array:
+            def slopes(point: Array) -> Array:
+                return jax.jvp(lambda at: model.call(at, columns), (point,), (direction,))[1]
+
+            def slopes_and_bends(point: Array) -> tuple[Array, Array]:
+                return jax.jvp(slopes, (point,), (direction,))
+
+            first, second = absorbing_zeros.evaluate(slopes_and_bends, parameters)
+            return ~jnp.isfinite(first + second)
+
+        directions = jnp.eye(len(parameters), dtype=parameters.dtype)[free]
+        in_derivatives = jnp.any(lax.map(lacks_derivative, directions), axis=0)
+        return ~jnp.isfinite(model.call(parameters, columns)), in_derivatives
+
+    with own_settings(task.dtype):
+        in_value, in_derivatives = map(np.asarray, faults(probe.start, probe.columns))
+    return Faults(in_value, in_derivatives & ~in_value)
+
+
+def depends_on_order(task: Task, solution: Solution[np.ndarray]) -> bool:
+    """Whether the function would treat the first series' rows otherwise if they were reversed."""
+    if not task.count:
+        return False
+    probe = _Probe.of(task, 0)._replace(target=np.zeros(()))
+    # A start such as rho = 0 may hide the dependence, and the estimate does not.
+    estimate = solution.values[0, : len(probe.start)]
+    parameters = np.where(np.isfinite(estimate), estimate, probe.start)
+    with own_settings(task.dtype):
+        forwards = probe.at(parameters)
+        backwards = probe._replace(columns=probe.columns[::-1]).at(parameters)[::-1]
+    size = np.abs(forwards[np.isfinite(forwards)]).max(initial=0)
+    rounding = np.sqrt(np.finfo(task.dtype).eps) * size
+    return not np.allclose(forwards, backwards, rtol=0, atol=rounding, equal_nan=True)
