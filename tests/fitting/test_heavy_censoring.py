@@ -23,8 +23,8 @@ def censored_normals(count, share, side):
 @pytest.mark.core
 def test_the_spread_of_tied_values_is_never_their_rounding():
     y, _ = censored_normals(200, 0.8, -1)
-    spreads = jax.jit(jax.vmap(summarise))(y, np.ones_like(y)).spread
-    assert spreads.min() > 1e-8
+    spreads = [jax.jit(summarise)(series, np.ones(200)).spread for series in y]
+    assert min(spreads) > 1e-8
 
 
 @pytest.fixture(params=["optimised", pytest.param("unoptimised", marks=pytest.mark.slow)])
@@ -73,9 +73,10 @@ def test_a_mostly_censored_regression_reaches_its_maximum(side):
 
 
 @pytest.mark.slow
-def test_values_that_are_mostly_rounded_to_one_step():
-    y = 0.7 + np.round(np.random.default_rng(0).normal(0, 0.35, (32, 200)))
-    result = fit(y, "normal", resolution=1.0)
+def test_a_regression_that_is_mostly_rounded_to_one_step_starts_at_a_fair_scale():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(200), rng.normal(size=200)])
+    y = 0.7 + np.round(rng.normal(0, 0.35, (32, 200)))
+    result = regress(y, design, resolution=1.0, fixed={"df": 50})
     assert np.all(np.abs(result.params["scale"] - 0.35) < 4 * result.stderr["scale"])
-    held = fit(y, resolution=1.0, fixed={"df": 50})
-    np.testing.assert_allclose(held.loglik, result.loglik, atol=0.01)
+    assert result._solution.steps.mean() < 50  # from the spread of the ties it takes about 80

@@ -64,7 +64,7 @@ def test_every_argument_matches_and_the_results_stay_plain():
 
 def test_designs_and_curves_match_by_label():
     data = field()
-    design = xr.concat([data[1], data[2]], "site").rename(site="term").T
+    design = data[1:].rename(site="term").T
     expected, *_ = np.linalg.lstsq(design.values, data[0].values)
     for given in (design[::-1], design.T, design.to_pandas()[::-1]):
         result = regress(data[0], given, family="normal")
@@ -87,9 +87,13 @@ def test_designs_and_curves_match_by_label():
 def test_a_key_keeps_its_time_zone():
     data = field()
     weeks = data.indexes["time"][np.arange(40) // 10 * 10]
-    result = fit(data.assign_coords(week=("time", weeks)), "normal", axis="time", by="week")
-    labels = result.loglik.indexes["week"]
-    assert list(labels) == list(weeks.unique()) and str(labels.tz) == "Europe/Oslo"
+    data = data[0].assign_coords(week=("time", weeks))
+    for labels in (
+        fit(data, "normal", axis="time", by="week").loglik.indexes["week"],
+        fit(data, "normal", by="week").loglik.index,
+        fit(data.values, "normal", by=data.week).loglik.index,
+    ):
+        assert list(labels) == list(weeks.unique()) and str(labels.tz) == "Europe/Oslo"
 
 
 def test_a_result_keeps_the_other_coordinates():
