@@ -96,6 +96,7 @@ def test_what_collapses_a_multivariate_fit_is_named():
     holidays = returns.mul(np.arange(300) >= 35, axis=0)
     for data, cause in [
         (holidays, "35 of its 300 rows are identical, and all zero, such as row 2020-01-01"),
+        (returns.assign(s3=returns.s3 * (np.arange(300) < 2)), "'s3' has one value in most rows"),
         (returns.assign(s3=1.0), "Column 's3' is constant"),
         (returns.assign(s3=returns.s1 - returns.s2), "Columns 's1', 's2', 's3' are collinear"),
     ]:

@@ -145,11 +145,17 @@ def _of_coordinates(series: _Series) -> Iterator[str]:
     constant = np.flatnonzero(np.all(y == y[0], axis=0))
     if constant.size:
         yield f"Column {listed(constant, names)} is constant; leave it out."
-    involved = _collinear(y - y[0], np.ones(y.shape[1], bool))
-    if involved.size:
-        yield f"Columns {listed(involved, names)} are collinear; leave one out."
-
+    # Copies of one row would make every column look stale, so the columns are judged without them.
     distinct, first_rows, copies = np.unique(y + 0.0, axis=0, return_index=True, return_counts=True)
+    if len(distinct) > y.shape[1]:
+        involved = _collinear(distinct - distinct[0], np.ones(y.shape[1], bool))
+        if involved.size:
+            yield f"Columns {listed(involved, names)} are collinear; leave one out."
+        is_stale = np.mean(distinct == np.median(distinct, axis=0), axis=0) > 1 / 2
+        if is_stale.any():
+            stale = listed(np.flatnonzero(is_stale), names)
+            yield f"Column {stale} has one value in most rows, and collapses onto it; leave it out."
+
     commonest = np.argmax(copies)
     if copies[commonest] >= _LEAST_TIES:
         row = series.row_name(np.flatnonzero(series.counts)[first_rows[commonest]])
@@ -158,10 +164,6 @@ def _of_coordinates(series: _Series) -> Iterator[str]:
             f"{copies[commonest]} of its {len(y)} rows are {kind}, such as row {row}, and the "
             "scale collapses onto them; drop any that only fill a gap, as on holidays."
         )
-    is_stale = np.mean(y == np.median(y, axis=0), axis=0) > 1 / 2
-    if is_stale.any():
-        stale = listed(np.flatnonzero(is_stale), names)
-        yield f"Column {stale} has one value in most rows, and collapses onto it; leave it out."
 
 
 def of_too_few(task: Task, position: int, factors: Factors) -> str:
