@@ -22,9 +22,10 @@ nav:
   - Accuracy: accuracy.md
   - Performance: performance.md
   - The paper, reproduced: paper.md
-  - API reference: api.md
+  - API reference: [api.md]  # to which docs/hooks.py adds a page for each module
   - Changelog: changelog.md
   - Contributing: contributing.md
+  - How a fit works: internals.md
 
 theme:
   name: material
@@ -49,6 +50,8 @@ plugins:
               warn_missing_types: false  # a family's module lists the arguments that its functions share
             filters: ["!^_"]
             inherited_members: true
+            heading_level: 1
+            line_length: 80  # signatures are wrapped by ruff
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -29,7 +29,7 @@ def simulated() -> dict[str, np.ndarray]:
 
 
 def simulation_rows() -> Iterator[str]:
-    yield "| Data | Log-likelihood over the t | over the normal | Error of `loc`: t | normal |"
+    yield "| Data | Gain on the t | Gain on the normal | Error ratio, t | Error ratio, normal |"
     yield "|---" * 5 + "|"
     for name, data in simulated().items():
         ours, *others = (twint_jax.fit(data, family) for family in FAMILIES)
@@ -55,7 +55,7 @@ def real_rows() -> Iterator[str]:
         "daily returns of DAX, SMI, CAC, FTSE": lambda family: twint_jax.fit(returns, family),
         "the same with GARCH": lambda family: twint_jax.garch(returns, family),
     }
-    yield "| Data | Log-likelihood over the t | over the normal |"
+    yield "| Data | Gain on the t | Gain on the normal |"
     yield "|---" * 3 + "|"
     for name, fitted in cases.items():
         ours, *others = (np.atleast_1d(fitted(family).loglik) for family in FAMILIES)

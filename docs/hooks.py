@@ -7,16 +7,51 @@ from pathlib import Path
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
+import twint_jax
+
 ROOT = Path(__file__).parents[1]
 OUTSIDE_PAGES = {
     "README.md": "index.md",
     "CHANGELOG.md": "changelog.md",
     "CONTRIBUTING.md": "contributing.md",
 }
+API_ROW = re.compile(r"^\| `(twint_jax[\w.]*)` \|", re.M)
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 
 
+def api_pages():
+    """The Markdown of each page of the reference, by the name of its module or class."""
+    names = API_ROW.findall((ROOT / "docs" / "api.md").read_text())
+    options = dict.fromkeys(names, "")
+    options["twint_jax.distributions"] = "members_order: __all__"
+    for name in names:
+        if name.rpartition(".")[2][0].isupper():
+            options[name] = "merge_init_into_class: false"  # only the functions make results
+    rest = [name for name in twint_jax.__all__ if f"twint_jax.{name}" not in names]
+    rest.sort(key=str.islower, reverse=True)
+    options["twint_jax"] = (
+        f"members: {rest}, group_by_category: false, merge_init_into_class: false"
+    )
+
+    families = [f"twint_jax.stats.{name}" for name in twint_jax.stats.__all__]
+    pages = {}
+    for name, chosen in options.items():
+        pages[name] = f"::: {name}\n    options: {{{chosen}}}\n"
+        if name == "twint_jax.stats":
+            pages[name] += "".join(f"\n- [`{family}`]({family}.md)" for family in families)
+            pages |= {family: f"::: {family}\n" for family in families}
+    return pages
+
+
+def on_config(config):
+    (section,) = (entry["API reference"] for entry in config.nav if "API reference" in entry)
+    section[1:] = [{name.removeprefix("twint_jax."): f"{name}.md"} for name in api_pages()]
+    return config
+
+
 def on_files(files, config):
+    for name, markdown in api_pages().items():
+        files.append(File.generated(config, f"{name}.md", content=markdown))
     examples = {f"examples/{path.name}": path for path in (ROOT / "examples").glob("*.py")}
     pages = {target: ROOT / source for source, target in OUTSIDE_PAGES.items()}
     for target, source in (pages | examples).items():
@@ -26,6 +61,7 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **unused):
     """In the site every page is in one folder."""
+    markdown = API_ROW.sub(r"| [`\1`](\1.md) |", markdown)
     markdown = re.sub(r"\]\((?:docs|\.\.)/", "](", markdown)
     for source, target in OUTSIDE_PAGES.items():
         markdown = markdown.replace(f"]({source}", f"]({target}")

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from tests.cases import DTYPES, UNIVARIATE, module
+from tests.cases import DECLARATIONS, DTYPES, UNIVARIATE, module
 
+_ROWS = 512  # rows are repeated up to a multiple of this, so that tables share their programs
 LIMITS = {
     np.float64: {"value": 1e-12, "quantile": 1e-11, "derivative": 1e-9},
     np.float32: {"value": 5e-5, "quantile": 1e-4, "derivative": 2e-3},
@@ -27,13 +28,15 @@ def error(got, want):
     largest, got, want = np.finfo(got.dtype).max, np.asarray(got, float), np.asarray(want, float)
     with np.errstate(invalid="ignore"):
         gap = np.abs(got - want) / np.maximum(1, np.abs(want))
-    overflow = (np.abs(want) > float(largest) / 4) & (got == np.sign(want) * np.inf)
+    overflow = (np.abs(want) > float(largest) / 4) & (got == np.copysign(np.inf, want))
     return float(np.max(np.where(overflow, 0, np.where(np.isnan(gap), np.inf, gap)), initial=0))
 
 
 def select(table, family, dtype):
     rows = table[(table.family == family) & (table.x.abs() <= np.finfo(dtype).max)]
-    names = module(family)._family.shape_names
+    assert len(rows), f"{family} has no reference rows; see tests/reference/generate.py"
+    rows = rows.iloc[np.resize(np.arange(len(rows)), len(rows) + -len(rows) % _ROWS)]
+    names = DECLARATIONS[family].shape_names
     shapes = [rows[f"shape{k + 1}"].to_numpy(dtype) for k in range(len(names))]
     return rows, rows.x.to_numpy(dtype), shapes
 
@@ -46,7 +49,9 @@ def value_errors(table, family, dtype):
 
 def betainc_error(table, family, dtype):
     rows, x, shapes = select(table, family, dtype)
-    kept = np.all([(s <= BETAINC_RANGE[dtype][0]) | np.isinf(s) for s in shapes], axis=0)
+    kept = np.ones(len(x), bool)
+    for shape in shapes:
+        kept &= (shape <= BETAINC_RANGE[dtype][0]) | np.isinf(shape)
     return max(
         error(getattr(module(family), name)(x, *shapes, method="betainc")[kept], rows[name][kept])
         for name in ("logcdf", "logsf")
@@ -56,13 +61,13 @@ def betainc_error(table, family, dtype):
 def derivative_errors(table, family, dtype):
     rows, x, shapes = select(table, family, dtype)
     functions, lower = module(family), (rows.logcdf < rows.logsf).to_numpy()
-    names = functions._family.shape_names
+    domains = [shape.domain for shape in DECLARATIONS[family].shapes]
 
     def slopes(name):
         grads = jax.grad(lambda s: getattr(functions, name)(x, *s).sum())(shapes)
         return [
-            g if n == "phi" else g * np.where(np.isinf(s), 0, s)
-            for g, s, n in zip(grads, shapes, names)
+            g * np.where(np.isinf(s), 0, s) if domain.is_positive else g
+            for g, s, domain in zip(grads, shapes, domains)
         ]
 
     tails = [jnp.where(lower, *pair) for pair in zip(slopes("logcdf"), slopes("logsf"))]
@@ -77,14 +82,14 @@ def derivative_errors(table, family, dtype):
             # Where phi = +-1 thins a tail, the slope in phi grows as x^8, out of the float range.
             inside = kept & ~(np.abs(want) > float(np.finfo(dtype).max) ** 0.75)
             errors.append(error(slope[inside], want[inside]))
-        worst[name] = max(errors)
+        worst[name] = max(errors, default=0.0)
     return worst
 
 
 def quantile_errors(table, family, dtype):
     """The log tail at each returned quantile, by the float64 tails that the table has checked."""
     _, _, shapes = select(table, family, dtype)
-    shapes = list(np.unique(np.array(shapes), axis=1)[:, :, None])
+    shapes = list(np.unique(np.array(shapes), axis=1)[:, :, None]) if shapes else []
     tiny = np.log10(np.finfo(dtype).tiny) + 1e-3
     small = 10 ** np.concatenate([np.linspace(tiny, -6, 25), np.linspace(-5, -0.4, 24)])
     p = np.concatenate([small, [0.4999, 0.5, 0.5001, 0.7, 0.99, 0.999999]]).astype(dtype)[None]

@@ -1,20 +1,25 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the workers, which start later. Idle BLAS threads spin, and treble the cost of SciPy's fits.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if jax.__version_info__ < (0, 12):
     # These halve the time of compiling. CI repeats the accuracy table with XLA_FLAGS empty.
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", quick)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the first
+gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and few of them are garbage
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
@@ -28,7 +33,33 @@ os.environ["TWINT_JAX_CACHE_DIR"] = os.environ["TWINT_TEST_PROGRAMS"]
 # Most of the time goes in compiling, so workers and later runs share what has been compiled.
 if not jax.config.jax_compilation_cache_dir:
     jax.config.update("jax_compilation_cache_dir", str(ROOT / ".pytest_cache" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def optimise(is_on):
+    """Without LLVM's optimisation the same operations compile in a third of the time."""
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_on)  # for child processes
+    jax.config.update("jax_disable_most_optimizations", not is_on)
+
+
+optimise(False)
+
+
+def pytest_addoption(parser):
+    text = "compile the tests of tests/fitting as a user's fits are compiled"
+    parser.addoption("--optimise-fits", action="store_true", help=text)
+
+
+@pytest.fixture(autouse=True)
+def _optimised_if_marked(request):
+    from twint_jax.fitting.execution import programs  # after the settings above
+
+    is_of_fits = request.path.is_relative_to(ROOT / "tests" / "fitting")
+    is_wanted = bool(request.node.get_closest_marker("optimised"))
+    is_wanted |= is_of_fits and request.config.getoption("optimise_fits")
+    if is_wanted == jax.config.values["jax_disable_most_optimizations"]:
+        programs._kept.cache_clear()  # which holds those of the other kind
+        optimise(is_wanted)
 
 
 @pytest.fixture(scope="session")
@@ -44,14 +75,37 @@ def shared():
 
 
 @pytest.fixture
+def rng():
+    """Each test has its own, so that its data do not depend on which others have run."""
+    return np.random.default_rng(100)
+
+
+@pytest.fixture
 def signatures(monkeypatch):
-    """Those of the programs that are asked for."""
-    from twint_jax.fitting.execution import programs  # after the settings above
+    """The signatures of the fitting programs that are asked for."""
+    from twint_jax.fitting.execution import estimator, programs
 
     asked = set()
     program = programs.program
-    monkeypatch.setattr(programs, "program", lambda own: asked.add(own) or program(own))
+
+    def noting(signature):
+        if isinstance(signature.kernel, estimator.Estimator):
+            asked.add(signature)
+        return program(signature)
+
+    monkeypatch.setattr(programs, "program", noting)
     return asked
+
+
+@pytest.fixture
+def executables(monkeypatch):
+    """What XLA makes for the programs that are new to this process."""
+    from twint_jax.fitting.execution import compilation
+
+    made = []
+    compiled = compilation.compiled
+    monkeypatch.setattr(compilation, "compiled", lambda *a: made.append(compiled(*a)) or made[-1])
+    return made
 
 
 @pytest.fixture
@@ -60,16 +114,9 @@ def strict():
         yield
 
 
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """For modules that run very many small programs, to test how they fit together."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_code():
     # Thousands of live executables exhaust a process's memory maps.
     yield
     jax.clear_caches()
+    gc.collect()

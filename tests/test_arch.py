@@ -8,7 +8,7 @@ import pytest
 from arch.univariate import EGARCH, GARCH, ConstantMean, Normal, StudentsT
 from scipy import stats
 
-from tests.fitting.test_garch import DAX, TIGHT, flat
+from tests.fitting.garch.test_garch import DAX, TIGHT, flat
 from twint_jax import garch, to_arch
 
 pytestmark = pytest.mark.slow

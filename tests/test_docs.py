@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its reference is complete."""
 
+import html
 import inspect
 import re
 import subprocess
@@ -17,17 +18,28 @@ PAGES = {
 
 
 def blocks(name):
-    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text(), re.M | re.S)
+    """Each example's code, and the output that is shown under it, if any."""
+    example = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(example, PAGES[name].read_text(), re.M | re.S)
+
+
+def words_and_numbers(text):
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    return re.sub(number, "#", text).split(), [float(found) for found in re.findall(number, text)]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
-def test_code_blocks_run(name, tmp_path, monkeypatch):
+def test_code_blocks_run_and_print_what_is_shown(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     with jax.enable_x64(False):  # as a reader has it
-        for block in blocks(name):
-            exec(compile(block, name, "exec"), namespace)
+        for code, shown in blocks(name):
+            exec(compile(code, name, "exec"), namespace)
+            words, numbers = words_and_numbers(capsys.readouterr().out)
+            shown_words, shown_numbers = words_and_numbers(shown)
+            assert words == shown_words
+            assert numbers == pytest.approx(shown_numbers, rel=2e-4, abs=1.1e-3)  # a last digit
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -54,7 +66,12 @@ def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
     names = {name for name, member in members.items() if not inspect.ismodule(member)}
     for name, member in members.items():
         if name.endswith(("Result", "Comparison")):
-            names |= {f"{name}.{own}" for own in dir(member) if not own.startswith("_")}
-    anchors = set(re.findall(r'id="(twint_jax[\w.]*)"', (tmp_path / "api.html").read_text()))
+            names |= {f"{name}.{part}" for part in dir(member) if not part.startswith("_")}
+    pages = [page.read_text() for page in tmp_path.glob("twint_jax*.html")]
+    anchors = set(re.findall(r'id="(twint_jax[\w.]*)"', "".join(pages)))
+    assert max(map(len, pages)) < 150_000
+    signatures = re.findall(r'class="[^"]*doc-signature.*?</pre>', "".join(pages), re.S)
+    lines = html.unescape(re.sub(r"<[^>]*>|class=[^>]*>", "", "\n".join(signatures))).splitlines()
+    assert len(signatures) > 200 and max(map(len, lines)) <= 100
     assert names - anchors == set()
     assert [anchor for anchor in anchors if "._" in anchor] == []

@@ -10,7 +10,7 @@ import pytest
 
 from tests.conftest import ROOT, SHARED
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def run(*command, cwd):

@@ -14,13 +14,12 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import twint_jax
-from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module
+from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module, with_first
 from twint_jax import distributions, mle, special
 from twint_jax.distributions import Censored, HalfTwinT, Truncated, TwinT
 from twint_jax.distributions._families import BY_FAMILY
+from twint_jax.mle.families import FAMILIES
 from twint_jax.stats import twint
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 MESH = jax.make_mesh((2,), ("rows",), (AxisType.Explicit,), devices=jax.devices("cpu")[:2])
 BY_ROW = PartitionSpec("rows")
@@ -69,13 +68,14 @@ def leading_arguments(name, points):
 
 
 def function_case(family, name, **options):
-    first, *others = (UNIVARIATE | MULTIVARIATE)[family]
     takes_dim = name.startswith(("radial", "marginal"))
     placing = (0.3, 1.7) if family in UNIVARIATE else (3,) if takes_dim else (LOC, TRIL)
 
     def case(factors):
-        arguments = (*leading_arguments(name, POINTS), first * factors, *others, *placing)
-        return getattr(module(family), name)(*arguments, **options)
+        parameters = with_first(family, lambda first: first * factors, placing)
+        return getattr(module(family), name)(
+            *leading_arguments(name, POINTS), *parameters, **options
+        )
 
     return case
 
@@ -89,9 +89,8 @@ def method_case(build, name):
 
 
 def class_builder(family):
-    first, *others = (UNIVARIATE | MULTIVARIATE)[family]
     placing = (0.3, 1.7) if family in UNIVARIATE else (LOC, TRIL)
-    return lambda factors: BY_FAMILY[family](first * factors, *others, *placing)
+    return lambda factors: BY_FAMILY[family](*with_first(family, lambda p: p * factors, placing))
 
 
 COMMON = ["log_prob", "sample", "mean", "variance"]
@@ -116,9 +115,8 @@ def all_cases():
         tail = "sf" if family in UNIVARIATE else "radial_sf"
         yield family, "betainc", function_case(family, tail, method="betainc")
         yield family, "sample-rejection", function_case(family, "sample", method="rejection")
-        own = [*TAILS, "expected_shortfall"]
-        own = own if family in UNIVARIATE else ["covariance_matrix"]
-        for name in [*COMMON, "mode", "entropy", *own]:
+        others = [*TAILS, "expected_shortfall"] if family in UNIVARIATE else ["covariance_matrix"]
+        for name in [*COMMON, "mode", "entropy", *others]:
             yield family, f"class-{name}", method_case(class_builder(family), name)
     for group, (build, names) in WRAPPERS.items():
         for name in names:
@@ -174,7 +172,7 @@ def assert_is_well_typed(function, rows):
 
 
 def test_the_matrix_leaves_out_no_class():
-    covered = {kind.__name__ for kind in BY_FAMILY.values()} | set(WRAPPERS)
+    covered = {BY_FAMILY[family].__name__ for family in UNIVARIATE | MULTIVARIATE} | set(WRAPPERS)
     assert set(distributions.__all__) <= covered
 
 
@@ -224,7 +222,7 @@ def test_estimates_agree():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [*list(UNIVARIATE)[1:], *MULTIVARIATE, "t", "normal"])
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "twint"])
 def test_the_other_estimates_are_well_typed(family):
     assert_is_well_typed(*loglik_of(family))
 

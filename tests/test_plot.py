@@ -9,6 +9,7 @@ from twint_jax import fit, plot, regress
 
 RNG = np.random.default_rng(0)
 Y = RNG.standard_t(3, 250)
+del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 
 @pytest.fixture(autouse=True)

@@ -6,22 +6,19 @@ import typing as _typing
 from twint_jax import mle, special, stats
 from twint_jax._arch import to_arch
 from twint_jax._scipy import to_scipy
-from twint_jax.fitting import (
-    Comparison,
-    CurveResult,
-    FitResult,
-    FitWarning,
-    GarchResult,
-    GoodnessOfFit,
-    MaximizeResult,
-    RegressionResult,
-    compare,
-    curve_fit,
-    fit,
-    garch,
-    maximize,
-    regress,
-)
+from twint_jax.fitting.curve.curve_fit import curve_fit
+from twint_jax.fitting.curve.result import CurveResult
+from twint_jax.fitting.custom.maximize import maximize
+from twint_jax.fitting.custom.result import MaximizeResult
+from twint_jax.fitting.garch.garch import garch
+from twint_jax.fitting.garch.result import GarchResult
+from twint_jax.fitting.inputs.complaints import FitWarning
+from twint_jax.fitting.plain.compare import compare
+from twint_jax.fitting.plain.comparison import Comparison
+from twint_jax.fitting.plain.fit import fit
+from twint_jax.fitting.plain.result import FitResult, GoodnessOfFit
+from twint_jax.fitting.regression.regress import regress
+from twint_jax.fitting.regression.result import RegressionResult
 
 __version__ = "0.2.0"
 
@@ -46,6 +43,11 @@ __all__ = [
     "to_arch",
     "to_scipy",
 ]
+
+# Pickles name a class by its module, so that name is the public one.
+for _public in map(globals().get, __all__):
+    if isinstance(_public, type):
+        _public.__module__ = __name__
 
 # These two load NumPyro and matplotlib, so they wait until they are used. A type checker sees plain
 # imports instead, since it takes any name at all to be valid in a module with a `__getattr__`.

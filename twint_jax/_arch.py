@@ -37,7 +37,7 @@ def to_arch(
         >>> print(innovations.parameter_names(), round(innovations.moment(2, [4, 0.8]), 9))
         ['df', 'gamma'] 1.0
     """
-    known = [name for name, own in FAMILIES.items() if isinstance(own.declaration, Univariate)]
+    known = [name for name, entry in FAMILIES.items() if isinstance(entry.declaration, Univariate)]
     name = univariate_name(family, known)
     try:
         import arch  # noqa: F401

@@ -11,37 +11,48 @@ from arch.univariate import Distribution
 from numpy.typing import ArrayLike
 from scipy import integrate
 
-from twint_jax.fitting.results.functions import evaluate_by_series, evaluate_standard
-from twint_jax.fitting.results.standardised import loc_and_scale
+from twint_jax.fitting.execution.family_functions import evaluate_by_series, evaluate_standard
+from twint_jax.fitting.garch.innovations import loc_and_scale
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.garch_likelihood import LEAST_DF
+from twint_jax.mle.models.garch.likelihood import LEAST_DF
+from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
-from twint_jax.stats._family import Formula, Univariate
+from twint_jax.stats._family import Domain, Univariate
 
 Size: TypeAlias = int | tuple[int, ...]
 
 
-class _Search(NamedTuple):
+class _ShapeRange(NamedTuple):
     low: float
     start: float
     high: float
 
 
 # Tails stop where those of arch's own t do.
-_DF = _Search(LEAST_DF, 5.0, 500.0)
-_HALF_DF = _Search(*(value / 2 for value in _DF))
-_SEARCHES = {
-    "normal": (),
+_DF = _ShapeRange(LEAST_DF, 5.0, 500.0)
+_HALF_DF = _ShapeRange(*(value / 2 for value in _DF))
+_RANGES = {
     "t": (_DF._replace(start=8.0),),
-    "twint": (_DF,),
-    "two_piece": (_DF, _Search(0.1, 1.0, 10.0)),
+    "two_piece": (_DF, _ShapeRange(0.1, 1.0, 10.0)),
     "jones_faddy": (_HALF_DF, _HALF_DF),
-    "azzalini": (_DF, _Search(-1.0, 0.0, 1.0)),
-    "generalized": (_Search(0.5, 2.0, 10.0), _HALF_DF._replace(low=0.25)),
+    "azzalini": (_DF, _ShapeRange(-1.0, 0.0, 1.0)),
+    "generalized": (_ShapeRange(0.5, 2.0, 10.0), _HALF_DF._replace(low=0.25)),
 }
+_OFF_AN_OPEN_END = 0.01
 # For each row, at shapes with no variance. arch's linear constraints cannot rule all of those out,
 # and its optimiser needs a finite value to step back from.
 _NO_VARIANCE = -1e3
+
+
+def _ranges(family: str) -> list[_ShapeRange]:
+    """A family that is not listed is searched over the domains of its shapes."""
+
+    def whole(domain: Domain) -> _ShapeRange:
+        low = domain.low if domain.includes_low else domain.low + _OFF_AN_OPEN_END
+        return _DF if domain.allows_inf else _ShapeRange(low, domain.ordinary_value, domain.high)
+
+    unlisted = (whole(shape.domain) for shape in FAMILIES[family].declaration.shapes)
+    return list(_RANGES.get(family, unlisted))
 
 
 class _Member(NamedTuple):
@@ -98,7 +109,7 @@ class Standardised(Distribution):
         return list(FAMILIES[self._family].declaration.shape_names)
 
     def bounds(self, resids: ArrayLike) -> list[tuple[float, float]]:
-        return [(search.low, search.high) for search in _SEARCHES[self._family]]
+        return [(search.low, search.high) for search in _ranges(self._family)]
 
     def constraints(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.reshape(self.bounds([]), (-1, 2)).T
@@ -106,7 +117,7 @@ class Standardised(Distribution):
         return np.vstack([identity, -identity]), np.concatenate([low, -high])
 
     def starting_values(self, std_resid: ArrayLike) -> np.ndarray:
-        return np.array([search.start for search in _SEARCHES[self._family]])
+        return np.array([search.start for search in _ranges(self._family)])
 
     def _any_member(self, parameters: ArrayLike | None) -> _Member:
         shapes = np.ravel(np.asarray([] if parameters is None else parameters, float))

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from twint_jax import stats
-from twint_jax.fitting.results.functions import evaluate_standard
+from twint_jax.fitting.execution.family_functions import evaluate_standard
 from twint_jax.mle._arguments import univariate_name
+from twint_jax.special._arrays import Formula
 from twint_jax.special._elementary import log1mexp
 from twint_jax.stats import _univariate
-from twint_jax.stats._family import Formula, Univariate
+from twint_jax.stats._family import Univariate
 
 
 def _from_log_cdf(family: Univariate, log_p: Array, *params: Array) -> Array:
@@ -117,6 +118,10 @@ def to_scipy(family: str | ModuleType) -> type:
         -5.3512
     """
     declared = {name: getattr(stats, name)._family for name in stats.__all__}
-    known = {name: own for name, own in declared.items() if isinstance(own, Univariate)}
+    known = {
+        name: declaration
+        for name, declaration in declared.items()
+        if isinstance(declaration, Univariate)
+    }
     name = univariate_name(family, known)
     return _distribution(known[name])

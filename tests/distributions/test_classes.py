@@ -10,7 +10,18 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import integrate, stats
 
-from tests.cases import LOC, MULTIVARIATE, SLOW_TO_COMPILE, TRIL, UNIVARIATE, each, module
+from tests.cases import (
+    LOC,
+    MULTIVARIATE,
+    SLOW_TO_COMPILE,
+    TRIL,
+    UNIVARIATE,
+    each,
+    first_domain,
+    module,
+    outside,
+    with_first,
+)
 from twint_jax.distributions import (
     Censored,
     HalfTwinT,
@@ -25,8 +36,14 @@ KEY = jax.random.key(0)
 EVERY = UNIVARIATE | MULTIVARIATE
 
 
-def parameters(family):
-    return (*EVERY[family], *((LOC, TRIL) if family in MULTIVARIATE else (1.0, 2.0)))
+def parameters(family, change=lambda first: first):
+    return with_first(family, change, (LOC, TRIL) if family in MULTIVARIATE else (1.0, 2.0))
+
+
+def prior(domain):
+    if domain.is_bounded:
+        return dist.Uniform(domain.low, domain.high)
+    return dist.LogNormal(1, 0.7) if domain.is_positive else dist.Normal(0, 3)
 
 
 def posterior(model, draws=500):
@@ -71,13 +88,13 @@ def test_wrappers_and_pytrees(family):
     np.testing.assert_allclose(d.mask(np.arange(4) > 0).log_prob(x), want * (np.arange(4) > 0))
     np.testing.assert_allclose(jax.jit(lambda d: d.log_prob(x))(d), want)
 
-    mapped = jax.vmap(lambda first: kind(first, *params[1:]))(jnp.full(4, params[0]))
+    mapped = jax.vmap(lambda one: kind(*parameters(family, lambda first: first * one)))(jnp.ones(4))
     draws = mapped.sample(KEY, (2,))
     assert mapped.batch_shape == (4,) and draws.shape == x.shape and len(np.unique(draws)) == x.size
     mixture = dist.MixtureSameFamily(dist.Categorical(np.full(4, 0.25)), mapped)
     np.testing.assert_allclose(mixture.log_prob(x[0, 0]), want[0, 0])
     with pytest.raises(ValueError, match="invalid"):
-        kind(-1.0, *params[1:], validate_args=True)
+        kind(*parameters(family, lambda _: outside(first_domain(family))[0]), validate_args=True)
 
 
 def test_batch_and_event_shapes():
@@ -111,6 +128,7 @@ def test_decentring_in_a_plate_keeps_the_distribution(family):
 
 
 @each(EVERY, slow=EVERY)
+@pytest.mark.optimised
 def test_nuts_recovers_the_parameters(family):
     kind, names = BY_FAMILY[family], module(family)._family.shape_names
     truth = dict(
@@ -124,15 +142,17 @@ def test_nuts_recovers_the_parameters(family):
     y = law(*truth.values()).sample(KEY, (500,))
 
     def model():
-        priors = {"phi": dist.Uniform(-1, 1), "scale": HalfTwinT(3.0, 3.0)}
+        priors = {name: prior(domain) for name, domain in module(family)._family.shapes}
+        priors["scale"] = HalfTwinT(3.0, 3.0)
         priors["loc"] = TwinT(3.0, np.zeros_like(truth["loc"]), 5.0)
-        values = [numpyro.sample(name, priors.get(name, dist.LogNormal(1, 0.7))) for name in truth]
+        values = [numpyro.sample(name, priors[name]) for name in truth]
         numpyro.sample("y", law(*values), obs=y)
 
     assert_recovered(posterior(model), truth)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_nuts_recovers_df_from_censored_data():
     y = TwinT(2.5).sample(KEY, (400,))
     censored = (y > 2.5).astype(int) - (y < -4)
@@ -147,13 +167,14 @@ def test_nuts_recovers_df_from_censored_data():
     assert_recovered(posterior(model, 300), {"df": 2.5, "scale": 1.0})
 
 
-@each(EVERY, slow=EVERY)
+@each([family for family, shapes in EVERY.items() if shapes], slow=EVERY)
 def test_a_guide_learns_its_shapes(family):
     kind, (first, *rest) = BY_FAMILY[family], parameters(family)
+    allowed = prior(first_domain(family)).support
+    start = dist.biject_to(allowed)(0.0)
 
     def guide():
-        shape = numpyro.param("shape", 1.0, constraint=dist.constraints.positive)
-        numpyro.sample("x", kind(shape, *rest))
+        numpyro.sample("x", kind(numpyro.param("shape", start, constraint=allowed), *rest))
 
     svi = SVI(
         lambda: numpyro.sample("x", kind(first, *rest)),

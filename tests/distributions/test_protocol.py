@@ -19,7 +19,6 @@ from twint_jax import distributions as ours
 from twint_jax.distributions import Censored, HalfTwinT, Truncated, TwinT
 from twint_jax.distributions._families import FittedStudentT
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 INF, KEY = np.inf, jax.random.key(0)
 TRIL = np.array([[1.5, 0.0], [0.5, 1.0]])
 

@@ -16,8 +16,6 @@ from twint_jax.distributions import (
     TwoPieceTwinT,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 INF = np.inf
 
 

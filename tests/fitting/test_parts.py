@@ -18,6 +18,7 @@ LONG = pd.DataFrame({"ticker": RNG.permutation(np.repeat(list(SIZES), list(SIZES
 LONG.index = pd.date_range("2020-01-01", periods=len(LONG), name="day")
 LONG["x"] = RNG.normal(size=len(LONG))
 LONG["ret"] = LONG.ticker.map(SIZES) / 100 * LONG.x + RNG.standard_t(3, len(LONG))
+del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 LONG.iloc[[3, 200], 2] = np.nan
 WIDE = LONG[["ret", "x"]]
 
@@ -27,8 +28,8 @@ def assert_same(result, alone):
 
 
 @pytest.mark.core
-def test_a_group_is_its_data_fitted_alone():
-    weights = pd.Series(RNG.integers(1, 3, len(LONG)), LONG.index)
+def test_a_group_is_its_data_fitted_alone(rng):
+    weights = pd.Series(rng.integers(1, 3, len(LONG)), LONG.index)
     held = pd.Series({"tin": 3.0, "gold": 4.0, "oil": 5.0})
     result = fit(LONG.ret, by=LONG.ticker[::-1], weights=weights, fixed={"df": held})
     assert list(result.params["df"].items()) == [("gold", 4), ("oil", 5), ("tin", 3)]
@@ -139,8 +140,8 @@ def test_rolling_multivariate_fits():
     assert result.params["loc"].index.equals(WIDE.index[299::150])
 
 
-def test_windows_are_views_in_a_pickle():
-    y = RNG.normal(size=20_000)
+def test_windows_are_views_in_a_pickle(rng):
+    y = rng.normal(size=20_000)
     result = fit(y, "normal", window=1001)
     stored = pickle.dumps(result)
     assert len(stored) < 4e6 and result.loglik.shape == (19_000,)
@@ -164,11 +165,11 @@ def test_small_groups_are_not_padded_to_a_large_one():
     assert int(subprocess.check_output([sys.executable, "-c", UNEQUAL])) < 1e6  # kB
 
 
-def test_named_axes():
+def test_named_axes(rng):
     coords = {"model": ["u", "v"], "time": LONG.index[:200].rename("time"), "site": [5, 3, 8]}
-    data = xr.DataArray(RNG.standard_t(3, (2, 200, 3)), coords)
+    data = xr.DataArray(rng.standard_t(3, (2, 200, 3)), coords)
     data = data.assign_coords(half=("time", np.arange(200) // 100))
-    weights = xr.DataArray(RNG.integers(1, 3, (3, 200)), {k: coords[k] for k in ("site", "time")})
+    weights = xr.DataArray(rng.integers(1, 3, (3, 200)), {k: coords[k] for k in ("site", "time")})
     held = xr.DataArray([4.0, 2.0, 3.0], {"site": [8, 5, 3]})
     result = fit(data, axis="time", weights=weights.sortby("site"), fixed={"df": held})
     alone = fit(data.values[1, :, 2], weights=weights.values[2], fixed={"df": 4})
@@ -186,7 +187,7 @@ def test_named_axes():
     assert rolling.indexes["time"].equals(coords["time"][99::100])
     np.testing.assert_allclose(rolling, halves)
 
-    design = xr.DataArray(RNG.normal(size=(2, 200)), {"term": ["a", "b"], "time": coords["time"]})
+    design = xr.DataArray(rng.normal(size=(2, 200)), {"term": ["a", "b"], "time": coords["time"]})
     line = regress(data[0], design[:, ::-1], axis="time")
     wanted = regress(data.values[0, :, 1], design.values.T)
     assert line.coef.sel(site=3, element="b") == pytest.approx(wanted.coef[1])

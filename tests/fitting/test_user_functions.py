@@ -9,12 +9,11 @@ import pytest
 from scipy import optimize, stats
 
 from twint_jax import FitWarning, curve_fit, maximize
-from twint_jax.fitting.inputs.coefficients import coefficient_names
-from twint_jax.mle.models import absorbing_zeros
+from twint_jax.fitting.curve.coefficients import coefficient_names
+from twint_jax.mle.models.custom import absorbing_zeros
 
 pytestmark = [
     pytest.mark.filterwarnings("error::twint_jax.FitWarning"),
-    pytest.mark.usefixtures("quick_compilation"),
 ]
 
 NOISE = np.random.default_rng(0).normal(size=60)

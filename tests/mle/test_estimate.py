@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, assert_stays_on_the_device, module
+from tests.cases import LOC, MULTIVARIATE, TRIL, assert_stays_on_the_device, module
 from twint_jax import fit
 from twint_jax.mle import STATUSES, estimate
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+from twint_jax.mle.families import FAMILIES
 
 RNG = np.random.default_rng(5)
 Y = 2 + RNG.standard_t(3, 150) + 0.5 * np.abs(RNG.standard_t(3, 150))
+del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 
 @pytest.mark.core
@@ -50,11 +50,11 @@ def test_follows_its_inputs_dtype():
         ),
     ],
 )
-def test_gradients_in_data_and_weights(family):
+def test_gradients_in_data_and_weights(family, rng):
     y = Y
     if family in MULTIVARIATE:
         y = np.asarray(module(family).sample(jax.random.key(0), 3.0, LOC, TRIL, shape=(150,)))
-    y, weights = np.array(y), RNG.uniform(0.5, 2, 150)
+    y, weights = np.array(y), rng.uniform(0.5, 2, 150)
     y[7] = np.nan
 
     def summary(result):
@@ -62,7 +62,7 @@ def test_gradients_in_data_and_weights(family):
 
     slopes = jax.grad(lambda y, w: summary(estimate(y, family, weights=w)), (0, 1))(y, weights)
     assert all(np.all(np.isfinite(slope)) and np.all(slope[7] == 0) for slope in slopes)
-    dy, dw = 1e-4 * RNG.normal(size=y.shape), 1e-4 * RNG.normal(size=150)
+    dy, dw = 1e-4 * rng.normal(size=y.shape), 1e-4 * rng.normal(size=150)
     up, down = (summary(fit(y + s * dy, family, weights=weights + s * dw)) for s in (1, -1))
     assert np.sum(slopes[0] * dy) + slopes[1] @ dw == pytest.approx(float(up - down) / 2, rel=2e-3)
 
@@ -91,7 +91,7 @@ def test_malformed_calls(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [*UNIVARIATE, *MULTIVARIATE, "t", "normal"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_lowers_for_cuda_without_callbacks(family):
     data = jax.ShapeDtypeStruct((8, 100, 3) if family in MULTIVARIATE else (8, 100), np.float32)
     text = jax.export.export(jax.jit(lambda y: estimate(y, family)[:4]), platforms=["cuda"])(

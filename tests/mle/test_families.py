@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +10,24 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from tests.cases import MULTIVARIATE, UNIVARIATE
-from tests.mle.declared import logistic
+from tests.cases import MEMBER, MULTIVARIATE
+from tests.declared import logistic
 from twint_jax import compare, fit, mle, regress
-from twint_jax.mle._jets import Jet
+from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.families import FAMILIES, register
-from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation
-from twint_jax.mle.models.assembly import as_derivatives
+from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation, Spherical
+from twint_jax.mle.families.tuned import Tuned
+from twint_jax.mle.models.common.assembly import as_derivatives
 from twint_jax.stats import _univariate
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-RNG = np.random.default_rng(3)
-SHAPES = UNIVARIATE | MULTIVARIATE | {"t": (5.5,), "normal": ()}
 RESIDUALS = np.array([-4e7, -300.0, -2.5, -0.3, 1e-3, 0.04, 1.1, 9.0, 2e4])
 
 
 @pytest.fixture
 def declare():
     """Registers families for one test."""
-    before = set(FAMILIES)
-    yield register
-    for name in set(FAMILIES) - before:
-        del FAMILIES[name]
+    with mock.patch.dict(FAMILIES):
+        yield register
 
 
 @pytest.mark.core
@@ -41,9 +37,9 @@ def test_what_a_declaration_leaves_out_has_a_stand_in():
     assert stats.kstest(draws, stats.logistic(3, 2).cdf).pvalue > 0.01
 
 
-def test_a_declared_logistic_is_fitted_as_scipy_fits_it(declare):
+def test_a_declared_logistic_is_fitted_as_scipy_fits_it(declare, rng):
     declare(logistic)
-    panel = 3 + 2 * RNG.logistic(size=(3, 60))
+    panel = 3 + 2 * rng.logistic(size=(3, 60))
     result = fit(panel, "logistic")
     assert list(result.status) == ["converged"] * 3
     for k, y in enumerate(panel):
@@ -62,10 +58,10 @@ def test_a_declared_logistic_is_fitted_as_scipy_fits_it(declare):
 
 
 @pytest.mark.slow
-def test_a_declared_family_has_every_entry_point(declare):
+def test_a_declared_family_has_every_entry_point(declare, rng):
     declare(logistic)
-    x = RNG.normal(size=60)
-    y = 1 + 2 * x + RNG.logistic(size=60)
+    x = rng.normal(size=60)
+    y = 1 + 2 * x + rng.logistic(size=60)
     line = regress("y ~ x", data={"x": x, "y": y}, family="logistic")
 
     def loss(p):
@@ -83,8 +79,8 @@ def test_a_declared_family_has_every_entry_point(declare):
 
 def parametrisation(family, **options):
     declaration, kind = FAMILIES[family]
-    own = kind(declaration, jnp.full(len(SHAPES[family]), jnp.nan), **options)
-    return own, own.coordinates(own.vector(SHAPES[family]))
+    own = kind(declaration, jnp.full(len(MEMBER[family]), jnp.nan), **options)
+    return own, own.coordinates(own.vector(MEMBER[family]))
 
 
 def assert_same_jets(got, want, variables):
@@ -93,17 +89,19 @@ def assert_same_jets(got, want, variables):
 
 
 def univariate_cases():
-    for family in [*UNIVARIATE, "t", "normal"]:
+    for family, (_, kind) in FAMILIES.items():
+        if family in MULTIVARIATE or not issubclass(kind, Tuned):
+            continue
         marks = pytest.mark.core if family == "twint" else pytest.mark.slow
         yield pytest.param(family, {}, marks=marks, id=family)
-        holds = {"holds_scale": True, "holds_loc": not FAMILIES[family].parametrisation.mode_is_loc}
+        holds = {"holds_scale": True, "holds_loc": not kind.mode_is_loc}
         yield pytest.param(family, holds, marks=pytest.mark.slow, id=f"{family}-held")
 
 
 @pytest.mark.parametrize(("family", "holds"), list(univariate_cases()))
-def test_tuned_derivatives_are_those_of_the_declaration(family, holds):
+def test_tuned_derivatives_are_those_of_the_declaration(family, holds, rng):
     own, coordinates = parametrisation(family, **holds)
-    weights = RNG.uniform(0.5, 2, len(RESIDUALS))
+    weights = rng.uniform(0.5, 2, len(RESIDUALS))
 
     @jax.jit
     def three_routes(residual, log_scale, coordinates):
@@ -132,7 +130,7 @@ def test_tuned_radial_derivatives_are_those_of_the_declaration(family, holds_sca
     @jax.jit
     def both_routes(log_square, coordinates):
         variable = Jet.variable("log_square", log_square)
-        automatic = Parametrisation.radial_log_density(own, coordinates)(variable)
+        automatic = Spherical.radial_log_density(own, coordinates)(variable)
         return own.radial_log_density(coordinates)(variable), automatic
 
     tuned, automatic = both_routes(np.log(RESIDUALS**2), coordinates)

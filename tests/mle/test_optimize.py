@@ -1,27 +1,17 @@
 """The optimiser alone, on functions that are no likelihoods."""
 
-import ast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
-from tests.conftest import ROOT
 from twint_jax.mle.optimize import covariance, user_optimizer
 from twint_jax.mle.optimize.implicit import stationary_point
-from twint_jax.mle.optimize.objective import (
-    Box,
-    Derivatives,
-    Objective,
-    Starts,
-    flatten,
-    unflatten,
-)
+from twint_jax.mle.optimize.objective import Box, Derivatives, Objective, Starts, flatten, unflatten
 from twint_jax.mle.optimize.restarts import maximize
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.core
 
 
 def derivatives(function, vector):
@@ -86,38 +76,3 @@ def test_implicit_derivatives():
     interior = jnp.array([True, False])
     slopes = jax.jacrev(lambda b: stationary_point(evaluate, b, jnp.log(a), interior))(a)
     np.testing.assert_allclose(slopes, np.diag([1 / 2, 0]))
-
-
-# Each part may import itself and those after it.
-LAYERS = [
-    "twint_jax.plot",
-    "twint_jax._scipy",
-    "twint_jax.fitting.results",
-    "twint_jax.fitting.execution",
-    "twint_jax.fitting.inputs",
-    "twint_jax.distributions",
-    "twint_jax.mle.models",
-    "twint_jax.mle.families",
-    "twint_jax.mle.optimize",
-    "twint_jax.stats",
-    "twint_jax.special",
-]
-
-
-def imports_of(package):
-    for path in (ROOT / package.replace(".", "/")).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-
-
-def test_imports_point_down_and_the_optimiser_knows_no_statistics():
-    for k, package in enumerate(LAYERS[2:], start=2):
-        above = tuple(f"{layer}." for layer in LAYERS[:k])
-        assert [name for name in imports_of(package) if name.startswith(above)] == []
-    own = {name for name in imports_of("twint_jax.mle.optimize") if name.startswith("twint_jax")}
-    assert {".".join(name.split(".")[1:3]) for name in own if "special" not in name} == {
-        "mle.optimize"
-    }

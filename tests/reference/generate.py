@@ -3,11 +3,14 @@
 No closed form of the library is used: normalisers and tails are integrals, and derivatives are
 central differences in high precision. Inputs are float32 numbers, so both precisions share rows.
 
-    python tests/reference/generate.py
+    python tests/reference/generate.py [FAMILY ...]
+
+With no family named, it writes the rows of all.
 """
 
 import csv
 import multiprocessing
+import sys
 from itertools import pairwise
 from pathlib import Path
 
@@ -36,7 +39,9 @@ SHAPES = {
         *[(0.5, 0.25), (0.5, 1e6), (0.8, 5), (1, 2), (1.5, 300), (2, 1.5), (3, INF)],
         *[(8, 0.25), (8, 20), (8, 1e6)],
     ],
+    "logistic": [()],
 }
+SIGNED = {("azzalini", 1)}  # the shapes that are not positive, by family and place
 # For the multivariate families, rows describe the Mahalanobis distance.
 RADIAL = [
     *[("multivariate", (df,), dim) for df, dim in [(0.25, 2), (4, 3), (0.5, 50), (60, 100)]],
@@ -55,7 +60,9 @@ def log_p(x, df):
     return 2 * mp.log(root if x > 0 else 1 / ((c + s) * root)) - mp.log(2 * (c + s))
 
 
-def log_kernel(family, dim, x, first, second=None):
+def log_kernel(family, dim, x, first=None, second=None):
+    if family == "logistic":
+        return -abs(x) - 2 * mp.log1p(mp.exp(-abs(x)))
     if family == "jones_faddy":
         df = first + second
         return ((first + 0.5) * log_p(x, df) + (second + 0.5) * log_p(-x, df)) / 4
@@ -79,11 +86,11 @@ def density(family, dim, x, shapes):
 
 
 def variants(family, shapes):
-    """The shapes, then each moved up and down: in its log, or for phi in itself."""
+    """The shapes, then each moved up and down: in its log, or if it is signed in itself."""
     yield shapes
     for k, value in enumerate(shapes):
         for step in (STEP, -STEP):
-            moved = value + step if (family, k) == ("azzalini", 1) else value * mp.exp(step)
+            moved = value + step if (family, k) in SIGNED else value * mp.exp(step)
             yield (*shapes[:k], moved, *shapes[k + 1 :])
 
 
@@ -154,23 +161,29 @@ def rows(task):
         tail = lower if lower[0] < upper[0] else upper
         slopes = [
             (mp.re(values[2 * k + 1] - values[2 * k + 2]) / values[0] / (2 * STEP))
-            if (family, k) == ("azzalini", 1)
+            if (family, k) in SIGNED
             else mp.log(values[2 * k + 1] / values[2 * k + 2]) / (2 * STEP)
             for k in range(len(shapes))
             for values in (pdf, tail)
         ]
         numbers = [mp.log(pdf[0]), mp.log(lower[0]), mp.log(upper[0]), *slopes]
-        table.append([family, dim, *[*shapes, ""][:2], x, *(f"{float(v):.16g}" for v in numbers)])
+        table.append(
+            [family, dim, *[*shapes, "", ""][:2], x, *(f"{float(v):.16g}" for v in numbers)]
+        )
     return table
 
 
 if __name__ == "__main__":
     tasks = [(family, shapes, 1) for family, cases in SHAPES.items() for shapes in cases] + RADIAL
+    wanted = set(sys.argv[1:]) or {family for family, _, _ in tasks}
+    path = Path(__file__).with_name("table.csv")
+    _, *earlier = csv.reader(path.read_text().splitlines())
     with multiprocessing.Pool() as pool:
-        tables = pool.map(rows, tasks, chunksize=1)
-    with Path(__file__).with_name("table.csv").open("w", newline="") as file:
+        tables = pool.map(rows, [task for task in tasks if task[0] in wanted], chunksize=1)
+    with path.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        # Derivatives are in log(shape), or in phi; dlogtail is that of the smaller tail.
+        # Derivatives are in log(shape), or in a signed shape; dlogtail is that of the smaller tail.
         names = "family dim shape1 shape2 x logpdf logcdf logsf"
         writer.writerow(f"{names} dlogpdf_1 dlogtail_1 dlogpdf_2 dlogtail_2".split())
+        writer.writerows(row for row in earlier if row[0] not in wanted)
         writer.writerows(row for table in tables for row in table)

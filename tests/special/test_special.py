@@ -16,7 +16,7 @@ import twint_jax
 from tests.cases import UNIVARIATE, each, module
 from twint_jax import special
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.core
 mp.mp.dps = 40
 seeded = settings(deadline=None, derandomize=True, max_examples=60, database=None)
 

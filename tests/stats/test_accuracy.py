@@ -5,38 +5,52 @@ import numpy as np
 import pytest
 
 from tests import accuracy
-from tests.cases import DTYPES, MULTIVARIATE, SLOW_TO_COMPILE, UNIVARIATE, each, module
+from tests.cases import (
+    CONFORMING,
+    DTYPES,
+    MEMBER,
+    MULTIVARIATE,
+    SLOW_TO_COMPILE,
+    UNIVARIATE,
+    each,
+    module,
+)
 
 TABLE = accuracy.own_table()
-pytestmark = pytest.mark.parametrize("dtype", DTYPES)
+pytestmark = [pytest.mark.optimised, pytest.mark.parametrize("dtype", DTYPES)]
 
 
 def assert_within(errors, dtype, kind):
     assert max(errors.values()) < accuracy.LIMITS[dtype][kind], errors
 
 
-@each(UNIVARIATE)
+def test_a_family_with_no_reference_rows_fails(dtype):
+    with pytest.raises(AssertionError, match="no reference rows"):
+        accuracy.value_errors(TABLE[TABLE.family != "twint"], "twint", dtype)
+
+
+@each(CONFORMING)
 def test_values(family, dtype):
     assert_within(accuracy.value_errors(TABLE, family, dtype), dtype, "value")
 
 
-@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
+@each(CONFORMING, slow=SLOW_TO_COMPILE)
 def test_quantiles(family, dtype):
     assert_within(accuracy.quantile_errors(TABLE, family, dtype), dtype, "quantile")
 
 
-@each(UNIVARIATE, slow=UNIVARIATE)
+@each([name for name in CONFORMING if MEMBER[name]], slow=CONFORMING)
 def test_shape_derivatives(family, dtype):
     assert_within(accuracy.derivative_errors(TABLE, family, dtype), dtype, "derivative")
 
 
-@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
+@each(UNIVARIATE, slow=UNIVARIATE)
 def test_betainc_route(family, dtype):
     assert accuracy.betainc_error(TABLE, family, dtype) < accuracy.BETAINC_RANGE[dtype][1]
 
 
 @pytest.mark.slow
-@each(UNIVARIATE)
+@each(["twint", "two_piece", "jones_faddy", "azzalini", "generalized"])  # all that it has
 def test_second_reference_table(family, dtype, shared):
     table = shared("reference/univariate.csv")
     for k in (1, 2):  # that table differentiates in the shapes, not their logs

@@ -1,5 +1,7 @@
 """What every univariate family must do, beyond the accuracy table."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,18 +9,21 @@ import pytest
 from scipy import integrate, stats
 
 from tests.cases import (
+    CONFORMING,
+    DECLARATIONS,
     DTYPES,
+    MEMBER,
     SLOW_TO_COMPILE,
     SPREAD,
-    UNIVARIATE,
     assert_stays_on_the_device,
     columns,
     each,
+    first_domain,
     module,
+    outside,
+    with_first,
 )
 from twint_jax.stats import azzalini, generalized, jones_faddy, twint, two_piece
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 X = np.array([-1e9, -40, -2.2, -0.4, 0, 1e-9, 0.7, 3, 1e5])
 
@@ -36,13 +41,14 @@ def quadrature(family, shapes, upper=np.inf):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_edges_bad_parameters_and_types(family, dtype, strict):
-    f, first, rest = module(family), np.array([3, np.nan, -1, 0, 3], dtype), UNIVARIATE[family][1:]
-    scale = np.array([2, 1, 1, 1, -1], dtype)
+    f, bad = module(family), [np.nan, *outside(first_domain(family))]
+    *shapes, scale = with_first(family, lambda good: np.array([good, *bad, good], dtype), [2.0])
+    scale = scale * np.array([1, 1, 1, 1, -1], dtype)
     x = np.array([-np.inf, np.inf, np.nan, 0.3], dtype)[:, None]
     for name, ends in (("pdf", [0, 0]), ("cdf", [0, 1])):
-        values = getattr(f, name)(x, first, *rest, 0.0, scale)
+        values = getattr(f, name)(x, *shapes, 0.0, scale)
         assert values.dtype == dtype and values.shape == (4, 5)
         np.testing.assert_array_equal(values[:3, 0], [*ends, np.nan])
         assert values[3, 0] > 0 and np.isnan(values[:, 1:]).all()
@@ -50,24 +56,28 @@ def test_edges_bad_parameters_and_types(family, dtype, strict):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_every_function_keeps_its_type_and_isolates_bad_lanes(family, dtype, strict):
-    f, first, rest = module(family), np.array([5.5, np.nan, -1], dtype), UNIVARIATE[family][1:]
+    f, bad = module(family), [np.nan, outside(first_domain(family))[0]]
+    parameters = with_first(family, lambda good: np.array([good, *bad], dtype), (0.0, 1.0))
     leading = {"moment": (3,), "sample": (jax.random.key(0),)}
     leading |= dict.fromkeys(("logsf", "isf", "expected_shortfall"), (0.1,))
     for name in (*leading, "mean", "std", "kurtosis", "mode", "entropy"):
-        values = jax.vmap(lambda s, n=name: getattr(f, n)(*leading.get(n, ()), s, *rest))(first)
+        function = functools.partial(getattr(f, name), *leading.get(name, ()))
+        values = jax.vmap(function, [0 if np.ndim(p) else None for p in parameters])(*parameters)
         assert values.dtype == dtype and np.isfinite(values[0]) and np.isnan(values[1:]).all(), name
-    ends = f.ppf(np.array([0, 1, -0.1, 1.1, np.nan], dtype), *UNIVARIATE[family])
+    ends = f.ppf(np.array([0, 1, -0.1, 1.1, np.nan], dtype), *MEMBER[family])
     np.testing.assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan, np.nan])
 
 
-@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
+@each(CONFORMING, slow=SLOW_TO_COMPILE)
 def test_mass_moments_and_entropy_against_quadrature(family):
-    f, members = module(family), np.array([UNIVARIATE[family], *SPREAD[family]])
-    shapes = list(members.T)
-    got = np.array([g(*shapes) for g in (f.mean, f.var, f.skewness, f.kurtosis, f.entropy, f.mode)])
-    indices = np.min(f._family.tail_indices(*map(jnp.asarray, shapes)), axis=0)
+    f, members = module(family), np.array([MEMBER[family], *SPREAD[family]])
+    shapes, locs = list(members.T), np.zeros(len(members))
+    got = np.array(
+        [g(*shapes, locs) for g in (f.mean, f.var, f.skewness, f.kurtosis, f.entropy, f.mode)]
+    )
+    indices = np.min(DECLARATIONS[family].tail_indices(*map(jnp.asarray, shapes)), axis=0) + locs
     for member, index, (*moments, entropy, mode) in zip(members, indices, got.T):
         x, mass = quadrature(family, member)
         x, mass = x[mass > 0], mass[mass > 0]
@@ -87,13 +97,13 @@ def test_mass_moments_and_entropy_against_quadrature(family):
 
 
 @pytest.mark.slow
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_expected_shortfall_against_quadrature(family):
     f, p = module(family), np.array([1e-6, 0.03, 0.5, 0.9])
     extra = {"jones_faddy": [(2.0, 0.3)], "azzalini": [(0.5, -1.0), (1.5, 0.3)]}.get(family, [])
-    for member in [UNIVARIATE[family], *SPREAD[family], *extra]:
+    for member in [MEMBER[family], *SPREAD[family], *extra]:
         got = f.expected_shortfall(p, *member, 1.0, 2.0)
-        if f._family.tail_indices(*map(jnp.asarray, member))[0] <= 1:
+        if DECLARATIONS[family].tail_indices(*map(jnp.asarray, member))[0] <= 1:
             assert np.all(got == -np.inf)
             continue
         rules = (quadrature(family, member, float(x)) for x in f.ppf(p, *member))
@@ -158,13 +168,13 @@ DELICATE = {
 
 
 @pytest.mark.parametrize("name", ["logpdf", pytest.param("logcdf", marks=pytest.mark.slow)])
-@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
+@each(CONFORMING, slow=SLOW_TO_COMPILE)
 def test_hessians(family, name):
     def function(v):
         return getattr(module(family), name)(v[0], *v[3:], v[1], v[2])
 
     hessian, grad = jax.jit(jax.hessian(function)), jax.jit(jax.grad(function))
-    for x, *shapes in DELICATE[family]:
+    for x, *shapes in DELICATE.get(family, [(x, *MEMBER[family]) for x in (0.0, -1.5)]):
         at = np.array([x, 0.0, 1.0, *shapes])
         np.testing.assert_allclose(
             grad(at), central_differences(function, at), rtol=1e-6, atol=1e-7
@@ -174,29 +184,29 @@ def test_hessians(family, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppf", "expected_shortfall", "var", "entropy"])
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_derivatives_forward_and_reverse(family, name):
     def function(v):
         first = [v[0] * np.array([0.01, 1.0, 1.8])] if name in ("ppf", "expected_shortfall") else []
         return jnp.sum(getattr(module(family), name)(*first, *v[1:]))
 
-    at = np.array([0.5, *UNIVARIATE[family], 0.3, 1.7])
+    at = np.array([0.5, *MEMBER[family], 0.3, 1.7])
     want = central_differences(function, at)
     np.testing.assert_allclose(jax.grad(function)(at), want, rtol=1e-6, atol=1e-7)
     assert jax.jvp(function, (at,), (at,))[1] == pytest.approx(float(want @ at), rel=1e-6)
 
 
 @pytest.mark.slow
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_the_betainc_route_has_shape_derivatives(family):
     def function(v):
         return module(family).cdf(v[0], *v[1:], method="betainc")
 
-    at = np.array([-1.3, *UNIVARIATE[family]])
+    at = np.array([-1.3, *MEMBER[family]])
     np.testing.assert_allclose(jax.grad(function)(at), central_differences(function, at), rtol=1e-6)
 
 
-@each(UNIVARIATE, slow=SLOW_TO_COMPILE)
+@each(CONFORMING, slow=SLOW_TO_COMPILE)
 def test_a_masked_nan_leaves_gradients_finite(family):
     x = np.array([np.nan, np.inf, 0.0, 1e300, -2.0])[:, None]
 
@@ -208,19 +218,19 @@ def test_a_masked_nan_leaves_gradients_finite(family):
 
 
 @pytest.mark.slow
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_lowers_for_cuda_without_callbacks(family):
     f = module(family)
 
     def everything(key, p, *shapes):
         tails = [f.logpdf(p, *shapes), f.logcdf(p, *shapes), f.sf(p, *shapes, method="betainc")]
-        draws = [f.sample(key, *shapes, method=method) for method in ("auto", "rejection")]
-        summaries = [g(*shapes) for g in (f.kurtosis, f.mode, f.entropy)]
+        draws = [f.sample(key, *shapes, p, method=method) for method in ("auto", "rejection")]
+        summaries = [g(*shapes, p) for g in (f.kurtosis, f.mode, f.entropy)]
         return tails, draws, summaries, f.ppf(p, *shapes), f.expected_shortfall(p, *shapes)
 
     arguments = (jax.random.key(0), np.float32(0.3), *columns(family, np.float32))
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*arguments).mlir_module()
-    assert_stays_on_the_device(text)
+    assert_stays_on_the_device(text, has_loops=bool(MEMBER[family]))
 
 
 @pytest.mark.core
@@ -244,6 +254,7 @@ def test_large_arrays_give_what_small_ones_do():
         pytest.param("jones_faddy", np.float64, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.optimised
 def test_many_points_of_one_law_take_shorter_routes_to_the_same_answers(family, dtype):
     functions = module(family)
     rng = np.random.default_rng(0)
@@ -259,6 +270,7 @@ def test_many_points_of_one_law_take_shorter_routes_to_the_same_answers(family, 
 
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.optimised
 def test_the_twin_ts_own_cdf_is_the_exp_of_its_log_down_to_underflow(dtype):
     limits = np.finfo(dtype)
     size = np.concatenate([np.geomspace(1e-9, limits.max / 2, 400), np.linspace(0, 60, 400)])

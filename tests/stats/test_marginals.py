@@ -10,8 +10,6 @@ from tests.cases import MULTIVARIATE, module
 from tests.conftest import ROOT
 from twint_jax.stats import multivariate, twint
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 TABLE = pd.read_csv(ROOT / "tests" / "reference" / "marginals.csv")
 TABLE["family"] = np.where(TABLE.beta.isna(), "multivariate", "multivariate_generalized")
 CASES = [
@@ -22,6 +20,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("family", "dim", "rows"), CASES)
+@pytest.mark.optimised
 def test_against_mpmath(family, dim, rows):
     functions = module(family)
     shapes = [rows.gamma] if family == "multivariate" else [rows.beta, rows.gamma]

@@ -10,6 +10,7 @@ from twint_jax.stats._tables import LEAST_POINTS
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["twint", "generalized", "jones_faddy"])
+@pytest.mark.optimised
 def test_many_quantiles_have_their_probabilities(family):
     # These run from the centre to beyond the table's depth.
     p = np.geomspace(1e-14, 0.5, LEAST_POINTS)

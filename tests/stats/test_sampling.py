@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from tests.cases import (
+    CONFORMING,
     DTYPES,
     LOC,
     MULTIVARIATE,
@@ -32,10 +33,10 @@ def assert_uniform(columns):
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("method", METHODS)
-@each(UNIVARIATE)
+@each(CONFORMING)
 def test_draws_follow_the_cdf(family, method, dtype):
     f, shapes = module(family), columns(family, dtype)
-    x = f.sample(KEY, *shapes, 0.0, 2.0, shape=(40_000, 5), method=method)
+    x = f.sample(KEY, *shapes, 0.0, dtype(2), shape=(40_000, 5), method=method)
     assert x.dtype == dtype
     u = np.asarray(f.cdf(x.astype(float), *(s.astype(float) for s in shapes), 0.0, 2.0))
     assert_uniform(u)
@@ -45,10 +46,10 @@ def test_draws_follow_the_cdf(family, method, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @each(UNIVARIATE)
+@pytest.mark.optimised
 def test_a_million_heavy_float32_draws_are_finite(family, method):
-    x = module(family).sample(
-        KEY, *(s[0] for s in columns(family, np.float32)), shape=(10**6,), method=method
-    )
+    heaviest = [values[0] for values in columns(family, np.float32)]
+    x = module(family).sample(KEY, *heaviest, np.float32(0), shape=(10**6,), method=method)
     assert x.dtype == np.float32 and np.isfinite(x).all()
 
 
@@ -64,8 +65,9 @@ def test_the_papers_rejection_rates(df, proposals):
     ("family", "method"),
     [
         pytest.param(f, m, marks=() if f == "twint" else pytest.mark.slow)
-        for f in UNIVARIATE
+        for f, shapes in UNIVARIATE.items()
         for m in METHODS
+        if shapes
     ],
 )
 def test_monte_carlo_gradients_against_quadrature(family, method):

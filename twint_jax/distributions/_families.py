@@ -251,4 +251,9 @@ BY_FAMILY = {
 
 
 def class_of_fit(family: str) -> type[Distribution]:
-    return Normal if family == "normal" else BY_FAMILY[family]
+    classes = {"normal": Normal} | BY_FAMILY
+    if family not in classes:
+        raise NotImplementedError(
+            f"The {family} family has no NumPyro class; use quantile instead."
+        )
+    return classes[family]

@@ -8,13 +8,11 @@ from typing import Literal, TypeVar
 import numpy as np
 from jax import Array
 
-from twint_jax.mle._parameters import SCALE, Parameter
 from twint_jax.mle._solve import Settings
+from twint_jax.mle.core.parameters import SCALE, Parameter
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models import reweighted
-from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.elliptical import MAX_NEWTON_DIMENSION, EllipticalModel
-from twint_jax.mle.models.plain import PlainModel
+from twint_jax.mle.models.common.abilities import DefersCovariance
+from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.optimize import user_optimizer
 from twint_jax.stats._family import Elliptical
 
@@ -36,40 +34,22 @@ def is_multivariate(family: object) -> bool:
     return isinstance(FAMILIES[check_family(family)].declaration, Elliptical)
 
 
-def model_of_series(family: str, shape: tuple[int, ...]) -> Model:
-    """The model with no covariates, for data of this shape."""
-    multivariate = is_multivariate(family)
-    if len(shape) < 1 + multivariate:
-        wanted = "(..., n, d)" if multivariate else "(..., n)"
-        raise ValueError(f"data has shape {shape}, but family={family!r} needs {wanted}.")
-    if not multivariate:
-        return PlainModel(family)
-    dim = shape[-1]
-    if not 1 <= dim <= reweighted.MAX_DIMENSION:
-        raise ValueError(
-            f"data has {dim} coordinates, and the limit is 1 to {reweighted.MAX_DIMENSION}. "
-            "Multivariate data is (..., n, d): transpose it if observations run along the last "
-            "axis, or keep fewer columns."
-        )
-    if dim < reweighted.LEAST_DIMENSION:
-        return EllipticalModel(family, dim=dim)
-    return reweighted.ReweightedModel(family, dim=dim)
-
-
 def needing_hessian(model: Model, what: str, cure: str) -> Model:
     """The model in a form that has a Hessian, which `what` cannot do without."""
-    usable = model if model.covariance_size else model.with_hessian()
+    if not isinstance(model, DefersCovariance):
+        return model
+    usable = model.with_hessian()
     if usable is None:
         size = model.layout.size
         raise ValueError(
             f"{what} needs a matrix of {size:,} x {size:,} for the parameters, which is formed "
-            f"only up to {MAX_NEWTON_DIMENSION} coordinates; {cure}."
+            f"only up to {model.most_coordinates_with_hessian} coordinates; {cure}."
         )
     return usable
 
 
 def univariate_name(family: object, known: Collection[str]) -> str:
-    """That of a family which is given by its name or its module, and must be among these."""
+    """The name of a family that is given by its name or its module, and must be among these."""
     name = family.__name__.rpartition(".")[2] if isinstance(family, ModuleType) else family
     if not isinstance(name, str) or name not in known:
         raise ValueError(
@@ -121,7 +101,7 @@ def _check_shape(
 ) -> None:
     whole = batch + parameter.shape
     broadcasts = len(shape) <= len(whole) and all(
-        own in (1, wanted) for own, wanted in zip(shape[::-1], whole[::-1])
+        size in (1, wanted) for size, wanted in zip(shape[::-1], whole[::-1])
     )
     if not (broadcasts and parameter.fits_shape(shape)):
         kind = "a matrix" if len(parameter.shape) == 2 else "one value"

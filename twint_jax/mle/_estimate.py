@@ -11,18 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.mle._arguments import (
-    Argument,
-    check_settings,
-    check_values,
-    model_of_series,
-    needing_hessian,
-)
-from twint_jax.mle._parameters import Parameter, Parameters
-from twint_jax.mle._solve import Series, Settings, solve_differentiably
-from twint_jax.mle._status import LAST_WITH_ESTIMATE, NON_FINITE
-from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.rows import Data
+from twint_jax.mle._arguments import Argument, check_settings, check_values, needing_hessian
+from twint_jax.mle._choice import model_of_series
+from twint_jax.mle._solve import Settings, solve_differentiably
+from twint_jax.mle.core.parameters import Parameter, Parameters
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, NON_FINITE
+from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.rows import Data, Series
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
@@ -130,7 +125,7 @@ def _read_value(what: str, parameter: Parameter, value: object) -> Array | np.nd
 
 def _check_weights(weights: Array, rows_shape: tuple[int, ...]) -> None:
     pairs = zip(weights.shape[::-1], rows_shape[::-1])
-    if weights.ndim > len(rows_shape) or any(own not in (1, rows) for own, rows in pairs):
+    if weights.ndim > len(rows_shape) or any(size not in (1, rows) for size, rows in pairs):
         raise ValueError(f"weights has shape {weights.shape}; it must broadcast to {rows_shape}.")
 
 

@@ -1,6 +1,8 @@
 """One series from data to answer, for any model: search, status, errors and derivatives."""
 
+import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
@@ -8,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twint_jax.mle import _dependence
-from twint_jax.mle._status import (
+from twint_jax.mle import _subnormal
+from twint_jax.mle.core.parameters import Parameters
+from twint_jax.mle.core.status import (
     CONVERGED,
     DEGENERATE,
     LAST_WITH_ESTIMATE,
@@ -17,11 +20,21 @@ from twint_jax.mle._status import (
     UNFINISHED,
     first_status,
 )
-from twint_jax.mle.models.base import Effort, Guide, Likelihood, Model
-from twint_jax.mle.models.rows import Data
-from twint_jax.mle.optimize import covariance
+from twint_jax.mle.models.common.abilities import DefersCovariance
+from twint_jax.mle.models.common.likelihood import Effort, Likelihood
+from twint_jax.mle.models.common.model import Model, Problem
+from twint_jax.mle.models.common.rows import Series
+from twint_jax.mle.optimize import covariance, dependence
 from twint_jax.mle.optimize.implicit import stationary_point
-from twint_jax.mle.optimize.objective import Derivatives, Peak, Point, Search, flatten, unflatten
+from twint_jax.mle.optimize.objective import (
+    Box,
+    Derivatives,
+    Peak,
+    Point,
+    Search,
+    flatten,
+    unflatten,
+)
 from twint_jax.mle.optimize.user_optimizer import UserOptimizer
 from twint_jax.stats._family import Values
 
@@ -34,16 +47,6 @@ class Settings:
     lags: int = 0
     optimizer: UserOptimizer | None = None
     start_is_peak: bool = False  # so there is no search, and only the errors are wanted
-
-
-class Series(NamedTuple, Generic[Values]):
-    """One data set, with flat vectors of the values to hold and to start from, NaN if not given."""
-
-    data: Data[Values]
-    fixed: Values
-    start: Values | None = None
-    lower: Values | None = None  # a guided model's bounds, so that new ones need no new program
-    upper: Values | None = None
 
 
 class Solution(NamedTuple, Generic[Values]):
@@ -59,34 +62,44 @@ class Solution(NamedTuple, Generic[Values]):
     may_have_remote_rows: Values
 
 
-def _likelihood(model: Model, series: Series[Array]) -> Likelihood:
-    guide = Guide(start=series.start, lower=series.lower, upper=series.upper)
-    return model.likelihood(series.data, model.layout.unflatten(series.fixed), guide)
+def _problem(model: Model, given: Series[Array]) -> Problem:
+    series, log_gain = _subnormal.magnified(model, given)
+    fixed, start, lower, upper = jax.tree.map(model.layout.unflatten, series[1:])
+    bounds = None if lower is None else Box(lower, upper)
+    return Problem(series.data, fixed, start, bounds, log_gain)
+
+
+def _likelihood(model: Model, problem: Problem) -> Likelihood:
+    likelihood = model.likelihood(problem)
+    units = likelihood.units
+    coordinates_a_row = math.prod(problem.data.y.shape[1:])
+    log_jacobian = units.log_jacobian - coordinates_a_row * problem.log_gain
+    return dataclasses.replace(likelihood, units=units._replace(log_jacobian=log_jacobian))
 
 
 def _search(
-    model: Model, likelihood: Likelihood[Point], start: Array | None, effort: Effort
+    model: Model, likelihood: Likelihood[Point], start: Parameters | None, effort: Effort
 ) -> Search[Point]:
-    if start is None or model.is_guided:  # which has built its starts from the user's
+    if start is None or model.holds_function:  # which has built its starts from the user's
         return likelihood.search(None, effort)
-    return likelihood.search(likelihood.units.to_standard(model.layout.unflatten(start)), effort)
+    return likelihood.search(likelihood.units.to_standard(start), effort)
 
 
 def _status(likelihood: Likelihood[Point], search: Search[Point]) -> Array:
+    at_peak = likelihood.status_at(search.best)
     return first_status(
         (likelihood.defect != CONVERGED, likelihood.defect),
         (~search.finished, UNFINISHED),
         (~search.best.exists & search.diverged, DEGENERATE),
-        (likelihood.has_levelled_off(search.best), DEGENERATE),
-        (~search.best.exists, MAX_STEPS),
-        (True, likelihood.status_at(search.best.point)),
+        (search.best.exists | (at_peak == DEGENERATE), at_peak),
+        (True, MAX_STEPS),
     )
 
 
 def _covariance(
     likelihood: Likelihood[Point], peak: Peak[Point], settings: Settings
 ) -> covariance.Covariance:
-    """That of the coordinates."""
+    """The covariance of the coordinates."""
     interior = likelihood.interior(peak.point)
     observed = covariance.inverse_curvature(peak.hessian, interior)
     if settings.cov_type == "observed":
@@ -98,9 +111,9 @@ def _covariance(
         return covariance.sandwich(observed, scores, weights, interior)
     clusters = likelihood.rows.clusters
     if clusters is None:
-        sums = _dependence.by_lags(scores * weights, settings.lags)
+        sums = dependence.by_lags(scores * weights, settings.lags)
     else:
-        sums = _dependence.by_cluster(scores * weights, weights, clusters)
+        sums = dependence.by_cluster(scores * weights, weights, clusters)
     factors = jnp.full_like(sums.columns[0], sums.factor)
     robust = covariance.sandwich(observed, sums.columns, factors, interior)
     return robust._replace(is_definite=robust.is_definite & ~jnp.isnan(sums.factor))
@@ -120,15 +133,15 @@ def _errors(
     def flat_parameters(coordinates: Array) -> Array:
         return layout.flatten(likelihood.parameters(unflatten(coordinates, peak.point)))
 
-    if model.covariance_size:
+    if isinstance(model, DefersCovariance):
+        deviations = model.errors_without_covariance(likelihood, peak)
+        correlation = jnp.zeros((0, 0), peak.value.dtype)
+    else:
         of_coordinates = _covariance(likelihood, peak, settings)
         varies = ~(held | on_edge)[:, None] & likelihood.interior(peak.point)[None]
         jacobian = jnp.where(varies, jax.jacfwd(flat_parameters)(flatten(peak.point)), 0)
         deviation, correlation = covariance.delta_method(of_coordinates, jacobian)
         deviations = layout.unflatten(jnp.where(of_coordinates.is_definite, deviation, jnp.nan))
-    else:
-        deviations = likelihood.errors_without_covariance(peak.point)
-        correlation = jnp.zeros((0, 0), peak.value.dtype)
 
     stderr = layout.flatten(likelihood.units.errors_to_data(deviations))
     return jnp.where(held, 0, jnp.where(on_edge, jnp.nan, stderr)), correlation
@@ -139,11 +152,12 @@ def _report(
     likelihood: Likelihood[Point],
     search: Search[Point],
     peak: Peak[Point],
-    fixed: Array,
+    problem: Problem,
     settings: Settings,
 ) -> Solution[Array]:
     status = _status(likelihood, search)
     peak = likelihood.without_smoothing(peak)
+    fixed = model.layout.flatten(problem.fixed)
     held = ~jnp.isnan(fixed)
     stderr, correlation = _errors(model, *likelihood.for_errors(peak), held, settings)
     values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
@@ -153,8 +167,8 @@ def _report(
         return jnp.where(status <= LAST_WITH_ESTIMATE, number, jnp.nan)
 
     return Solution(
-        values=if_estimated(values),
-        stderr=if_estimated(stderr),
+        values=if_estimated(_subnormal.restored(model, values, problem.log_gain)),
+        stderr=if_estimated(_subnormal.restored(model, stderr, problem.log_gain)),
         correlation=if_estimated(correlation),
         loglik=if_estimated(loglik),
         nobs=likelihood.rows.nobs,
@@ -164,29 +178,24 @@ def _report(
     )
 
 
-def _given_peak(model: Model, likelihood: Likelihood[Point], estimates: Array) -> Search[Point]:
+def _given_peak(likelihood: Likelihood[Point], estimates: Parameters) -> Search[Point]:
     usual = jax.tree.map(lambda listed: listed[0], likelihood.starts().points)
-    standard = likelihood.units.to_standard(model.layout.unflatten(estimates))
+    standard = likelihood.units.to_standard(estimates)
     coordinates = flatten(likelihood.coordinates(standard, usual))
-    point, derivatives = _derivatives_at(likelihood, coordinates)
-    return Search(
-        best=Peak(point=point, value=derivatives.value, hessian=derivatives.hessian),
-        diverged=jnp.asarray(False),
-        finished=jnp.asarray(True),
-        steps=jnp.int32(0),
-    )
+    return Search.before_any_step(_peak_at(likelihood, coordinates))
 
 
 def solve(
     model: Model, settings: Settings, series: Series[Array], first_round: Array
 ) -> Solution[Array]:
-    """The estimate for one series, not differentiable. `first_round` is that of `Effort`."""
-    likelihood = _likelihood(model, series)
-    if settings.start_is_peak and series.start is not None:
-        search = _given_peak(model, likelihood, series.start)
+    """The estimate for one series, not differentiable. `Effort` explains `first_round`."""
+    problem = _problem(model, series)
+    likelihood = _likelihood(model, problem)
+    if settings.start_is_peak and problem.start is not None:
+        search = _given_peak(likelihood, problem.start)
     else:
-        search = _search(model, likelihood, series.start, Effort(settings.optimizer, first_round))
-    return _report(model, likelihood, search, search.best, series.fixed, settings)
+        search = _search(model, likelihood, problem.start, Effort(settings.optimizer, first_round))
+    return _report(model, likelihood, search, search.best, problem, settings)
 
 
 def _derivatives_at(likelihood: Likelihood[Point], coordinates: Array) -> tuple[Point, Derivatives]:
@@ -194,8 +203,13 @@ def _derivatives_at(likelihood: Likelihood[Point], coordinates: Array) -> tuple[
     return point, likelihood.derivatives_at_peak(point, likelihood.rows.weights)
 
 
-def _evaluate(model: Model, series: Series[Array], coordinates: Array) -> Derivatives:
-    _, derivatives = _derivatives_at(_likelihood(model, series), coordinates)
+def _peak_at(likelihood: Likelihood[Point], coordinates: Array) -> Peak[Point]:
+    point, derivatives = _derivatives_at(likelihood, coordinates)
+    return Peak(point=point, value=derivatives.value, hessian=derivatives.hessian)
+
+
+def _evaluate(model: Model, problem: Problem, coordinates: Array) -> Derivatives:
+    _, derivatives = _derivatives_at(model.likelihood(problem), coordinates)
     return derivatives
 
 
@@ -203,15 +217,15 @@ def solve_differentiably(
     model: Model, settings: Settings, series: Series[Array]
 ) -> Solution[Array]:
     """The estimate for one series, with derivatives in its data, weights and held values."""
-    constant_series = lax.stop_gradient(series)
-    constant = _likelihood(model, constant_series)
+    problem = _problem(model, series)
+    constant_problem = lax.stop_gradient(problem)
+    constant = model.likelihood(constant_problem)
     effort = Effort(settings.optimizer, first_round=jnp.asarray(False))
-    search = _search(model, constant, constant_series.start, effort)
+    search = _search(model, constant, constant_problem.start, effort)
 
     found = search.best.point
     evaluate = functools.partial(_evaluate, model)
-    coordinates = stationary_point(evaluate, series, flatten(found), constant.interior(found))
-    likelihood = _likelihood(model, series)
-    point, derivatives = _derivatives_at(likelihood, coordinates)
-    peak = Peak(point=point, value=derivatives.value, hessian=derivatives.hessian)
-    return _report(model, likelihood, search, peak, series.fixed, settings)
+    coordinates = stationary_point(evaluate, problem, flatten(found), constant.interior(found))
+    likelihood = _likelihood(model, problem)
+    peak = _peak_at(likelihood, coordinates)
+    return _report(model, likelihood, search, peak, problem, settings)

@@ -7,10 +7,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from twint_jax.fitting import FitResult
+from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.results.estimates import Estimates
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.rows import incomplete_rows
+from twint_jax.mle.models.common.rows import row_weights
 
 _Result = TypeVar("_Result", bound=FitResult)
 _Estimates = TypeVar("_Estimates", bound=Estimates)
@@ -51,13 +51,13 @@ def check_has_noise(result: FitResult) -> None:
         raise ValueError("The curve passes through its data, and leaves no errors; use plot.curve.")
 
 
-class Sample(NamedTuple):
+class Drawn(NamedTuple):
     rows: np.ndarray  # which rows were used
     y: np.ndarray
     weights: np.ndarray
 
 
-def rows_to_draw(result: FitResult) -> Sample:
+def rows_to_draw(result: FitResult) -> Drawn:
     """The rows to draw, each of which must be a value from its whole distribution."""
     data = result._task.data
     if data.measurement.censored is not None or data.measurement.is_truncated:
@@ -65,9 +65,9 @@ def rows_to_draw(result: FitResult) -> Sample:
             "This plot cannot show censored or truncated data; use plot.profile, or weigh "
             "families with compare."
         )
-    weights = np.ones(data.y.shape) if data.weights is None else data.weights
-    rows = ~incomplete_rows(data) & np.isfinite(data.y) & (weights > 0)
-    return Sample(rows=rows, y=data.y[rows].astype(float), weights=weights[rows])
+    weights = row_weights(data)
+    rows = np.isfinite(data.y) & (weights > 0)
+    return Drawn(rows=rows, y=data.y[rows].astype(float), weights=weights[rows])
 
 
 def given_or_new(ax: Axes | None) -> Axes:

@@ -4,12 +4,13 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import stats
+from scipy import special, stats
 
-from twint_jax.fitting import Comparison, FitResult, RegressionResult
-from twint_jax.fitting.results import row_laws
-from twint_jax.fitting.results.functions import STANDARD_NORMAL, evaluate
-from twint_jax.fitting.results.intervals import critical_value
+from twint_jax.fitting.execution.family_functions import at_probabilities, at_values
+from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.plain.comparison import Comparison
+from twint_jax.fitting.plain.result import FitResult
+from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.plot._common import (
     GUIDE_COLOUR,
     check_has_noise,
@@ -21,6 +22,7 @@ from twint_jax.plot._common import (
 )
 from twint_jax.stats import _univariate
 
+_STANDARD_NORMAL = {"loc": np.zeros(()), "scale": np.ones(())}
 _FENCE = 5  # interquartile ranges, beyond which a linear histogram leaves values out
 
 
@@ -81,7 +83,8 @@ def density(
     margin = (high - low) / 12
     grid = np.linspace(low - margin, high + margin, 801)
     for result in fits:
-        curve = evaluate(_univariate.pdf, result.family, result._law(), grid)
+        law = result._law()
+        curve = at_values(_univariate.pdf, result.family, law, grid) / law["scale"]
         ax.plot(grid, curve, label=result.family, linewidth=1.6, **style_of(result.family, ax))
     if log:
         _, top = ax.get_ylim()
@@ -94,10 +97,12 @@ def density(
 def _normal_scores(result: FitResult) -> np.ndarray:
     """Each observation's place in its own fitted law, as a standard normal quantile."""
     task = result._task
-    law = row_laws.law_at(task, result._solution.values, row_laws.fitted_rows(task)[0])
-    log_lower = evaluate(_univariate.logcdf, result.family, law, task.data.y)
-    log_upper = evaluate(_univariate.logsf, result.family, law, task.data.y)
-    return evaluate(_univariate.invert_log_tails, "normal", STANDARD_NORMAL, log_lower, log_upper)
+    law = result._law_of_fitted_rows(task, result._solution.values)
+    log_lower = at_values(_univariate.logcdf, result.family, law, task.data.y)
+    log_upper = at_values(_univariate.logsf, result.family, law, task.data.y)
+    return np.where(
+        log_lower < log_upper, special.ndtri_exp(log_lower), -special.ndtri_exp(log_upper)
+    )
 
 
 def _order_statistic_band(weights: np.ndarray, level: float) -> np.ndarray:
@@ -138,11 +143,11 @@ def qq(
     if isinstance(result, RegressionResult) or result._task.data.measurement.sigma is not None:
         y = _normal_scores(result)[rows]
         family = "normal"
-        law = STANDARD_NORMAL
+        law = _STANDARD_NORMAL
         y_label = "residual, as a normal score"
     order = np.argsort(y)
     band = _order_statistic_band(weights[order], level)
-    low, middle, high = evaluate(_univariate.ppf, family, law, band)
+    low, middle, high = at_probabilities(_univariate.ppf, family, law, band)
 
     ax = given_or_new(ax)
     ax.plot(middle, middle, color=GUIDE_COLOUR, linewidth=1)

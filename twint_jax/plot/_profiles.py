@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from twint_jax.fitting import FitResult
-from twint_jax.fitting.results import profile as _profile
-from twint_jax.fitting.results.intervals import critical_value
+from twint_jax.fitting.inference import profile as _profile
+from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.plain.result import FitResult
 from twint_jax.plot._common import GUIDE_COLOUR, check_has_noise, given_or_new, one_series, style_of
 
 _PROFILE_POINTS = 61
@@ -52,7 +52,7 @@ def profile(
     task = result._task_for_refits()
     layout = task.model.layout
     (is_free,) = task.free()
-    free = [s.name for s in task.model.shape_parameters() if is_free[layout.place(s.name)].all()]
+    free = [p.name for p in layout if p.is_shape and is_free[layout.place(p.name)].all()]
     if parameter not in free:
         raise ValueError(
             f"parameter={parameter!r} is not a free shape of this fit; those are {free}."

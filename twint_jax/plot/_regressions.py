@@ -6,8 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from twint_jax.fitting import CurveResult, RegressionResult
-from twint_jax.fitting.results.intervals import critical_value
+from twint_jax.fitting.curve.result import CurveResult
+from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.plot._common import (
     GUIDE_COLOUR,
     check_has_noise,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from twint_jax.fitting import GarchResult
+from twint_jax.fitting.garch.result import GarchResult
 from twint_jax.plot._common import given_or_new, picked, style_of
 
 

@@ -1,6 +1,6 @@
 """Argument promotion and precision-dependent constants."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol, TypeAlias, TypeVar
 
 import jax
@@ -20,6 +20,7 @@ class SupportsArray(Protocol):
 
 Numbers: TypeAlias = ArrayLike | SupportsArray | Sequence["Numbers"]  # what a user may pass
 Scalar: TypeAlias = Array | float  # a traced value, or one known while tracing
+Formula = Callable[..., Array]
 
 
 def as_array(name: str, value: object) -> Array | np.ndarray | float:

@@ -27,7 +27,7 @@ _STIRLING = (
 
 
 def _shift(like: Array) -> int:
-    """From this x, as many terms of Stirling's series reach rounding level."""
+    """The x from which as many terms of Stirling's series reach rounding level."""
     return by_precision(like, 8, 4)
 
 

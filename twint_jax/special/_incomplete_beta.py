@@ -50,7 +50,7 @@ class _Step(NamedTuple):
 
 
 def _step(a: Array, b: Array, n: Array) -> _Step:
-    """As ratios, so that no product of shapes overflows."""
+    """One step of the fraction, as ratios, so that no product of shapes overflows."""
     cross = n * (b - n) / (a + b) / (a + (2 * n - 1))
     return _Step(
         top=cross * ((a + (n - 1)) / (a + (2 * n - 1))) * (1 + (n - 1) / (a + b)),
@@ -123,10 +123,10 @@ def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
     """log(x^a (1 - x)^b / B(a, b)), the density of logit(x), measured from its peak."""
     shift = logit - log(a / b)
 
-    def log_change(own: Array, other: Array, shift: Array) -> Array:
-        near = log1p(other / (own + other) * jnp.expm1(-shift))
-        far = jnp.logaddexp(-log1p(other / own), -log1p(own / other) - shift)
-        return -own * jnp.where(jnp.abs(shift) < 1, near, far)
+    def log_change(shape: Array, other: Array, shift: Array) -> Array:
+        near = log1p(other / (shape + other) * jnp.expm1(-shift))
+        far = jnp.logaddexp(-log1p(other / shape), -log1p(shape / other) - shift)
+        return -shape * jnp.where(jnp.abs(shift) < 1, near, far)
 
     return log_beta_peak(a, b) + log_change(a, b, shift) + log_change(b, a, -shift)
 

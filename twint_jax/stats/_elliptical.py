@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import by_precision, float_dtype, promote, with_rank
+from twint_jax.special._arrays import Formula, by_precision, float_dtype, promote, with_rank
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._elementary import log
-from twint_jax.stats._family import Elliptical, Formula
+from twint_jax.stats._family import Elliptical
 from twint_jax.stats._formulas.radial import tail_ratio
 from twint_jax.stats._roots import implicit_quantile
 from twint_jax.stats._univariate import output_shape
@@ -34,7 +34,7 @@ def check_event_shapes(loc: tuple[int, ...], scale_tril: tuple[int, ...]) -> int
     return scale_tril[-1]
 
 
-class _Screened(NamedTuple):
+class _ScreenedVectors(NamedTuple):
     """Parameters of one dtype and one batch rank, harmless where they are not `valid`."""
 
     valid: Array
@@ -63,7 +63,7 @@ def _apply(matrix: Array, vector: Array) -> Array:
     return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
 
 
-def _screen(family: Elliptical, *params: ArrayLike, least_rank: int = 0) -> _Screened:
+def _screen(family: Elliptical, *params: ArrayLike, least_rank: int = 0) -> _ScreenedVectors:
     dtype = float_dtype(*params)
     *shapes, loc, tril = (jnp.asarray(param, dtype) for param in params)
     check_event_shapes(loc.shape, tril.shape)
@@ -76,7 +76,7 @@ def _screen(family: Elliptical, *params: ArrayLike, least_rank: int = 0) -> _Scr
     good_loc = jnp.all(jnp.isfinite(loc), axis=-1)
     good_tril = jnp.all(jnp.isfinite(tril) & (jnp.triu(tril, 1) == 0), axis=(-2, -1))
     good_tril &= jnp.all(_diagonal(tril) > 0, axis=-1)
-    return _Screened(
+    return _ScreenedVectors(
         valid=good_shapes & good_loc & good_tril,
         shapes=shapes,
         loc=jnp.where(good_loc[..., None], loc, 0),

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-if TYPE_CHECKING:
-    from twint_jax.stats._formulas.radial import RadialLaw
+from twint_jax.special._arrays import Formula
+from twint_jax.stats._formulas.radial import RadialLaw
 
-Formula = Callable[..., Array]
 Values = TypeVar("Values", Array, np.ndarray)
 
 
@@ -114,6 +113,8 @@ class Univariate(Family):
     moment: Formula  # (integer order): the raw moment, where it is finite
     mode: Formula
 
+    is_symmetric: bool = False  # about 0, whatever its shapes
+
     # Optional; each has a generic stand-in.
     entropy: Formula | None = None
     draw: Formula | None = None  # (key, output shape, by rejection?); not differentiated
@@ -127,4 +128,4 @@ class Univariate(Family):
 class Elliptical(Family):
     """A multivariate family, given by `law(dim, *shapes)`, the law of its Mahalanobis distance."""
 
-    law: Callable[..., "RadialLaw"]
+    law: Callable[..., RadialLaw]

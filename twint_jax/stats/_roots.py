@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.special._arrays import Scalar, by_precision
+from twint_jax.special._arrays import Formula, Scalar, by_precision
 from twint_jax.special._autodiff import Tangents, elementwise, perturbed
 from twint_jax.special._loops import while_loop
 from twint_jax.stats import _tables
-from twint_jax.stats._family import Formula
 
 _MAX_STEPS = 100  # enough to bisect down to rounding, should every Halley step be refused
 _MAX_DOUBLINGS = 30
@@ -26,7 +25,7 @@ class TailPoint(NamedTuple):
     score: Array  # the slope of the log density
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     at: Array
     step: Array
     low: Array
@@ -60,7 +59,7 @@ def solve_log_tail(
     eps = float(jnp.finfo(start.dtype).eps)
     rounding = 64 * eps * jnp.abs(target)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _RootSearch) -> _RootSearch:
         at = jnp.where(search.done, search.at, jnp.clip(search.at + search.step, -limit, limit))
         point = evaluate(at)
         residual = point.log_tail - target
@@ -81,13 +80,15 @@ def solve_log_tail(
         out_of_range = (jnp.abs(at) >= limit) & (residual * at < 0)
         step = jnp.where(out_of_range, at * jnp.inf, step)
         done = search.done | close | out_of_range | (at + step == at) | jnp.isnan(step)
-        return _Search(at=at, step=step, low=low, high=high, done=done, rounds=search.rounds + 1)
+        return _RootSearch(
+            at=at, step=step, low=low, high=high, done=done, rounds=search.rounds + 1
+        )
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _RootSearch) -> Array:
         return ~jnp.all(search.done) & (search.rounds < _MAX_STEPS)
 
     zero = jnp.zeros(jnp.broadcast_shapes(start.shape, target.shape), start.dtype)
-    first = _Search(
+    first = _RootSearch(
         at=start + zero,
         step=zero,
         low=zero - jnp.inf,

@@ -26,7 +26,8 @@ class Screened(NamedTuple):
         return self.or_nan(jnp.where(finite, placed, lax.stop_gradient(z)))
 
     def or_nan(self, value: Array) -> Array:
-        return jnp.where(self.valid, value, jnp.nan)
+        # The NaN is typed, since a family with no shapes gives constants that are not.
+        return jnp.where(self.valid, value, jnp.asarray(jnp.nan, self.scale.dtype))
 
 
 def screen(family: Univariate, *params: Array) -> Screened:

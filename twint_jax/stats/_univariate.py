@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from twint_jax.special._arrays import leading_axis, promote, with_rank
+from twint_jax.special._arrays import Formula, leading_axis, promote, with_rank
 from twint_jax.special._autodiff import elementwise
 from twint_jax.special._blocks import in_blocks, wants_blocks
 from twint_jax.special._elementary import LOG2, log
 from twint_jax.stats import _moments
-from twint_jax.stats._family import Formula, Univariate
+from twint_jax.stats._family import Univariate
 from twint_jax.stats._roots import implicit_quantile
 from twint_jax.stats._samplers import open_uniform
 from twint_jax.stats._screening import Screened, screen, standardise
@@ -123,7 +123,7 @@ def _tail_quantile(
 ) -> Array:
     """The standard quantile of an upper or lower tail of at most 1/2, differentiable in log p."""
     pairs = zip(shapes, family.mirror(*shapes))
-    sided = [own if own is other else jnp.where(upper, other, own) for own, other in pairs]
+    sided = [shape if shape is other else jnp.where(upper, other, shape) for shape, other in pairs]
 
     def solved(shapes: Sequence[Array]) -> Array:
         return in_blocks(family.quantile, *lax.stop_gradient((p, log_p, *shapes)))
@@ -251,8 +251,8 @@ def _entropy_by_quadrature(family: Univariate, law: Screened) -> Array:
 
 def entropy(family: Univariate, *params: ArrayLike) -> Array:
     law = screen(family, *promote(*params))
-    own = family.entropy
-    standard = _entropy_by_quadrature(family, law) if own is None else _of_shapes(own, law)
+    formula = family.entropy
+    standard = _entropy_by_quadrature(family, law) if formula is None else _of_shapes(formula, law)
     return law.or_nan(standard + log(law.scale))
 
 

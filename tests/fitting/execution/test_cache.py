@@ -15,7 +15,7 @@ import numpy as np
 import optax
 import pytest
 
-from tests.mle import declared
+from tests import declared
 from twint_jax import compare, fit
 from twint_jax.fitting.execution import cache, cache_key, compilation, programs
 from twint_jax.mle import families
@@ -246,8 +246,8 @@ def test_compare_compiles_its_families_side_by_side(monkeypatch):
     program = programs.program
 
     def program_once_both_have_begun(signature):
-        if signature.model.family in waiting:
-            waiting.remove(signature.model.family)
+        if waiting and signature.kernel.model.family in waiting:
+            waiting.remove(signature.kernel.model.family)
             both_have_begun.wait()
         return program(signature)
 

@@ -13,30 +13,29 @@ import pytest
 from tests.conftest import ROOT
 from twint_jax import fit, regress
 from twint_jax.fitting.execution import shapes
-from twint_jax.mle.models.plain import PlainModel
-
-RNG = np.random.default_rng(0)
+from twint_jax.mle.models.plain.model import PlainModel
 
 
 @pytest.mark.core
-def test_lengths_and_batch_sizes_share_a_few_programs(signatures):
+@pytest.mark.optimised
+def test_lengths_and_batch_sizes_share_a_few_programs(signatures, rng):
     for length in range(260, 513, 21):
         for count in (1, 3, 5, 77, 700):
-            assert fit(RNG.standard_t(4, (count, length)), fixed={"df": count}).converged.all()
+            assert fit(rng.standard_t(4, (count, length)), fixed={"df": count}).converged.all()
     assert len(signatures) == 3  # for a few series, a modest batch and a large one
 
 
 @pytest.mark.core
-def test_single_series_share_two_programs_weighted_or_not(signatures):
+def test_single_series_share_two_programs_weighted_or_not(signatures, rng):
     for length in np.geomspace(20, 16_000, 12).astype(int):
-        y = RNG.standard_t(4, length)
+        y = rng.standard_t(4, length)
         doubled = fit(y, weights=np.full(length, 2.0))
         assert doubled.loglik >= 2 * fit(y).loglik - 1e-6
     assert len(signatures) == 2
 
 
-def test_small_regressions_of_any_width_share_a_program(signatures):
-    design, y = RNG.normal(size=(100, 8)), RNG.normal(size=100)
+def test_small_regressions_of_any_width_share_a_program(signatures, rng):
+    design, y = rng.normal(size=(100, 8)), rng.normal(size=100)
     for columns in range(1, 9):
         x = design[:, :columns]
         result = regress(y, x, family="normal")
@@ -59,9 +58,9 @@ def test_chunks_follow_the_device():
     assert all(n <= shapes.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
 
 
-def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path):
+def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path, rng):
     data = np.lib.format.open_memmap(tmp_path / "data.npy", "w+", np.float32, (500, 20_000))
-    data[:] = RNG.standard_t(4, data.shape)
+    data[:] = rng.standard_t(4, data.shape)
     first = fit(data[:, :9], axis=0)
     tracemalloc.start()
     result = fit(data, axis=0)
@@ -76,12 +75,17 @@ def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path):
 
 _SHARDED = """
 import jax, numpy as np, twint_jax
+from twint_jax.fitting.execution import compilation
 assert jax.device_count() == 3
+made, compiled = [], compilation.compiled
+compilation.compiled = lambda *arguments: made.append(compiled(*arguments)) or made[-1]
 rng = np.random.default_rng(0)
 y, x = rng.standard_t(3, (1001, 64)), rng.normal(size=(64, 2))
 for call in (lambda **k: twint_jax.fit(y, **k), lambda **k: twint_jax.regress(y[:2], x, **k)):
     np.testing.assert_allclose(call(devices=jax.devices()).cov, call().cov, rtol=1e-6)
 assert twint_jax.fit(y[0], devices=jax.devices()[2:]).converged
+used = [sorted(d.id for d in program.output_shardings.device_set) for program in made]
+assert used == [[0, 1, 2], [0], [0, 1, 2], [0], [2]], used
 """
 
 

@@ -11,6 +11,7 @@ RNG = np.random.default_rng(2)
 N = 60
 FRAME = pd.DataFrame({"one": 1.0, "x": RNG.normal(size=N), "w": np.arange(N) % 3})
 FRAME["y"] = 1 + 2 * FRAME.x + 0.01 * RNG.normal(size=N)
+del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 SORTED = FRAME.sort_values("x")
 DESIGN = FRAME[["one", "x"]]
 WANT = np.linalg.lstsq(DESIGN, FRAME.y)[0]

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 from twint_jax import fit, regress
-from twint_jax.fitting.inputs.curves import read_curves
-from twint_jax.fitting.inputs.named_series import read_named_series
+from twint_jax.fitting.curve.reader import read_curves
+from twint_jax.fitting.custom.reader import read_named_series
 from twint_jax.fitting.inputs.row_wise import RowArguments
 
 pytestmark = pytest.mark.core

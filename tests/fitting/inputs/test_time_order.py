@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 from twint_jax import FitWarning, compare, fit, garch, maximize, regress
-from twint_jax.fitting._fit import read_series
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.row_wise import RowArguments
+from twint_jax.fitting.plain.reader import read_series
 
 pytestmark = pytest.mark.filterwarnings("error::twint_jax.FitWarning")
 

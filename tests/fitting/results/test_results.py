@@ -13,6 +13,7 @@ from twint_jax import FitWarning, compare, fit, regress
 
 RNG = np.random.default_rng(1)
 FRAME = pd.DataFrame(RNG.standard_t(3, (60, 3)), columns=["gold", "oil", "tin"])
+del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 HOSTILE = "<script>alert('$x$')</script>\n"
 
 

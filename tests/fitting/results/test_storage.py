@@ -14,10 +14,11 @@ from scipy import special
 from tests.conftest import ROOT
 from twint_jax import compare, fit, regress
 from twint_jax.distributions import Censored, Truncated, TwinT
-from twint_jax.fitting.results.plain import from_plain, to_plain
+from twint_jax.fitting.results.portable import from_plain, to_plain
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"y": RNG.standard_t(3, 60), "x": RNG.uniform(1, 2, 60)})
+del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 DAYS = pd.date_range("2020-03-27", periods=4, name="day")
 
 

@@ -9,19 +9,14 @@ import jax
 import numpy as np
 
 from twint_jax.fitting.execution import limits
-from twint_jax.fitting.execution.environment import (
-    check_devices,
-    check_dtype,
-    own_settings,
-)
-from twint_jax.fitting.execution.task import Task, holding
+from twint_jax.fitting.execution.environment import check_devices, check_dtype, own_settings
+from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.fitting.inputs.values import read_value
 from twint_jax.mle._arguments import check_count, check_settings, check_values, needing_hessian
-from twint_jax.mle._solve import Series
-from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.rows import Data
+from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.rows import Data, Series
 
 _COV_TYPES = ("observed", "sandwich", "cluster", "hac")
 
@@ -132,7 +127,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
             settings = check_settings(model, options.optimizer, options.cov_type, dtype, _COV_TYPES)
     lags = _check_dependence(settings.cov_type, options.lags, data, data.y.shape[len(batch)])
     task = Task(
-        model=holding(model, series, fixed),
+        model=model.holding(fixed, series),
         settings=dataclasses.replace(settings, lags=lags),
         series=series,
         batch=batch,

@@ -40,7 +40,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 @contextlib.contextmanager
 def _opened_folder(create: bool) -> Iterator[int]:
-    """Its descriptor, so that the folder which was checked is the one that is used."""
+    """The folder's descriptor, so that the folder which was checked is the one that is used."""
     path = folder()
     if path is None:
         raise FileNotFoundError("The cache is turned off.")

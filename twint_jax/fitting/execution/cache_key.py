@@ -45,7 +45,7 @@ _FLAGS_ON_IMPORT = [os.environ.get(name) for name in _FLAG_VARIABLES]
 
 @functools.cache
 def _processor() -> list[str]:
-    """Its model and features; or, where those are not listed, the name of this very machine."""
+    """The processor's model and features; or, where those are not listed, the machine's name."""
     try:
         with open("/proc/cpuinfo") as listing:
             first_core = listing.read(2**14).partition("\n\n")[0]
@@ -56,7 +56,7 @@ def _processor() -> list[str]:
 
 
 def key_of(description: str, device: jax.Device) -> str | None:
-    """That of the program with this description, or None if it cannot safely be kept."""
+    """The key of the program with this description, or None if it cannot safely be kept."""
     if _SOURCE is None:
         return None
     parts = [

@@ -41,13 +41,13 @@ def _are_known(options: CompilerOptions) -> bool:
 
 @functools.cache
 def options_for_sums(platform: str) -> CompilerOptions:
-    """Those that a fit is compiled with."""
+    """The options that every fit is compiled with."""
     return next(filter(_are_known, _CPU_OPTIONS if platform == "cpu" else ()), {})
 
 
 @functools.cache
 def options_for_short_sums(platform: str) -> CompilerOptions:
-    """For a batch of small Hessians, whose sums XLA's kernel library does many times slower."""
+    """Options for small Hessians, whose sums XLA's kernel library does many times slower."""
     if jax.__version_info__ < (0, 10, 1):  # whose compiler can crash with this option
         return {}
     options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
@@ -55,7 +55,7 @@ def options_for_short_sums(platform: str) -> CompilerOptions:
 
 
 def sooner(options: CompilerOptions) -> CompilerOptions:
-    """Without merging each small loop into one kernel, which is slow to do but quick to run."""
+    """These options, less the merging of small loops, which is slow to compile but quick to run."""
     return options and options | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 

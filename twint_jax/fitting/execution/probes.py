@@ -1,21 +1,19 @@
 """Questions about a user's function that are settled by calling it, outside any search."""
 
-import functools
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from twint_jax.fitting.execution import programs
 from twint_jax.fitting.execution.environment import own_settings
+from twint_jax.fitting.execution.programs import Kernel, Signature
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
-from twint_jax.mle._status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.user_function import FunctionModel, constants_embedded
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
+from twint_jax.mle.models.common.user_function import FunctionModel
 
-_PROGRAMS_KEPT = 8
 _UNMOVED = 1e-9  # as a share of the start
 _NUDGE = 1e-3  # as a share of a parameter's size
 _NO_EFFECT = 1e-9  # of a nudge, as a share of a typical residual or term
@@ -27,16 +25,26 @@ def _model_of(task: Task) -> FunctionModel:
     return task.model
 
 
-@functools.lru_cache(_PROGRAMS_KEPT)
-def _program(model: FunctionModel, shape: tuple[int, ...], dtype: np.dtype) -> Callable[..., Array]:
-    """Compiled at once, since by a later call this model's own function may have changed."""
-    parameters = jax.ShapeDtypeStruct((len(model.bounds),), dtype)
-    columns = jax.ShapeDtypeStruct(shape, dtype)
-    with constants_embedded():
-        return jax.jit(lambda *given: model.call(*given)).lower(parameters, columns).compile()
+@dataclass(frozen=True)
+class _Call(Kernel):
+    """The user's function on one series, which needs no chunk."""
+
+    model: FunctionModel
+
+    is_built_in = False
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.model.call(*arguments)
 
 
-class _Probe(NamedTuple):
+def call(model: FunctionModel, parameters: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The function's values, in the dtype of `columns`, under whose `own_settings` this is used."""
+    shapes = [parameters.shape, columns.shape]
+    program = programs.program(Signature.on_default_device(_Call(model), shapes, columns.dtype))
+    return program(parameters.astype(columns.dtype), columns)
+
+
+class Probe(NamedTuple):
     """The function on one series. It is used under `own_settings`."""
 
     model: FunctionModel
@@ -45,19 +53,16 @@ class _Probe(NamedTuple):
     start: np.ndarray  # with any held values
 
     @staticmethod
-    def of(task: Task, position: int) -> "_Probe":
+    def of(task: Task, position: int) -> "Probe":
         model = _model_of(task)
         data, fixed, start, *_ = task.one_series(position)
         parameters = np.where(np.isnan(fixed), np.asarray(start), fixed)[: len(model.bounds)]
         columns = model.inputs(data).astype(task.dtype)
-        return _Probe(model, columns, model.target(data), parameters.astype(task.dtype))
+        return Probe(model, columns, model.target(data), parameters.astype(task.dtype))
 
     def at(self, parameters: np.ndarray) -> np.ndarray:
         """A curve's residuals, or a density's terms."""
-        program = _program(self.model, self.columns.shape, self.columns.dtype)
-        return (
-            np.asarray(program(parameters.astype(self.columns.dtype), self.columns)) - self.target
-        )
+        return call(self.model, parameters, self.columns) - self.target
 
     def responds(self, parameters: np.ndarray, element: int, values: np.ndarray) -> bool:
         """Whether any of these values for one of the parameters would make a difference."""
@@ -86,7 +91,7 @@ class _Probe(NamedTuple):
         return self.responds(self.start, element, np.append(among_data, far))
 
 
-def _on_plateau(probe: _Probe, estimate: np.ndarray, suspects: np.ndarray, free: int) -> list[int]:
+def _on_plateau(probe: Probe, estimate: np.ndarray, suspects: np.ndarray, free: int) -> list[int]:
     """The parameters that have no slope at the estimate, if that shows the search to have failed.
 
     It does if one had none at the start either, or if most have none, as when a peak has left the
@@ -121,52 +126,17 @@ def stalled(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     with own_settings(task.dtype), np.errstate(all="ignore"):
         for position in np.flatnonzero(suspects.any(axis=1)).tolist():
             elements = np.flatnonzero(suspects[position])
-            probe = _Probe.of(task, position)
+            probe = Probe.of(task, position)
             flat = _on_plateau(probe, estimates[position], elements, free[position].sum())
             is_stalled[position, flat] = True
     return is_stalled
-
-
-class Faults(NamedTuple):
-    """Which of a series' terms are not finite at its start, and which have no finite derivative."""
-
-    in_value: np.ndarray
-    in_derivatives: np.ndarray
-
-
-def faults_at_start(task: Task, position: int) -> Faults:
-    from twint_jax.mle.models import absorbing_zeros  # whose `jax.extend` loads slowly
-
-    probe = _Probe.of(task, position)
-    model = probe.model
-    free = np.flatnonzero(task.free()[position, : len(model.bounds)])
-
-    @jax.jit
-    def faults(parameters: Array, columns: Array) -> tuple[Array, Array]:
-        def lacks_derivative(direction: Array) -> Array:
-            def slopes(point: Array) -> Array:
-                return jax.jvp(lambda at: model.call(at, columns), (point,), (direction,))[1]
-
-            def slopes_and_bends(point: Array) -> tuple[Array, Array]:
-                return jax.jvp(slopes, (point,), (direction,))
-
-            first, second = absorbing_zeros.evaluate(slopes_and_bends, parameters)
-            return ~jnp.isfinite(first + second)
-
-        directions = jnp.eye(len(parameters), dtype=parameters.dtype)[free]
-        in_derivatives = jnp.any(lax.map(lacks_derivative, directions), axis=0)
-        return ~jnp.isfinite(model.call(parameters, columns)), in_derivatives
-
-    with own_settings(task.dtype):
-        in_value, in_derivatives = map(np.asarray, faults(probe.start, probe.columns))
-    return Faults(in_value, in_derivatives & ~in_value)
 
 
 def depends_on_order(task: Task, solution: Solution[np.ndarray]) -> bool:
     """Whether the function would treat the first series' rows otherwise if they were reversed."""
     if not task.count:
         return False
-    probe = _Probe.of(task, 0)._replace(target=np.zeros(()))
+    probe = Probe.of(task, 0)._replace(target=np.zeros(()))
     # A start such as rho = 0 may hide the dependence, and the estimate does not.
     estimate = solution.values[0, : len(probe.start)]
     parameters = np.where(np.isfinite(estimate), estimate, probe.start)

@@ -1,76 +1,65 @@
-"""The estimator for one shape of chunk, on one device or sharded over several."""
+"""A kernel, compiled for one shape of chunk, on one device or sharded over several."""
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
-from jax.tree_util import PyTreeDef
 
 from twint_jax.fitting.execution import compilation
-from twint_jax.fitting.execution.environment import Devices, own_settings
-from twint_jax.mle._solve import Series, Settings, Solution, solve
-from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.user_function import constants_embedded
-from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
+from twint_jax.fitting.execution.compilation import CompilerOptions
+from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
+from twint_jax.mle.models.common.user_function import constants_embedded
 
-# From a chunk, how many of its series are real, and whether this is their first round, to a packed
-# solution for each.
-Program: TypeAlias = Callable[[Series[np.ndarray], int, bool], np.ndarray]
-
-_SCALARS = 5  # the last fields of a `Solution`
-_OWN_PROGRAMS_KEPT = 128  # in memory, at a few megabytes each
-_FUNCTIONS_KEPT = 8  # programs that hold a user's curve or density, with whatever that captured
+Program: TypeAlias = Callable[..., np.ndarray]  # it takes what its kernel does, in NumPy
 
 
-def _pack(solution: Solution[Array]) -> Array:
-    """One vector, since each array brought back from a device has a fixed cost."""
-    return jnp.concatenate([jnp.ravel(part).astype(solution.values.dtype) for part in solution])
+class Kernel(ABC):
+    """The work on one chunk. A subclass is a frozen dataclass, since programs are cached by it."""
 
+    scalar_types: ClassVar[tuple[type, ...]] = ()  # of any arguments that come before the arrays
 
-def packed_size(model: Model) -> int:
-    return 2 * model.layout.size + model.covariance_size**2 + _SCALARS
+    @abstractmethod
+    def __call__(self, *arguments: Array) -> Array:
+        """The answers, which have the series on their first axis, as the arrays do."""
 
+    @property
+    @abstractmethod
+    def is_built_in(self) -> bool:
+        """Whether the library's source and `description` are all that its program holds."""
 
-def packed_status(packed: np.ndarray) -> np.ndarray:
-    return packed[:, -3]
+    @property
+    def description(self) -> str:
+        """Text that tells it from every other kernel, and is the same in every process."""
+        return repr(self)
 
+    @property
+    def programs_kept(self) -> int:
+        """How many of its kind stay in memory. One with a user's code keeps all that it reads."""
+        return 128 if self.is_built_in else 8
 
-def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
-    size = model.layout.size
-    side = model.covariance_size
-    loglik, nobs, status, steps, may_have_remote_rows = packed[:, -_SCALARS:].T
-    return Solution(
-        values=packed[:, :size],
-        stderr=packed[:, size : 2 * size],
-        correlation=packed[:, 2 * size : -_SCALARS].reshape(len(packed), side, side),
-        loglik=loglik,
-        nobs=nobs,
-        status=status.astype(np.int8),
-        steps=steps.astype(np.int32),
-        may_have_remote_rows=may_have_remote_rows.astype(bool),
-    )
+    def compiler_options(self, platform: str) -> CompilerOptions:
+        return {}
 
 
 class Signature(NamedTuple):
     """All that a program depends on."""
 
-    model: Model
-    settings: Settings
-    structure: PyTreeDef  # of a chunk, which is a `Series`
-    shapes: tuple[tuple[int, ...], ...]  # of its leaves
+    kernel: Kernel
+    shapes: tuple[tuple[int, ...], ...]  # of its arrays
     dtype: np.dtype
     devices: Devices
-    in_turn: bool  # see `shapes.is_taken_in_turn`
 
-    @property
-    def holds_users_code(self) -> bool:
-        return self.settings.optimizer is not None or not self.model.is_built_in
+    @staticmethod
+    def on_default_device(
+        kernel: Kernel, shapes: Iterable[tuple[int, ...]], dtype: np.dtype = FLOAT64
+    ) -> "Signature":
+        return Signature(kernel, tuple(shapes), dtype, (default_device(),))
 
 
 class _Shardings(NamedTuple):
@@ -93,88 +82,62 @@ def _shardings(devices: Devices) -> _Shardings:
 
 
 def _function(signature: Signature) -> Callable[..., Array]:
-    """A `Program` that takes arrays alone: the count, the round, and the chunk's leaves."""
-    model = signature.model
+    kernel = signature.kernel
 
-    def fit_chunk(count: Array, is_first: Array, *leaves: Array) -> Array:
-        chunk = jax.tree.unflatten(signature.structure, leaves)
-
-        def fit_one(series: Series[Array]) -> Array:
-            return _pack(solve(model, signature.settings, series, is_first))
-
-        def fit_next(index: Array | int, packed: Array) -> Array:
-            return packed.at[index].set(fit_one(jax.tree.map(lambda array: array[index], chunk)))
-
-        rows = len(chunk.fixed)
-        blank = jnp.zeros((rows, packed_size(model)), signature.dtype)
-        if rows == 1:
-            return fit_next(0, blank)
-        if signature.in_turn:
-            return lax.fori_loop(0, jnp.minimum(count, rows), fit_next, blank)
-        return jax.vmap(fit_one)(chunk)
+    def on_chunk(*arguments: Array) -> Array:  # JAX would keep the kernel itself alive
+        return kernel(*arguments)
 
     if len(signature.devices) == 1:
-        return fit_chunk
+        return on_chunk
     # Each device runs its own loop; only the answers are exchanged.
     whole = PartitionSpec()
     by_series = PartitionSpec("series")
     return jax.shard_map(
-        fit_chunk,
+        on_chunk,
         mesh=_mesh(signature.devices),
-        in_specs=(whole, whole, *(by_series for _ in signature.shapes)),
+        in_specs=(*(whole for _ in kernel.scalar_types), *(by_series for _ in signature.shapes)),
         out_specs=by_series,
         check_vma=False,
     )
 
 
 def _compile(signature: Signature) -> jax.stages.Compiled:
-    model, settings, structure, shapes, dtype, devices, in_turn = signature
+    """It is compiled at once, since by a later call a user's function may have changed."""
+    kernel, shapes, dtype, devices = signature
     by_series, whole = _shardings(devices)
     arguments = [
-        jax.ShapeDtypeStruct((), np.int32, sharding=whole),
-        jax.ShapeDtypeStruct((), bool, sharding=whole),
+        *(jax.ShapeDtypeStruct((), scalar, sharding=whole) for scalar in kernel.scalar_types),
         *(jax.ShapeDtypeStruct(shape, dtype, sharding=by_series) for shape in shapes),
     ]
 
     def build() -> jax.stages.Compiled:
-        with constants_embedded() if model.holds_function else contextlib.nullcontext():
+        with contextlib.nullcontext() if kernel.is_built_in else constants_embedded():
             lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
-        options = compilation.options_for_sums(devices[0].platform)
-        if model.holds_function:
-            options = options | compilation.options_for_short_sums(devices[0].platform)
-        wants_cheap_steps = in_turn and model.takes_many_steps
-        return lowered.compile(options if wants_cheap_steps else compilation.sooner(options))
+        return lowered.compile(kernel.compiler_options(devices[0].platform))
 
-    can_be_kept = len(devices) == 1 and not signature.holds_users_code
-    description = f"{model!r} {settings!r} {structure} {in_turn}" if can_be_kept else None
+    description = kernel.description if kernel.is_built_in and len(devices) == 1 else None
     with own_settings(dtype):
         return compilation.compiled(build, description, arguments, devices[0])
 
 
 def _build(signature: Signature) -> Program:
     compiled = _compile(signature)
+    if len(signature.devices) == 1:
+        return lambda *arguments: np.asarray(compiled(*arguments))
     by_series, whole = _shardings(signature.devices)
 
-    def on_one_device(chunk: Series[np.ndarray], count: int, is_first: bool) -> np.ndarray:
-        return np.asarray(compiled(np.int32(count), np.bool(is_first), *jax.tree.leaves(chunk)))
-
-    def place(array: np.ndarray, sharding: Sharding) -> Array:
+    def placed(array: np.ndarray) -> Array:
+        sharding = by_series if array.ndim else whole
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-    def on_several(chunk: Series[np.ndarray], count: int, is_first: bool) -> np.ndarray:
-        scalars = [np.asarray(count, np.int32), np.asarray(is_first)]
-        placed = [place(array, by_series) for array in jax.tree.leaves(chunk)]
-        return np.asarray(compiled(*(place(scalar, whole) for scalar in scalars), *placed))
-
-    return on_one_device if len(signature.devices) == 1 else on_several
+    return lambda *arguments: np.asarray(compiled(*map(placed, map(np.asarray, arguments))))
 
 
-_own_programs = functools.lru_cache(_OWN_PROGRAMS_KEPT)(_build)
-_programs_with_users_code = functools.lru_cache(PROGRAMS_KEPT)(_build)
-_programs_with_users_function = functools.lru_cache(_FUNCTIONS_KEPT)(_build)
+@functools.cache
+def _kept(kind: type[Kernel], count: int) -> Callable[[Signature], Program]:
+    return functools.lru_cache(count)(_build)
 
 
 def program(signature: Signature) -> Program:
-    if signature.model.holds_function:
-        return _programs_with_users_function(signature)
-    return (_programs_with_users_code if signature.holds_users_code else _own_programs)(signature)
+    """It must be called under `own_settings`."""
+    return _kept(type(signature.kernel), signature.kernel.programs_kept)(signature)

@@ -16,16 +16,15 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
-from twint_jax.mle._status import NON_FINITE, TOO_FEW
-from twint_jax.mle.models.designs import HIGH_LEVERAGE
-from twint_jax.mle.models.linear import BULK
-from twint_jax.mle.models.rows import Data, incomplete_rows
+from twint_jax.mle.core.status import NON_FINITE, TOO_FEW
+from twint_jax.mle.models.common.abilities import BULK
+from twint_jax.mle.models.common.designs import HIGH_LEVERAGE, LEAST_ROOM
+from twint_jax.mle.models.common.rows import Data, incomplete_rows, row_weights
 
 _NUMBERS_AT_ONCE = 2**17  # which stay in a core's cache
 _DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
 _REMOTE = 3.0  # deviations from the median; a cluster that is 10 away inflates them to look nearer
 _COMMON_ZEROS = 1 / 3
-_LEAST_ROOM = 1e-6  # a row whose leverage is this near 1 has a coefficient to itself
 _FARTHEST = 1e30  # deviations; the fourth power must not overflow
 _RIDGE = 1e-10  # on a unit diagonal, for columns that are constant or collinear
 
@@ -36,7 +35,7 @@ _LET_GO = 3.0  # deviations; a line that moves less at every remote row is on th
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """Along the last axis, ignoring NaN. `numpy.nanmedian` takes many times as long."""
+    """The median along the last axis, ignoring NaN. `numpy.nanmedian` takes far longer."""
     counts = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
     return np.take_along_axis(np.sort(values), counts // 2 % values.shape[-1], axis=-1)
 
@@ -56,7 +55,7 @@ def _solved(columns: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.n
     return (inverse * unit * unit.mT) @ right
 
 
-class _Design(NamedTuple):
+class _ScreenedDesign(NamedTuple):
     columns: np.ndarray  # a constant and the covariates, centred and scaled; 0 in an unused row
     bulk: np.ndarray  # 1 for a row of the bulk, and so little for any other that it has no pull
 
@@ -69,11 +68,11 @@ def _distances_by_leverage(columns: np.ndarray, is_used: np.ndarray) -> np.ndarr
     leverage = np.einsum("skr,skr->sr", columns, _solved(columns, is_used, columns))
     count = is_used.sum(axis=1, keepdims=True)
     least = np.maximum(HIGH_LEVERAGE, 2 * leverage.sum(axis=1, keepdims=True) / count)
-    stands_out = (leverage > least) & (leverage < 1 - _LEAST_ROOM)
+    stands_out = (leverage > least) & (leverage < 1 - LEAST_ROOM)
     return np.sqrt(np.where(stands_out, count * leverage / (1 - leverage), 0))
 
 
-def _screened(design: np.ndarray, is_used: np.ndarray) -> _Design:
+def _screened(design: np.ndarray, is_used: np.ndarray) -> _ScreenedDesign:
     """A remote row keeps some weight, since it may be the only one of its category."""
     covariates = np.array(design.mT, float, order="C")
     is_used = is_used & np.isfinite(covariates).all(axis=1)
@@ -93,16 +92,19 @@ def _screened(design: np.ndarray, is_used: np.ndarray) -> _Design:
     scaled = np.where(is_used[:, None], scaled.clip(-_FARTHEST, _FARTHEST), 0)
     columns = np.concatenate([is_used[:, None], scaled], axis=1)
     distances = np.fmax(distances, _distances_by_leverage(columns, is_used)).clip(max=_FARTHEST)
-    return _Design(columns, bulk=np.where(distances > _REMOTE, 1 / np.square(distances**2), 1))
+    return _ScreenedDesign(
+        columns, bulk=np.where(distances > _REMOTE, 1 / np.square(distances**2), 1)
+    )
 
 
-def _may_be_captured(data: Data[np.ndarray], design: _Design, coef: np.ndarray) -> np.ndarray:
+def _may_be_captured(
+    data: Data[np.ndarray], design: _ScreenedDesign, coef: np.ndarray
+) -> np.ndarray:
     """For each series, whether remote rows may be holding its line. `coef` may be NaN."""
     residuals = data.y - (data.covariates["design"] @ coef[..., None])[..., 0]
     if data.measurement.sigma is not None:
         residuals = residuals / data.measurement.sigma
-    weights = np.where(incomplete_rows(data), 0, 1 if data.weights is None else data.weights)
-    weights = np.broadcast_to(weights, residuals.shape)
+    weights = np.broadcast_to(row_weights(data), residuals.shape)
     residuals = np.where(weights > 0, residuals, np.nan)
     pulls = np.nan_to_num(residuals / _deviation(residuals)).clip(-_CLIPPED, _CLIPPED)
 
@@ -121,7 +123,7 @@ def _may_be_captured(data: Data[np.ndarray], design: _Design, coef: np.ndarray) 
 
 
 def bulk_of_suspects(task: Task, solution: Solution[np.ndarray]) -> dict[int, np.ndarray]:
-    """By position, for each series that is worth fitting again: the factor on each row's weight."""
+    """The factor on each row's weight, by the position of each series that is worth refitting."""
     flagged = np.flatnonzero(solution.may_have_remote_rows)
     flagged = flagged[~np.isin(solution.status[flagged], (TOO_FEW, NON_FINITE))]
     if not flagged.size:

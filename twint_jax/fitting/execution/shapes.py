@@ -9,8 +9,8 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
-from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.linear import BULK
+from twint_jax.mle.models.common.abilities import BULK, HasDesigns, covariance_size
+from twint_jax.mle.models.common.model import Model
 
 
 class _Capacity(NamedTuple):
@@ -40,6 +40,11 @@ def padded_length(length: int, numbers_per_row: int = 1) -> int:
     return max(1, math.ceil(length / step)) * step
 
 
+def power_of_four(least: int) -> int:
+    """The next power of 4, for work so cheap that such padding costs less than compiling."""
+    return 4 ** math.ceil(max(least - 1, 0).bit_length() / 2)
+
+
 class Load(NamedTuple):
     """Series that are to share a program."""
 
@@ -50,7 +55,7 @@ class Load(NamedTuple):
 
 def load_of(task: Task, count: int, length: int) -> Load:
     factor = _INTERVAL_COST if task.data.measurement.has_intervals else 1
-    return Load(count, length, row_cost=factor * task.model.numbers_per_row)
+    return Load(count, length, row_cost=factor * task.model.workload.numbers_per_row)
 
 
 def is_taken_in_turn(model: Model, load: Load, platform: str) -> bool:
@@ -62,7 +67,7 @@ def is_taken_in_turn(model: Model, load: Load, platform: str) -> bool:
     if platform != "cpu":
         return False
     pass_cost = load.length * load.row_cost / _FIXED_COST
-    if model.takes_many_steps:
+    if model.workload.takes_many_steps:
         return pass_cost >= 1 / 2
     return pass_cost >= (1 if _is_modest(load) else 4)
 
@@ -73,7 +78,7 @@ def chunk_rows(model: Model, load: Load, platform: str) -> int:
     if load.series <= FEW and not in_turn:
         return 1
     capacity = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-    numbers_per_series = max(load.length * load.row_cost, model.covariance_size**2)
+    numbers_per_series = max(load.length * load.row_cost, covariance_size(model) ** 2)
     rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
     if in_turn and _is_modest(load):  # a large chunk would be slow to hand over half empty
         return min(rows, _MODEST_CHUNK)
@@ -103,31 +108,36 @@ def by_length(task: Task) -> list[np.ndarray]:
     return [positions[padded == length] for length in np.unique(padded)]
 
 
+def _widened(model: Model) -> Model:
+    return model.with_spare_columns() if isinstance(model, HasDesigns) else model
+
+
 def _coarse_length(task: Task, load: Load) -> int | None:
     """The length that a small load shares with many others, or None if it is not small."""
     if load.series > FEW or task.data.measurement.has_intervals:
         return None
-    most = _CPU_CHUNK.numbers // task.model.with_spare_columns().numbers_per_row
+    most = _CPU_CHUNK.numbers // _widened(task.model).workload.numbers_per_row
     return next((length for length in _COARSE_LENGTHS if load.length <= length <= most), None)
 
 
 def _with_zeros(array: np.ndarray, width: int) -> np.ndarray:
-    """With a longer last axis."""
+    """The array, with its last axis padded to this width."""
     spare = np.zeros((*array.shape[:-1], width - array.shape[-1]))
     return np.concatenate([array, spare], axis=-1)
 
 
-def _own_elements(own: Model, wide: Model) -> np.ndarray:
+def _places_in_wider(narrow: Model, wide: Model) -> np.ndarray:
     """Where the elements of one model's flat vector are in that of a wider one."""
-    return np.concatenate([wide.layout.place(p.name).start + np.arange(p.size) for p in own.layout])
+    starts = [wide.layout.place(name).start for name in narrow.layout.names]
+    return np.concatenate([start + np.arange(p.size) for start, p in zip(starts, narrow.layout)])
 
 
 def _with_spare_columns(task: Task) -> Task:
     """Each is all 0, and has its coefficient held at 0."""
-    wide = task.model.with_spare_columns()
-    if wide == task.model:
+    wide = _widened(task.model)
+    if wide == task.model or not isinstance(wide, HasDesigns):
         return task
-    places = _own_elements(task.model, wide)
+    places = _places_in_wider(task.model, wide)
 
     def spread_out(flat: np.ndarray) -> np.ndarray:
         whole = np.zeros((*flat.shape[:-1], wide.layout.size))
@@ -170,14 +180,14 @@ def _with_bounds(task: Task) -> Task:
 def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
     """A task with the same answers for these series in the form that is compiled, and its load."""
     load = load_of(task, len(positions), int(task.lengths(positions).max()))
-    length = task.model.exact_length or _coarse_length(task, load)
+    length = task.model.workload.exact_length or _coarse_length(task, load)
     if length is not None:
         task = _with_spare_columns(task)
     else:
         length = padded_length(load.length, load.row_cost)
-    if task.model.reads_bulk:
+    if isinstance(task.model, HasDesigns) and task.model.reads_bulk:
         task = _with_bulk(task)
-    if task.model.is_guided:
+    if task.model.holds_function:
         task = _with_bounds(task)
     if _is_modest(load) and length <= _COARSE_LENGTHS[-1]:
         task = _with_weights(task)
@@ -185,12 +195,12 @@ def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
 
 
 def without_spare_columns(
-    solution: Solution[np.ndarray], own: Model, compiled: Model
+    solution: Solution[np.ndarray], model: Model, compiled: Model
 ) -> Solution[np.ndarray]:
     """The solution of a task, from that of its compiled form."""
-    if own == compiled:
+    if model == compiled:
         return solution
-    places = _own_elements(own, compiled)
+    places = _places_in_wider(model, compiled)
     return solution._replace(
         values=solution.values[:, places],
         stderr=solution.stderr[:, places],

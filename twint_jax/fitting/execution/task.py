@@ -11,9 +11,9 @@ import numpy as np
 from twint_jax.fitting.execution.environment import FLOAT64, Devices
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
-from twint_jax.mle._solve import Series, Settings
-from twint_jax.mle.models.base import Model
-from twint_jax.mle.models.rows import Data
+from twint_jax.mle._solve import Settings
+from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.rows import Data, Series
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class Task:
 
     @property
     def length(self) -> int:
-        """That of the longest series."""
+        """The number of rows in the longest series."""
         return self.stored_rows if self.parts is None else int(self.parts.lengths.max(initial=0))
 
     def lengths(self, positions: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ class Task:
         rows = chosen.rows()
 
         def of_parts(array: np.ndarray) -> np.ndarray:
-            places = [own[:, None] if size > 1 else 0 for own, size in zip(outer, array.shape)]
+            places = [index[:, None] if size > 1 else 0 for index, size in zip(outer, array.shape)]
             if all(np.ndim(place) == 0 for place in places):
                 return array[(*places, 0)][rows]  # one index is quicker than several
             return array[(*places, 0, rows)]
@@ -106,7 +106,7 @@ class Task:
         return Series(self._take_parts(self.parts, positions), *jax.tree.map(of_series, vectors))
 
     def one_series(self, position: int) -> Series[np.ndarray]:
-        """With no batch axis."""
+        """The series at this position, with no batch axis."""
         return jax.tree.map(lambda array: array[0], self.take(np.array([position])))
 
     def subset(self, positions: np.ndarray) -> Self:
@@ -116,30 +116,16 @@ class Task:
         )
 
     def without_errors(self) -> Self:
-        """For refits, of which only the estimates are wanted."""
+        """The task for refits, of which only the estimates are wanted."""
         series = self.series._replace(data=self.data._replace(clusters=None))
         return dataclasses.replace(self, series=series, settings=Settings())
 
     def without_start(self) -> Self:
-        """For refits, to which a user's start is no help unless the model has no other."""
-        if self.model.is_guided:
+        """The task for refits, to which a user's start is no help unless the model has no other."""
+        if self.model.holds_function:
             return self
         return dataclasses.replace(self, series=self.series._replace(start=None))
 
     def with_series(self, series: Series[np.ndarray], held: Collection[str] = ()) -> Self:
-        """With other data or values, among which these parameters are now held too."""
-        return dataclasses.replace(self, series=series, model=holding(self.model, series, held))
-
-
-def holding(model: Model, series: Series[np.ndarray], held: Collection[str]) -> Model:
-    """The model in coordinates that suit these held parameters, and any dispersion design."""
-    dispersion = series.data.covariates.get("dispersion")
-    if dispersion is not None:
-        # The usual coordinates move a factor into the scale, which takes a free constant column.
-        low = np.fmin.reduce(dispersion, axis=-2, dtype=float, initial=np.nan)
-        high = np.fmax.reduce(dispersion, axis=-2, dtype=float, initial=np.nan)
-        is_constant = ~(low < high) & (low != 0)
-        is_free = np.isnan(series.fixed[..., model.layout.place("dispersion_coef")])
-        if not np.all(np.any(is_free & is_constant, axis=-1)):
-            held = [*held, "scale"]
-    return model.holding(held)
+        """The task with other data or values, among which these parameters are now held too."""
+        return dataclasses.replace(self, series=series, model=self.model.holding(held, series))

@@ -12,11 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
-from twint_jax.fitting.inputs.reals import are_whole
-from twint_jax.mle.models.curve import CurveModel
-from twint_jax.mle.models.user_function import FunctionModel, UserFunction
+from twint_jax.mle.models.common.user_function import FunctionModel, UserFunction
 
-Own = TypeVar("Own", bound=FunctionModel)
+Traced = TypeVar("Traced", bound=FunctionModel)
 
 
 @contextlib.contextmanager
@@ -61,7 +59,7 @@ def explaining_faults(what: str) -> Iterator[None]:
 def output_shape(
     what: str, model: FunctionModel, function: Callable[..., object], rows: int, dtype: np.dtype
 ) -> tuple[int, ...]:
-    """That of what the function returns for so many rows."""
+    """The shape of what the function returns for so many rows."""
 
     def checked(*arguments: object) -> jax.Array:
         output = function(*arguments)
@@ -86,7 +84,7 @@ def _is_x64_in_other_threads() -> bool:
 
 def _check_callbacks(what: str, model: FunctionModel, dtype: np.dtype) -> None:
     """XLA runs a callback on a thread of its own, which `own_settings` does not reach."""
-    from twint_jax.mle.models.row_by_row import equations  # whose `jax.extend` loads slowly
+    from twint_jax.mle.models.common.row_by_row import equations  # whose `jax.extend` loads slowly
 
     flat = jax.ShapeDtypeStruct((len(model.bounds),), dtype)
     columns = jax.ShapeDtypeStruct(model.traced_shape(), dtype)
@@ -100,30 +98,9 @@ def _check_callbacks(what: str, model: FunctionModel, dtype: np.dtype) -> None:
         )
 
 
-def check_indices(model: CurveModel, design: np.ndarray, dtype: np.dtype) -> None:
-    """Where f indexes with x, JAX would take an index that is out of range as the nearest one."""
-    if not model.indices or not design.size:
-        return
-    from jax.experimental import checkify
-
-    if not all(are_whole(design[..., k]) for k in model.indices):
-        raise ValueError("f uses x as an index, so that must hold whole numbers.")
-    curves = design.reshape(-1, *design.shape[-2:]).astype(dtype)
-    checked = checkify.checkify(lambda *arguments: model.call(*arguments), checkify.index_checks)
-    with own_settings(dtype):
-        faults, _ = jax.jit(jax.vmap(checked, (None, 0)))(np.ones(model.size, dtype), curves)
-        fault = faults.get()
-    if fault is not None:
-        ranges = [
-            f"{np.nanmin(curves[..., k]):g} to {np.nanmax(curves[..., k]):g}" for k in model.indices
-        ]
-        raise IndexError(
-            f"f indexes past the end of an array with x, which runs from {' and '.join(ranges)}; "
-            "number the categories from 0, and give the array an element for each."
-        )
-
-
-def with_function(what: str, model: Own, function: Callable[..., object], dtype: np.dtype) -> Own:
+def with_function(
+    what: str, model: Traced, function: Callable[..., object], dtype: np.dtype
+) -> Traced:
     """The model with this function as it is now."""
     with own_settings(dtype), explaining_faults(what):
         traced = model.with_function(function, dtype)

@@ -1,1 +1,1 @@
-"""Reads data as people have it: arrays, frames, their labels, and formulas."""
+"""Reads data as people have it: arrays, frames, their labels, groups and windows."""

@@ -24,7 +24,7 @@ class Keys(NamedTuple):
 
 
 def _narrowed(codes: np.ndarray, count: int) -> np.ndarray:
-    """In the smallest type that holds them, since NumPy sorts 16 bits many times faster."""
+    """The codes in the smallest type that holds them, since NumPy sorts 16 bits far faster."""
     return codes.astype(np.min_scalar_type(-count - 1), copy=False)
 
 

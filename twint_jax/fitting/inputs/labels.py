@@ -23,29 +23,29 @@ def is_default(labels: pd.Index) -> bool:
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
-def _places(own: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+def _places(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
     """Where each wanted label is, if each is there once."""
-    if not own.is_unique or own.nlevels != wanted.nlevels:
+    if not given.is_unique or given.nlevels != wanted.nlevels:
         return None
-    places = own.get_indexer(wanted)
+    places = given.get_indexer(wanted)
     return places if np.all(places >= 0) else None
 
 
-def positions(what: str, own: AxisLabels, wanted: AxisLabels) -> np.ndarray | None:
+def positions(what: str, given: AxisLabels, wanted: AxisLabels) -> np.ndarray | None:
     """Where each of the `wanted` labels is among an input's `own`; None to go by position."""
-    if own is None or wanted is None or own.equals(wanted):
+    if given is None or wanted is None or given.equals(wanted):
         return None
-    places = _places(own, wanted)
+    places = _places(given, wanted)
     if places is None:
-        if is_default(own) or is_default(wanted):
+        if is_default(given) or is_default(wanted):
             return None
-        absent = wanted[~wanted.isin(own)].unique() if own.nlevels == wanted.nlevels else wanted
+        absent = wanted[~wanted.isin(given)].unique() if given.nlevels == wanted.nlevels else wanted
         cause = f"it lacks {list(absent[:5])}" if len(absent) else "it repeats some"
         raise ValueError(
             f"The labels of {what} do not match the data's, since {cause}; reindex it, or pass a "
             "plain array to go by position."
         )
-    if is_default(own) and len(own) == len(wanted) and not wanted.is_unique:
+    if is_default(given) and len(given) == len(wanted) and not wanted.is_unique:
         raise ValueError(
             f"The data's labels repeat, and those of {what} are 0, 1, 2, ..., which could be meant "
             "as labels or as positions; give it the data's index, or pass a plain array."
@@ -54,10 +54,10 @@ def positions(what: str, own: AxisLabels, wanted: AxisLabels) -> np.ndarray | No
 
 
 def aligned(
-    what: str, values: np.ndarray, own: AxisLabels, wanted: AxisLabels, axis: int = 0
+    what: str, values: np.ndarray, given: AxisLabels, wanted: AxisLabels, axis: int = 0
 ) -> np.ndarray:
     """`values`, whose `axis` has the labels `own`, in the order of `wanted`."""
-    places = positions(what, own, wanted)
+    places = positions(what, given, wanted)
     return values if places is None else np.take(values, places, axis=axis)
 
 
@@ -69,16 +69,16 @@ def leading_labels(*candidates: RowLabels) -> RowLabels:
 
 
 def aligned_rows(
-    what: str, values: np.ndarray, own: RowLabels, wanted: RowLabels, axis: int
+    what: str, values: np.ndarray, given: RowLabels, wanted: RowLabels, axis: int
 ) -> np.ndarray:
     """`aligned`, for values that may be a list of series. `wanted` is from `leading_labels`."""
-    if own is None or own is wanted:
+    if given is None or given is wanted:
         return values
-    if not isinstance(own, list):
-        return aligned(what, values, own, wanted, axis)
+    if not isinstance(given, list):
+        return aligned(what, values, given, wanted, axis)
     ordered = np.array(values)
-    each_wanted = wanted if isinstance(wanted, list) else [wanted] * len(own)
-    for k, (item, item_labels, item_wanted) in enumerate(zip(ordered, own, each_wanted)):
+    each_wanted = wanted if isinstance(wanted, list) else [wanted] * len(given)
+    for k, (item, item_labels, item_wanted) in enumerate(zip(ordered, given, each_wanted)):
         places = positions(f"{what}[{k}]", item_labels, item_wanted)
         if places is not None:
             matched = item[places][: len(item)]

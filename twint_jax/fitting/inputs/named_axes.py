@@ -55,12 +55,12 @@ def with_another_axis_last(data: object, axis: str) -> object:
 
 
 def _as_index(vector: xr.DataArray) -> pd.Index:
-    """Its values, with any time zone or categories, which NumPy would lose."""
+    """An array's values, with any time zone or categories, which NumPy would lose."""
     return vector.variable.to_index().to_flat_index().rename(vector.name)
 
 
 def as_key(array: xr.DataArray) -> object:
-    """In pandas, as labels that sort rows into groups."""
+    """An array as pandas labels, which sort rows into groups."""
     if array.ndim != 1:
         return array
     ((_, labels),) = dims_of(array)
@@ -91,10 +91,10 @@ def lies_along(value: object, dims: Sequence[Dim], own_rank: int = 0) -> TypeGua
 def conformed(
     what: str, array: xr.DataArray, dims: Sequence[Dim], own_rank: int = 0
 ) -> tuple[np.ndarray, tuple[Dim, ...]]:
-    """Its values along `dims`, with length 1 on any that it lacks; and its own axes, put last."""
+    """An array's values along `dims`, with length 1 on any that it lacks; and its other axes."""
     names = [name for name, _ in dims]
-    own = tuple(dim for dim in dims_of(array) if dim[0] not in names)
-    if len(own) > own_rank:
+    extra_dims = tuple(dim for dim in dims_of(array) if dim[0] not in names)
+    if len(extra_dims) > own_rank:
         raise ValueError(
             f"{what} has the dimensions {list(array.dims)}, and the data have {names}; rename or "
             "drop the others."
@@ -103,7 +103,7 @@ def conformed(
     values = array.expand_dims(absent).transpose(*names, ...).to_numpy()
     for axis, (name, labels) in enumerate(dims):
         values = aligned(what, values, array.indexes.get(name), labels, axis)
-    return values, own
+    return values, extra_dims
 
 
 def laid_out_as(what: str, value: object, lead: object) -> object:
@@ -119,13 +119,13 @@ def laid_out_as(what: str, value: object, lead: object) -> object:
 def wrapped(
     values: np.ndarray, dims: Sequence[Dim], name: str | None, coordinates: Sequence[Coordinate]
 ) -> xr.DataArray:
-    """With those of the `coordinates` whose axes it has."""
+    """The values as a DataArray, with each of the `coordinates` whose axes it has."""
     import xarray as xr
 
     array = xr.DataArray(values, dims=[dim for dim, _ in dims], name=name)
     for dim, labels in dims:
         if labels is not None and labels.nlevels > 1:
-            unnamed = [own or f"{dim}_{k}" for k, own in enumerate(labels.names)]
+            unnamed = [level or f"{dim}_{k}" for k, level in enumerate(labels.names)]
             levels = xr.Coordinates.from_pandas_multiindex(labels.set_names(unnamed), dim)
             array = array.assign_coords(levels)
         elif labels is not None:

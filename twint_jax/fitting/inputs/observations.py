@@ -21,8 +21,8 @@ from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
 from twint_jax.fitting.inputs.parts import Parts, Split, into_groups, into_windows
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read
-from twint_jax.mle._parameters import Parameter
-from twint_jax.mle.models.rows import Data, Measurement
+from twint_jax.mle.core.parameters import Parameter
+from twint_jax.mle.models.common.rows import Data, Measurement
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Labels:
     hidden: "Labels | None" = None  # a DataArray's, which match `fixed` even if results are plain
 
     def of_elements(self, parameter: Parameter) -> AxisLabels:
-        """Those of a parameter's own axes."""
+        """The labels of a parameter's own axes."""
         return None if parameter.labels is None else getattr(self, parameter.labels)
 
 
@@ -100,7 +100,7 @@ def read_with_axis(
 
 
 def _by_row(argument: str, values: np.ndarray, shape: tuple[int, ...], axis: int) -> np.ndarray:
-    """With the observations last. `shape` is the data's, without any coordinate axis."""
+    """An argument with the observations last. `shape` is the data's, less any coordinate axis."""
     given_shape = values.shape
     count = shape[axis]
     if values.ndim <= 1:
@@ -172,7 +172,7 @@ def _with_parts(labels: Labels, split: Split, is_only_axis: bool, is_grouped: bo
     if not is_grouped:
         name = labels.row_dim
         last_rows = split.parts.starts + split.parts.lengths - 1
-        at_last_rows = (own.taken(name, last_rows) for own in labels.other_coordinates)
+        at_last_rows = (other.taken(name, last_rows) for other in labels.other_coordinates)
         labels = dataclasses.replace(labels, other_coordinates=tuple(at_last_rows))
     else:
         assert split.labels is not None
@@ -204,20 +204,24 @@ def observe(
             dims = table.dims[: len(shape)]
             value = _without_names(argument, value, dims, axis, is_strict=table.shows_dims)
         if argument in ("by", "clusters"):
-            own, keys = read_keys(what, value)
+            by_row, keys = read_keys(what, value)
             complaints.append(spelling.near_duplicates(what, keys))
             group_keys = keys if argument == "by" else group_keys
             if argument == "clusters" and keys.nlevels > 1:
                 raise ValueError("clusters has several keys; two-way clustering is not offered.")
         else:
-            own = read(what, value, ragged=True)
-        shows_rows |= own.index is not None and not named_axes.is_named(value)
-        row_axis = axis if own.values.ndim > 1 else 0
-        row_order = leading_labels(row_order, own.labels_along(row_axis))
-        values = aligned_rows(what, own.values, own.labels_along(row_axis), row_order, row_axis)
-        if own.values.ndim == len(shape) == 2:  # with a value for each series too
+            by_row = read(what, value, ragged=True)
+        shows_rows |= by_row.index is not None and not named_axes.is_named(value)
+        row_axis = axis if by_row.values.ndim > 1 else 0
+        row_order = leading_labels(row_order, by_row.labels_along(row_axis))
+        values = aligned_rows(
+            what, by_row.values, by_row.labels_along(row_axis), row_order, row_axis
+        )
+        if by_row.values.ndim == len(shape) == 2:  # with a value for each series too
             across = 1 - axis
-            values = aligned(what, values, own.labels_on(across), table.labels_on(across), across)
+            values = aligned(
+                what, values, by_row.labels_on(across), table.labels_on(across), across
+            )
         arrays[argument] = _by_row(argument, values, shape, axis)
 
     y = aligned_rows("data", table.values, table.labels_along(axis), row_order, axis)

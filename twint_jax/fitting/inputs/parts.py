@@ -40,7 +40,7 @@ class Parts(NamedTuple):
         return running[..., self.starts + self.lengths] - running[..., self.starts]
 
     def part_of_each_row(self, row_count: int) -> np.ndarray:
-        """For groups; -1 for a row that is in none."""
+        """Each row's group, or -1 for a row that is in none."""
         owners = np.repeat(np.arange(len(self.starts)), self.lengths)
         parts = np.full(row_count, -1)
         places = self.starts[owners] + _counting_within(self.lengths)

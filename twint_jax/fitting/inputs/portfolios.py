@@ -14,18 +14,18 @@ class Portfolios(NamedTuple):
     names: AxisLabels
 
 
-def _by_label(holdings: np.ndarray, own: AxisLabels, coordinates: AxisLabels) -> np.ndarray:
+def _by_label(holdings: np.ndarray, assets: AxisLabels, coordinates: AxisLabels) -> np.ndarray:
     """A coordinate that is not named is not held."""
-    assert own is not None and coordinates is not None
-    if not (own.is_unique and coordinates.is_unique):
+    assert assets is not None and coordinates is not None
+    if not (assets.is_unique and coordinates.is_unique):
         raise ValueError(
             "The labels of portfolio, or of the fit's columns, repeat; pass a plain array to go "
             "by position."
         )
-    places = coordinates.get_indexer(own)
+    places = coordinates.get_indexer(assets)
     if np.any(places < 0):
         raise ValueError(
-            f"portfolio names {list(own[places < 0][:5])}, which the fit does not have; leave "
+            f"portfolio names {list(assets[places < 0][:5])}, which the fit does not have; leave "
             "those out, or fit them too."
         )
     whole = np.zeros((*holdings.shape[:-1], len(coordinates)))
@@ -33,11 +33,11 @@ def _by_label(holdings: np.ndarray, own: AxisLabels, coordinates: AxisLabels) ->
     return whole
 
 
-def _goes_by_label(own: AxisLabels, coordinates: AxisLabels) -> bool:
-    if own is None or coordinates is None or own.equals(coordinates):
+def _goes_by_label(assets: AxisLabels, coordinates: AxisLabels) -> bool:
+    if assets is None or coordinates is None or assets.equals(coordinates):
         return False
-    all_known = own.nlevels == coordinates.nlevels and own.isin(coordinates).all()
-    return all_known or not (is_default(own) or is_default(coordinates))
+    all_known = assets.nlevels == coordinates.nlevels and assets.isin(coordinates).all()
+    return all_known or not (is_default(assets) or is_default(coordinates))
 
 
 def read_portfolios(portfolio: object, coordinates: AxisLabels, dim: int) -> Portfolios:
@@ -51,10 +51,10 @@ def read_portfolios(portfolio: object, coordinates: AxisLabels, dim: int) -> Por
         holdings = _by_label(table.values, table.index, coordinates)
     else:
         table = read("portfolio", portfolio)
-        own = table.labels_on(int(table.values.ndim > 1))
+        assets = table.labels_on(int(table.values.ndim > 1))
         holdings = table.values.astype(float)
-        if _goes_by_label(own, coordinates):
-            holdings = _by_label(holdings, own, coordinates)
+        if _goes_by_label(assets, coordinates):
+            holdings = _by_label(holdings, assets, coordinates)
     if holdings.ndim not in (1, 2) or holdings.shape[-1] != dim:
         raise ValueError(
             f"portfolio has shape {holdings.shape}; give a holding for each of the {dim} "

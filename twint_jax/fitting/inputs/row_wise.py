@@ -13,7 +13,7 @@ from twint_jax.fitting.inputs.frames import is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, level_named
 from twint_jax.fitting.inputs.named_axes import is_named
 from twint_jax.fitting.inputs.tables import Tabular
-from twint_jax.mle.models.rows import Measurement
+from twint_jax.mle.models.common.rows import Measurement
 
 if TYPE_CHECKING:
     from twint_jax.fitting.inputs.columns import Columns
@@ -23,7 +23,7 @@ Truncation: TypeAlias = Sequence[str | Tabular | None]
 
 
 class RowArguments(NamedTuple):
-    """As the user gave them, but for `truncation`, which is `low` and `high`."""
+    """The arguments as the user gave them, except that `truncation` is `low` and `high`."""
 
     weights: object = None
     sigma: object = None
@@ -48,7 +48,7 @@ class RowArguments(NamedTuple):
         return self._replace(low=truncation[0], high=truncation[1])
 
     def given(self) -> dict[str, object]:
-        """Those that have a value for each row."""
+        """The arguments that have a value for each row."""
         named = self._asdict().items()
         return {k: value for k, value in named if value is not None and k not in ("window", "step")}
 
@@ -66,7 +66,7 @@ class RowArguments(NamedTuple):
         lengths: Sequence[int],
         known: Iterable[Hashable] = (),
     ) -> Self:
-        """With each name replaced by its column. `column` gives None for an unknown name.
+        """The arguments with each name replaced by its `column`, which is None if unknown.
 
         `lengths` are those that the rows may have, since a list of text may also be their labels.
         `known` are the names to suggest.
@@ -74,7 +74,7 @@ class RowArguments(NamedTuple):
         replaced = {}
         for argument, names in self.column_names().items():
             columns = [column(name) for name in names]
-            absent = [name for name, own in zip(names, columns) if own is None]
+            absent = [name for name, found in zip(names, columns) if found is None]
             if absent and isinstance(getattr(self, argument), list) and len(names) in lengths:
                 continue  # a label for each row
             if absent:
@@ -163,8 +163,8 @@ def check_within_truncation(
         *batch, row = map(int, place)
         where = f"row {row if rows is None else rows[row]}"
         if batch:
-            own = ", ".join(map(str, batch)) if series is None else series[batch[0]]
-            where += f" of series {own}"
+            which = ", ".join(map(str, batch)) if series is None else series[batch[0]]
+            where += f" of series {which}"
         value, *ends = (np.broadcast_to(array, is_wrong.shape)[place] for array in (y, low, high))
         raise ValueError(
             f"truncation {fault}: {where} is {value}, and its range is {ends[0]} to {ends[1]} "

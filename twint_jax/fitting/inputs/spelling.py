@@ -15,7 +15,7 @@ _PAIRS_SHOWN = 3
 
 
 def _plain(text: str) -> str:
-    """Without its case, spaces or Unicode form."""
+    """A label without its case, spaces or Unicode form."""
     return "".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).casefold().split())
 
 
@@ -27,7 +27,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def _shown(one: str, other: str) -> str:
-    """With escapes, if the two would look the same without."""
+    """Two labels as text, with escapes if the two would look the same without."""
     look_alike = unicodedata.normalize("NFC", one) == unicodedata.normalize("NFC", other)
     return f"{one!r} and {other!r}" + (f" (that is, {one!a} and {other!a})" if look_alike else "")
 

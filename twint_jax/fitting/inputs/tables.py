@@ -44,7 +44,7 @@ class Table:
         return pd.RangeIndex(len(self.values))
 
     def labels_on(self, axis: int) -> AxisLabels:
-        """Those by which it is matched to other inputs."""
+        """The labels by which an axis is matched to other inputs."""
         if self.dims is not None:
             return self.dims[axis][1] if axis < len(self.dims) else None
         return {0: self.index, 1: self.columns}.get(axis)

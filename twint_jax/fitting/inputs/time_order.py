@@ -85,7 +85,7 @@ def _steps(ranks: np.ndarray, parts: Parts | None) -> _Steps:
 
 
 def _moves(candidates: Iterable[pd.Index], parts: Parts | None) -> list[_Steps]:
-    """Those of each reading of each candidate that holds dates, and does not stand still."""
+    """The moves of each reading of each candidate that holds dates, unless it stands still."""
     every = (_steps(ranks, parts) for labels in candidates for ranks in _ranks_in_time(labels))
     return [steps for steps in every if any(steps)]
 
@@ -100,10 +100,10 @@ def _column_that_is_newest_first(frame: Frame, parts: Parts | None) -> str:
 
     columns = (pd.Index(frame.column_at(k), tupleize_cols=False) for k in range(len(frame.names)))
     moves = [_moves([column], parts) for column in columns]
-    if any(not steps.back for own in moves for steps in own):
+    if any(not steps.back for readings in moves for steps in readings):
         return ""
-    for name, own in zip(frame.names, moves):
-        if any(not steps.forward for steps in own):
+    for name, readings in zip(frame.names, moves):
+        if any(not steps.forward for steps in readings):
             return (
                 f"The dates in column {name!r} run backwards, but the rows were taken as oldest "
                 f"first; use sort_values({name!r})."
@@ -116,7 +116,7 @@ def complaint(seen: Observations) -> str:
     indexes = seen.row_order if isinstance(seen.row_order, list) else [seen.row_order]
     parts = None if isinstance(seen.row_order, list) else seen.parts
     moves = [_moves(_levels(index), parts) for index in indexes]
-    if any(own and all(steps.back for steps in own) for own in moves):
+    if any(levels and all(steps.back for steps in levels) for levels in moves):
         return (
             "The dates are not in order, but the rows were taken as oldest first; sort them, as "
             "with sort_index(), once any that are text have been through pandas.to_datetime. If "

@@ -9,7 +9,7 @@ from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.tables import Table, read
 from twint_jax.mle._arguments import SCALE_BY_ROW, check_names
-from twint_jax.mle._parameters import SCALE, Layout, Parameter
+from twint_jax.mle.core.parameters import SCALE, Layout, Parameter
 
 
 def _by_series_and_part(what: str, table: Table, labels: Labels) -> np.ndarray:
@@ -28,10 +28,10 @@ def _matched(shown: Labels, what: str, parameter: Parameter, value: object) -> n
     dims = labels.dims
     goes_by_name = shown.dims is not None or named_axes.lies_along(value, dims or (), rank)
     if dims is not None and named_axes.is_named(value) and goes_by_name:
-        values, own = named_axes.conformed(what, value, dims, rank)
-        for axis, (_, names) in enumerate(own, start=len(dims)):
+        values, element_dims = named_axes.conformed(what, value, dims, rank)
+        for axis, (_, names) in enumerate(element_dims, start=len(dims)):
             values = aligned(what, values, names, elements, axis)
-        return values.reshape(values.shape + (1,) * (rank - len(own)))
+        return values.reshape(values.shape + (1,) * (rank - len(element_dims)))
     table = read(what, value)
     if labels.parts is not None and table.index is not None and not parameter.shape:
         return _by_series_and_part(what, table, labels)
@@ -82,3 +82,11 @@ def gather_coefficients(
         if parameter.is_coefficient and isinstance(given, Mapping):
             gathered[parameter.name] = _as_vector(argument, given, parameter, labels)
     return gathered
+
+
+def probabilities(p: object) -> np.ndarray:
+    """`p` as one probability or a vector of them."""
+    levels = read("p", p).values.astype(float)
+    if levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"p must be a probability or a list of them, such as 0.01, not {levels}.")
+    return levels

@@ -1,1 +1,1 @@
-"""What a fit returns: the result classes, their intervals, summaries and storage."""
+"""What all results share: the base classes, their display, warnings and storage."""

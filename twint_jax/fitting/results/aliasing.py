@@ -1,30 +1,15 @@
-"""Columns of a design that one series' rows cannot tell from the others.
+"""Columns of a table that its rows cannot tell from the others."""
 
-That is usual where a group lacks a category. Such a coefficient is held at 0 for the fit, and is
-NaN in the result; a held value that is NaN there means nothing else.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inputs.designs import COEFFICIENTS
-from twint_jax.mle.models.rows import Data, incomplete_rows
-
 _NOTHING_NEW = 1e-12  # the share of a column that the earlier ones leave; some thousand roundings
-_INVOLVED = 1e-6  # the share of a sum, above which a term takes part in it
-
-
-def counted_rows(task: Task, position: int) -> tuple[Data[np.ndarray], np.ndarray]:
-    """One series' data, and a mask of the rows that count in its fit."""
-    data = task.one_series(position).data
-    counts = ~incomplete_rows(data, task.model.event_rank)
-    return data, counts if data.weights is None else counts & (data.weights > 0)
+INVOLVED = 1e-6  # the share of a sum, above which a term takes part in it
 
 
 def dependent_columns(design: np.ndarray, order: Sequence[int] | np.ndarray) -> list[int]:
-    """Those columns, taken in this order, that are 0 or a combination of the ones before."""
+    """The columns, taken in this order, that are 0 or a combination of the ones before."""
     basis = np.empty((len(design), 0))
     dependent = []
     for k in order:
@@ -46,29 +31,13 @@ def null_vectors(design: np.ndarray, dependent: Sequence[int], free: np.ndarray)
     size = np.where(size > 0, size, 1)
     multiples, *_ = np.linalg.lstsq((design / size)[:, kept], (design / size)[:, dependent])
     vectors = np.eye(design.shape[1])[:, dependent]
-    vectors[kept] = -np.where(np.abs(multiples) > _INVOLVED, multiples, 0)
+    vectors[kept] = -np.where(np.abs(multiples) > INVOLVED, multiples, 0)
     return vectors / size[:, None]
 
 
-def absent(task: Task, values: np.ndarray) -> np.ndarray:
-    """Which of the flat estimates are of such coefficients."""
-    return np.isnan(values) & ~task.free() & ~np.isnan(values).all(axis=1, keepdims=True)
-
-
-def blind_directions(task: Task, values: np.ndarray) -> Iterator[tuple[int, str, np.ndarray]]:
-    """For each series and design that has any: its position, its key, and its `null_vectors`."""
-    is_absent = absent(task, values)
-    free = task.free()
-    for position in np.flatnonzero(is_absent.any(axis=1)).tolist():
-        data, counts = counted_rows(task, position)
-        for key, design in data.covariates.items():
-            place = task.model.layout.place(COEFFICIENTS[key])
-            dependent = np.flatnonzero(is_absent[position, place]).tolist()
-            if dependent:
-                yield position, key, null_vectors(design[counts], dependent, free[position, place])
-
-
-def are_moved(design: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Which rows of a design depend on such directions, and so have no estimate."""
-    moves = np.abs(design @ directions)
-    return np.any(moves > _INVOLVED * (np.abs(design) @ np.abs(directions)), axis=-1)
+def collinear(design: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The columns that are 0 or a combination of others, with those others."""
+    dependent = dependent_columns(design, np.flatnonzero(free))
+    if not dependent:
+        return np.empty(0, int)
+    return np.flatnonzero(null_vectors(design, dependent, free).any(axis=1))

@@ -8,15 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results import (
-    bootstrap,
-    intervals,
-    picking,
-    report,
-    storage,
-)
+from twint_jax.fitting.inference import bootstrap, intervals
+from twint_jax.fitting.results import picking, report, storage
 from twint_jax.fitting.results.labelling import (
     Flags,
     Names,
@@ -27,7 +22,7 @@ from twint_jax.fitting.results.labelling import (
 )
 from twint_jax.mle._arguments import needing_hessian
 from twint_jax.mle._solve import Solution
-from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,9 +60,9 @@ class Estimates:
     @functools.cached_property
     def _with_errors(self) -> Solution[np.ndarray]:
         """The solution, with any errors that were left to be computed on first use."""
-        if self._task.model.with_hessian() is None:
+        if solving.hessian_on_demand(self._task.model) is None:
             return self._solution
-        return chunks.with_covariance(self._task_with_data(), self._solution)
+        return solving.with_covariance(self._task_with_data(), self._solution)
 
     def _of(self, picked: picking.Picked) -> Self:
         solution = Solution(*(array[picked.positions] for array in self._solution))
@@ -98,8 +93,8 @@ class Estimates:
         task = self._task
         arrays = task.model.layout.unflatten(self._shaped(flat.copy()))
         return {
-            own.name: labelled(task, arrays[own.name], task.labels.of_elements(own), own.name)
-            for own in task.model.layout
+            p.name: labelled(task, arrays[p.name], task.labels.of_elements(p), p.name)
+            for p in task.model.layout
         }
 
     def _arrays(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -232,18 +227,22 @@ class Estimates:
         }
         return table_of_estimates(self._task, self._with_errors, others)
 
+    def _unidentified(self, solution: Solution[np.ndarray]) -> np.ndarray:
+        """Which flat elements the data cannot tell from others."""
+        return np.zeros(solution.values.shape, bool)
+
+    def _findings(self) -> report.Findings:
+        solution = self._with_errors
+        return report.Findings(self._task, solution, self._criteria(), self._unidentified(solution))
+
     def summary(self, level: float = 0.95) -> str:
         """Estimates with Wald intervals for one series; their spread for a batch."""
-        ends = intervals.wald(self._task.model.layout, self._with_errors, level)
-        return report.summary(self._task, self._with_errors, self._criteria(), level, ends)
+        return report.summary(self._findings(), level)
 
     def _repr_html_(self) -> str:
-        task = self._task
-        solution = self._with_errors
-        if task.batch:
-            return report.html_of_batch(task, solution, self._criteria(), self.to_frame())
-        ends = intervals.wald(task.model.layout, solution, _NOTEBOOK_LEVEL)
-        return report.html_of_one(task, solution, self._criteria(), _NOTEBOOK_LEVEL, ends)
+        if self._task.batch:
+            return report.html_of_batch(self._findings(), self.to_frame())
+        return report.html_of_one(self._findings(), _NOTEBOOK_LEVEL)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({report.brief(self._task, self._solution)})"

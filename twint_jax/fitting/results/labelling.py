@@ -12,8 +12,8 @@ from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.observations import Labels
-from twint_jax.mle._parameters import Parameter
 from twint_jax.mle._solve import Solution
+from twint_jax.mle.core.parameters import Parameter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,8 +89,8 @@ def _product(*indexes: pd.Index) -> pd.Index:
 
     places = np.indices([len(index) for index in indexes]).reshape(len(indexes), -1)
     levels = [
-        index.get_level_values(k)[own]
-        for index, own in zip(indexes, places)
+        index.get_level_values(k)[taken]
+        for index, taken in zip(indexes, places)
         for k in range(index.nlevels)
     ]
     return pd.MultiIndex.from_arrays(levels)
@@ -106,8 +106,10 @@ def series_index(task: Task) -> pd.Index:
     if labels.dims is None:
         axes = [labels.series, *[None] * (len(task.batch) - 2), labels.parts]
     else:
-        axes = [own for _, own in labels.dims]
-    indexes = [pd.RangeIndex(size) if own is None else own for size, own in zip(task.batch, axes)]
+        axes = [names for _, names in labels.dims]
+    indexes = [
+        pd.RangeIndex(size) if names is None else names for size, names in zip(task.batch, axes)
+    ]
     for k, (name, _) in enumerate(labels.dims or ()):
         indexes[k] = indexes[k] if indexes[k].nlevels > 1 else indexes[k].rename(name)
     return _product(*indexes)
@@ -158,4 +160,4 @@ def _names_of_elements(task: Task, parameter: Parameter) -> Iterable[str]:
 
 def element_names(task: Task) -> Iterator[str]:
     """A distinct name for each element of the flat vector."""
-    return (name for own in task.model.layout for name in _names_of_elements(task, own))
+    return (name for parameter in task.model.layout for name in _names_of_elements(task, parameter))

@@ -57,7 +57,7 @@ def one_series(task: Task, position: int) -> Picked:
 def _parts_of_one_column(task: Task, column: int) -> Picked:
     _, count = task.batch
     labels = task.labels
-    own = dataclasses.replace(
+    smaller = dataclasses.replace(
         task,
         series=jax.tree.map(lambda array: array[column if len(array) > 1 else 0], task.series),
         batch=(count,),
@@ -65,21 +65,21 @@ def _parts_of_one_column(task: Task, column: int) -> Picked:
             labels, series=labels.parts, parts=None, dims=labels.dims and labels.dims[1:]
         ),
     )
-    return Picked(own, column * count + np.arange(count))
+    return Picked(smaller, column * count + np.arange(count))
 
 
 def _some_parts(task: Task, which: np.ndarray) -> Picked:
     assert task.parts is not None and task.labels.series is not None
     names = task.labels.series[which]
     dims = task.labels.dims and ((task.labels.dims[0][0], names),)
-    own = dataclasses.replace(
+    smaller = dataclasses.replace(
         task,
         series=jax.tree.map(lambda array: array[which] if len(array) > 1 else array, task.series),
         batch=(len(which),),
         labels=dataclasses.replace(task.labels, series=names, dims=dims),
         parts=task.parts.select(which),
     )
-    return Picked(own, which)
+    return Picked(smaller, which)
 
 
 def pick(task: Task, key: object) -> Picked:

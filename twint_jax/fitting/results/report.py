@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import itertools
 import statistics
 import warnings
@@ -11,20 +12,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results import notebook
+from twint_jax.fitting.inference import intervals
 from twint_jax.fitting.results.labelling import element_names
-from twint_jax.mle._parameters import Bounded
 from twint_jax.mle._solve import Solution
-from twint_jax.mle._status import LAST_WITH_ESTIMATE, STATUSES
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from twint_jax.fitting.results.intervals import Ends
-
 Cell = str | float
 
 _ROBUST_ERRORS = {"sandwich": "sandwich", "cluster": "clustered", "hac": "HAC"}
+_HTML_ROWS = 20  # a longer table shows its ends
+_HTML_COLUMNS = 24
 _ELEMENTS_IN_REPR = 6
 _ELEMENTS_IN_TABLE = 1500  # as many as a fit of 50 coordinates has
 
@@ -42,6 +42,15 @@ class Text(str):
 class Criteria(NamedTuple):
     aic: np.ndarray
     bic: np.ndarray
+
+
+class Findings(NamedTuple):
+    """What a summary shows."""
+
+    task: Task
+    solution: Solution[np.ndarray]
+    criteria: Criteria
+    is_unidentified: np.ndarray  # for each series and element: it has no error, yet is on no bound
 
 
 def _cell(value: Cell) -> str:
@@ -66,18 +75,6 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
-def unidentified(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-    """Which of a user's own parameters have no error, though they are on no bound and no cusp."""
-    layout = task.model.layout
-    lower, upper = layout.ends()
-    is_users = np.array([isinstance(owner, Bounded) for owner in layout.owners()])
-    is_inside = (solution.values > lower) & (solution.values < upper)
-    lacking = np.isnan(solution.stderr) & is_inside & is_users
-    if task.model.family == "generalized" and not is_users.all():
-        lacking &= solution.values[:, layout.place("beta")] > 1
-    return lacking
-
-
 def _z_test(value: float, stderr: float) -> list[Cell]:
     if stderr == 0:  # the fit is exact
         return ["", ""]
@@ -86,7 +83,7 @@ def _z_test(value: float, stderr: float) -> list[Cell]:
 
 
 def _names_in_table(task: Task) -> list[str]:
-    """Those of every element; or, where they are too many, all but the last parameter's."""
+    """The name of every element; or, where they are too many, all but the last parameter's."""
     layout = task.model.layout
     too_many = layout.size > _ELEMENTS_IN_TABLE
     count = layout.place(layout.names[-1]).start if too_many else layout.size
@@ -100,16 +97,15 @@ def _left_out(task: Task) -> list[str]:
     return [f"{layout.names[-1]} is too large to list; see params and stderr"]
 
 
-def _estimates_table(
-    task: Task, solution: Solution[np.ndarray], level: float, ends: Ends
-) -> tuple[list[str], list[list[Cell]]]:
+def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[list[Cell]]]:
     """The header and rows for one series."""
+    task, solution, _, (is_unidentified,) = findings
+    ends = intervals.wald(task.model.layout, solution, level)
     owners = task.model.layout.owners()
     has_tests = any(parameter.is_coefficient for parameter in owners)
     no_test: list[Cell] = ["", ""] if has_tests else []
     has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
     (free,) = task.free()
-    (is_unidentified,) = unidentified(task, solution)
     rows: list[list[Cell]] = []
     for k, name in enumerate(_names_in_table(task)):
         value = solution.values[0, k]
@@ -138,7 +134,8 @@ def _spread_table(task: Task, solution: Solution[np.ndarray]) -> list[str]:
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 
 
-def _heading(task: Task, solution: Solution[np.ndarray], criteria: Criteria) -> list[str]:
+def _heading(findings: Findings) -> list[str]:
+    task, solution, criteria, _ = findings
     title = f"{task.model.family} {task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
@@ -157,31 +154,40 @@ def _heading(task: Task, solution: Solution[np.ndarray], criteria: Criteria) -> 
     ]
 
 
-def summary(
-    task: Task, solution: Solution[np.ndarray], criteria: Criteria, level: float, ends: Ends
-) -> Text:
-    if task.count == 1:
-        table = grid(*_estimates_table(task, solution, level, ends))
+def summary(findings: Findings, level: float) -> Text:
+    intervals.critical_value(level)
+    if findings.task.count == 1:
+        table = grid(*_estimates_table(findings, level))
     else:
-        table = _spread_table(task, solution)
-    return Text("\n".join([*_heading(task, solution, criteria), *table]))
+        table = _spread_table(findings.task, findings.solution)
+    return Text("\n".join([*_heading(findings), *table]))
 
 
-def html_of_one(
-    task: Task, solution: Solution[np.ndarray], criteria: Criteria, level: float, ends: Ends
-) -> str:
+def html_table(captions: Sequence[str], frame: pd.DataFrame, *, shorten: bool) -> str:
+    """`frame` under some lines of text. Every label is escaped, so that it stays text."""
+    body = frame.to_html(
+        escape=True,
+        max_rows=_HTML_ROWS if shorten else None,
+        max_cols=_HTML_COLUMNS if shorten else None,
+        float_format="{:.5g}".format,
+        border=0,
+    )
+    heading = "<br>".join(map(html.escape, captions))
+    # These classes stop Jupyter from typesetting a label with dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>\n{body}</div>'
+
+
+def html_of_one(findings: Findings, level: float) -> str:
     import pandas as pd
 
-    header, rows = _estimates_table(task, solution, level, ends)
+    header, rows = _estimates_table(findings, level)
     cells = [list(map(_cell, row[1:])) for row in rows]
     frame = pd.DataFrame(cells, [row[0] for row in rows], header[1:])
-    return notebook.table(_heading(task, solution, criteria), frame, shorten=False)
+    return html_table(_heading(findings), frame, shorten=False)
 
 
-def html_of_batch(
-    task: Task, solution: Solution[np.ndarray], criteria: Criteria, by_series: pd.DataFrame
-) -> str:
-    return notebook.table(_heading(task, solution, criteria), by_series, shorten=True)
+def html_of_batch(findings: Findings, by_series: pd.DataFrame) -> str:
+    return html_table(_heading(findings), by_series, shorten=True)
 
 
 def brief(task: Task, solution: Solution[np.ndarray]) -> str:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.execution.family_functions import Law, at_probabilities
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.portfolios import Portfolios, read_portfolios
-from twint_jax.fitting.results.functions import Law, at_probabilities, probabilities
+from twint_jax.fitting.inputs.values import probabilities
 from twint_jax.fitting.results.labelling import Values, labelled_along
-from twint_jax.stats._family import Formula
+from twint_jax.mle._arguments import is_multivariate
+from twint_jax.special._arrays import Formula
 
 
 class Query(NamedTuple):
@@ -43,7 +45,7 @@ def read_query(task: Task, p: object, portfolio: object) -> Query:
 
 
 def _lengths(vectors: np.ndarray) -> np.ndarray:
-    """Along the last axis, in units where no square overflows."""
+    """Euclidean lengths along the last axis, found in units where no square overflows."""
     unit = np.max(np.abs(vectors), axis=-1, keepdims=True)
     return unit[..., 0] * np.linalg.norm(vectors / np.where(unit > 0, unit, 1), axis=-1)
 
@@ -61,10 +63,9 @@ def _projected(law: Mapping[str, np.ndarray], portfolios: Portfolios | None) -> 
     return shapes | {"loc": np.asarray(loc), "scale": np.asarray(_lengths(factor))}
 
 
-def answer(function: Formula, task: Task, law: Law, query: Query) -> np.ndarray:
+def answer(function: Formula, family: str, law: Law, query: Query) -> np.ndarray:
     """`function` is `ppf` or `expected_shortfall`, from `stats._univariate`."""
-    family = task.model.family
-    if not task.model.event_rank:
+    if not is_multivariate(family):
         return at_probabilities(function, family, law, query.levels)
     dim = law["loc"].shape[-1]
     return at_probabilities(function, family, _projected(law, query.portfolios), query.levels, dim)

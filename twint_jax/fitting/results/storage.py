@@ -15,11 +15,11 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.named_axes import Coordinate
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
-from twint_jax.fitting.results.plain import from_plain, to_plain
-from twint_jax.mle._solve import Series, Settings, Solution
-from twint_jax.mle._status import STATUSES
-from twint_jax.mle.models.base import MODELS
-from twint_jax.mle.models.rows import Data, Measurement
+from twint_jax.fitting.results.portable import from_plain, to_plain
+from twint_jax.mle._solve import Settings, Solution
+from twint_jax.mle.core.status import STATUSES
+from twint_jax.mle.models.common.model import MODELS, Model
+from twint_jax.mle.models.common.rows import Data, Measurement, Series
 
 State: TypeAlias = dict[str, Any]
 
@@ -51,11 +51,16 @@ def fingerprint(task: Task) -> int:
     return zlib.crc32(b"".join(map(_sample, large)))
 
 
+def _stored_fields(model: Model) -> State:
+    fields = (field for field in dataclasses.fields(model) if field.metadata.get("is_stored", True))
+    return {field.name: getattr(model, field.name) for field in fields}
+
+
 def pack(task: Task, solution: Solution[np.ndarray]) -> State:
     return {
         "format": FORMAT,
         "kind": task.model.kind,
-        "model": task.model.stored(),
+        "model": _stored_fields(task.model),
         "cov_type": task.settings.cov_type,
         "lags": task.settings.lags,
         "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
@@ -84,7 +89,7 @@ def _model_from_format_1(old: State) -> tuple[str, State]:
 
 
 def _from_format_1(state: State) -> State:
-    """Its labels are pandas' own objects, which `from_plain` lets through."""
+    """Format 1 had pandas' own objects for labels, which `from_plain` lets through."""
     kind, model = _model_from_format_1(state["model"])
     series = state["series"]
     designs = {name: series[name] for name in ("design", "dispersion") if series[name] is not None}
@@ -113,7 +118,7 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         raise ValueError("This result was saved by a newer twint_jax; upgrade to open it.")
     data = state["data"] | {"measurement": Measurement(**state["data"].get("measurement", {}))}
     task = Task(
-        model=MODELS[state["kind"]].restored(state["model"]),
+        model=MODELS[state["kind"]](**state["model"]),
         settings=Settings(cov_type=state["cov_type"], lags=state["lags"]),
         series=Series(data=Data(**data), fixed=state["fixed"], start=state["start"]),
         batch=state["batch"],

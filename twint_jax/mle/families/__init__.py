@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from twint_jax.mle._parameters import Parameter, Parameters
+from twint_jax.mle.core.parameters import Parameter, Parameters
 from twint_jax.mle.families.azzalini import Azzalini
-from twint_jax.mle.families.base import Parametrisation
+from twint_jax.mle.families.base import Parametrisation, Spherical
 from twint_jax.mle.families.generalized import Generalized
 from twint_jax.mle.families.jones_faddy import JonesFaddy
 from twint_jax.mle.families.normal import Normal
 from twint_jax.mle.families.student import Student
 from twint_jax.mle.families.twint import Twin
 from twint_jax.mle.families.two_piece import TwoPiece
-from twint_jax.stats._family import Family
+from twint_jax.stats._family import Elliptical, Family
 from twint_jax.stats._formulas import (
     azzalini,
     generalized,
@@ -50,9 +50,10 @@ class Fittable(NamedTuple):
 FAMILIES: dict[str, Fittable] = {}
 
 
-def register(declaration: Family, parametrisation: type[Parametrisation] = Parametrisation) -> None:
+def register(declaration: Family, parametrisation: type[Parametrisation] | None = None) -> None:
     """Let every entry point fit a family, by default through automatic differentiation."""
-    FAMILIES[declaration.name] = Fittable(declaration, parametrisation)
+    automatic = Spherical if isinstance(declaration, Elliptical) else Parametrisation
+    FAMILIES[declaration.name] = Fittable(declaration, parametrisation or automatic)
 
 
 # The order gives each family its colour in plots.
@@ -71,5 +72,6 @@ _BUILT_IN = dict(FAMILIES)
 
 def is_built_in(declaration: Family) -> bool:
     """Whether this family, and the way that it is fitted, are the library's own."""
-    own = _BUILT_IN.get(declaration.name)
-    return own is not None and own.declaration is declaration and own is FAMILIES[declaration.name]
+    entry = FAMILIES.get(declaration.name)
+    is_original = entry is _BUILT_IN.get(declaration.name)
+    return entry is not None and is_original and entry.declaration is declaration

@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet, only_in
+from twint_jax.mle.core.jets import Jet, only_in
 from twint_jax.mle.families import radial, twint
-from twint_jax.mle.families.base import LEAST_DF, Frame, ModalForm, Start
-from twint_jax.mle.families.skewing import MOST_DF, Skewed, skewing_at
-from twint_jax.mle.families.tuned import Standardised
+from twint_jax.mle.families.base import LEAST_DF, BodyFrame, Start
+from twint_jax.mle.families.skewing import MOST_DF, ModalForm, Skewed, skewing_at
+from twint_jax.mle.families.tuned import ClippedZ
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import log
 from twint_jax.stats._formulas import azzalini
@@ -66,10 +66,10 @@ class Azzalini(Skewed):
         lightest, heaviest = self.tail_bounds
         return self.vector([lightest, -1.0]), self.vector([heaviest, 1.0])
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         log_width = _heaviness(coordinates[0]).log_width(beta=2.0)
         mode = azzalini.mode(*self.shapes(coordinates))
-        return Frame(log_width=log_width, shift=mode * jnp.exp(-log_width))
+        return BodyFrame(log_width=log_width, shift=mode * jnp.exp(-log_width))
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [df, 0.0]
@@ -97,7 +97,7 @@ class Azzalini(Skewed):
     def step_limits(self, coordinates: Array) -> Array:
         return self.vector([self.tail_step_limit(coordinates[0]), 0.5])
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         def scalars(coordinates: Array) -> Sequence[Array]:
             heaviness = _heaviness(coordinates[0])
             u = heaviness.u(beta=2.0, dim=1)

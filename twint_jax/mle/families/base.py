@@ -7,6 +7,7 @@ when a shape does.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -14,8 +15,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet, by_autodiff
-from twint_jax.mle._parameters import Parameter
+from twint_jax.mle.core.jets import Jet, by_autodiff
+from twint_jax.mle.core.parameters import Parameter
 from twint_jax.mle.families.cusps import Cusps
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._autodiff import elementwise
@@ -30,27 +31,11 @@ _POSITIVE_RANGE = (LEAST_DF, 1e4)  # where a positive shape is sought, if its fa
 _LIGHT_TAILED_START = 100.0  # stands for df = inf among starts, where a coordinate cannot reach it
 
 
-class Frame(NamedTuple):
+class BodyFrame(NamedTuple):
     """x = exp(log_width) (z + shift)."""
 
     log_width: Array
     shift: Array
-
-
-class Start(NamedTuple):
-    """Shapes to start from, and what to do to a first guess at the location and scale."""
-
-    shapes: Sequence[Scalar]
-    move: float = 0.0  # in scales
-    stretch: float = 1.0
-
-
-class ModalForm(NamedTuple):
-    """For the paper's modal regression, in which the skewness follows the mode."""
-
-    shapes: Callable[[Array, Array], tuple[Array, Array]]  # (mode, df); NaN or invalid if none can
-    log_pdf: Callable[..., Array]  # (x, *shapes); NaN for invalid shapes
-    reach_used: Callable[..., Array] | None = None  # (*shapes): in [-1, 1], if the mode is limited
 
 
 @dataclass(frozen=True)
@@ -68,10 +53,8 @@ class Parametrisation:
     is_least_squares: ClassVar[bool] = False
     converges_quadratically: ClassVar[bool] = False
     usual_steps: ClassVar[int | None] = None  # within which nearly every long series is done
-    nests_twin: ClassVar[bool] = False  # so its search begins with a fit of `nested_twin`
     only_approaches_normal: ClassVar[bool] = False  # no run can land on the normal limit
     cusps: ClassVar[Cusps | None] = None
-    modal_form: ClassVar[ModalForm | None] = None
 
     # Coordinates
 
@@ -122,17 +105,13 @@ class Parametrisation:
         lower, upper = jnp.asarray(ranges, self.held_shapes.dtype).reshape(-1, 2).T
         return self.coordinates(lower), self.coordinates(upper)
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         """By default z is x less its mode."""
         zero = jnp.zeros((), coordinates.dtype)
         if not isinstance(self.declaration, Univariate):
-            return Frame(log_width=zero, shift=zero)
+            return BodyFrame(log_width=zero, shift=zero)
         mode = elementwise(self.declaration.mode)(*self.shapes(coordinates))
-        return Frame(log_width=zero, shift=jnp.asarray(mode, zero.dtype))
-
-    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
-        """Those of z, smooth up to any light-tailed limit. Needed only for a GARCH innovation."""
-        raise NotImplementedError
+        return BodyFrame(log_width=zero, shift=jnp.asarray(mode, zero.dtype))
 
     # The search
 
@@ -145,18 +124,6 @@ class Parametrisation:
             return (domain.low + domain.high) / 2 if domain.is_bounded else domain.ordinary_value
 
         return [like_twin(domain) for domain in self._domains]
-
-    def nested_twin(self) -> "Parametrisation":
-        """The twin-t, with whatever held value carries over. Needed only if `nests_twin`."""
-        raise NotImplementedError
-
-    def starts_near_twin(self, df: Array) -> list[Start]:
-        """Starts around a twin-t fit, that fit itself first. Needed only if `nests_twin`."""
-        raise NotImplementedError
-
-    def usual_starts(self, best: Array) -> Sequence[Array | bool]:
-        """Which of the first `starts_near_twin` every series gets, given the best shapes so far."""
-        return [True]
 
     def step_limits(self, coordinates: Array) -> Array:
         return jnp.ones_like(coordinates)
@@ -190,7 +157,7 @@ class Parametrisation:
     # Derivatives
 
     def log_scale_of_body(self, log_scale: Array, coordinates: Array) -> Array:
-        """That of z, from the model's."""
+        """The log scale of z, from the model's log scale."""
         return log_scale + self.frame(coordinates).log_width if self.holds_scale else log_scale
 
     def standard_value(self, residual: Array, log_scale: Array, coordinates: Array) -> Array:
@@ -229,12 +196,16 @@ class Parametrisation:
             self.row_derivatives(residual, log_scale, coordinates, smoothing) * weights
         ).summed()
 
+
+class Spherical(Parametrisation):
+    """A multivariate family, whose density depends on z only through its length."""
+
     def log_typical_square(self, coordinates: Array) -> Array:
-        """For a multivariate family: roughly, the mode of log |z|^2."""
+        """Roughly, the mode of log |z|^2."""
         return jnp.asarray(math.log(self.dim), coordinates.dtype)
 
     def radial_log_density(self, coordinates: Array) -> Callable[[Jet], Jet]:
-        """For a multivariate family: the log density of z as a function of log |z|^2."""
+        """The log density of z as a function of log |z|^2."""
         declaration = self.declaration
         assert isinstance(declaration, Elliptical)
 
@@ -255,3 +226,27 @@ class Parametrisation:
             return jet.at(log_square=log_square, **dict(zip(self.shape_variables, shapes)))
 
         return log_density
+
+
+class Start(NamedTuple):
+    """Shapes to start from, and what to do to a first guess at the location and scale."""
+
+    shapes: Sequence[Scalar]
+    move: float = 0.0  # in scales
+    stretch: float = 1.0
+
+
+class NestsTwin(Parametrisation, ABC):
+    """A family that has the twin-t as a member or a limit. Its search begins with a fit of that."""
+
+    @abstractmethod
+    def nested_twin(self) -> Parametrisation:
+        """The twin-t, with whatever held value carries over."""
+
+    @abstractmethod
+    def starts_near_twin(self, df: Array) -> list[Start]:
+        """Starts around a twin-t fit, with that fit itself first."""
+
+    def usual_starts(self, best: Array) -> Sequence[Array | bool]:
+        """Which of the first `starts_near_twin` every series gets, given the best shapes so far."""
+        return [True]

@@ -24,12 +24,13 @@ def last_smoothing(like: Array) -> float:
 
 
 def no_smoothing(like: Array) -> float:
-    """As little as leaves its square above zero."""
+    """The least smoothing whose square is above zero."""
     return by_precision(like, 1e-150, 1e-18)
 
 
 @dataclass(frozen=True)
 class Cusps:
+    power: str  # the name of the shape that is beta
     log_power: Callable[[Array], Array]  # log beta, from the shape coordinates
 
     neighbour_runs = 2 * _NEIGHBOURS  # upwards from the best observation, and then downwards

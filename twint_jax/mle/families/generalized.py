@@ -11,11 +11,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet, only_in
+from twint_jax.mle.core.jets import Jet, only_in
 from twint_jax.mle.families import radial
-from twint_jax.mle.families.base import LEAST_DF, Frame, Start
+from twint_jax.mle.families.base import LEAST_DF, BodyFrame, NestsTwin, Start
 from twint_jax.mle.families.cusps import Cusps
-from twint_jax.mle.families.tuned import Standardised
+from twint_jax.mle.families.tuned import ClippedZ
 from twint_jax.mle.families.twint import Twin, df_if_light, twin_within
 from twint_jax.mle.optimize.objective import choose
 from twint_jax.special._arrays import Scalar
@@ -26,17 +26,16 @@ _MOST_BETA = 100.0  # the body is then a box
 _MOST_DIMENSIONS_FOR_BOXES = 5  # in more, a run from a box-like start takes hundreds of steps
 
 
-def _smoothed_log_square(z: Standardised, smoothing: Array) -> Jet:
+def _smoothed_log_square(z: ClippedZ, smoothing: Array) -> Jet:
     """log(z^2 + smoothing^2)."""
     square = z.clipped * z.clipped + smoothing * smoothing
     log = positive_log(jnp.where(z.is_far, jnp.abs(z.unclipped), square.value))
     return square.log(log * jnp.where(z.is_far, 2, 1))
 
 
-class Generalized(radial.Radial):
+class Generalized(radial.Radial, NestsTwin):
     searched: ClassVar = {"beta": (_LEAST_BETA, _MOST_BETA), "gamma": (LEAST_DF, math.inf)}
-    nests_twin = True
-    cusps = Cusps(log_power=lambda coordinates: coordinates[0])
+    cusps = Cusps(power="beta", log_power=lambda coordinates: coordinates[0])
     usual_steps = 16
 
     @property
@@ -66,10 +65,10 @@ class Generalized(radial.Radial):
         if_held = radial.Heaviness(value=given_gamma, square=given_gamma**2)
         return beta, choose(self._holds_gamma, if_held, self.heaviness(tail))
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         beta, heaviness = self._beta_and_heaviness(coordinates)
         log_width = heaviness.log_width(beta) - coordinates[0] / beta
-        return Frame(log_width=log_width, shift=jnp.zeros_like(log_width))
+        return BodyFrame(log_width=log_width, shift=jnp.zeros_like(log_width))
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [2.0, df / 2]
@@ -117,5 +116,5 @@ class Generalized(radial.Radial):
 
         return log_density
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         return self.log_density_from_log_square(coordinates)(_smoothed_log_square(z, smoothing))

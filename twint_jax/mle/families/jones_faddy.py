@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet
-from twint_jax.mle.families.base import LEAST_DF, Frame, ModalForm, Start
-from twint_jax.mle.families.skewing import MOST_DF, Skewed, skewing_at
-from twint_jax.mle.families.tuned import Standardised
+from twint_jax.mle.core.jets import Jet
+from twint_jax.mle.families.base import LEAST_DF, BodyFrame, Start
+from twint_jax.mle.families.skewing import MOST_DF, ModalForm, Skewed, skewing_at
+from twint_jax.mle.families.tuned import ClippedZ
 from twint_jax.mle.families.twint import Twin, df_if_light, twin_within
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import LOG2, asinh_square, positive_log
@@ -40,7 +40,7 @@ def _body(a: Array, b: Array) -> _Body:
     )
 
 
-def _t_and_logit(x: Standardised) -> tuple[Jet, Jet]:
+def _t_and_logit(x: ClippedZ) -> tuple[Jet, Jet]:
     """asinh(x^2) and logit(p(x)), for x in units of sqrt(a + b)."""
     at = skewing_at(x.clipped.value)
     t = asinh_square(x.unclipped, jnp.ones((), x.unclipped.dtype))
@@ -78,10 +78,12 @@ class JonesFaddy(Skewed):
         lightest, heaviest = self.tail_bounds
         return self.vector([lightest] * 2), self.vector([heaviest] * 2)
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         a, b = self.shapes(coordinates)
         body = _body(a, b)
-        return Frame(log_width=jnp.log(body.width * jnp.sqrt(a + b)), shift=body.mode / body.width)
+        return BodyFrame(
+            log_width=jnp.log(body.width * jnp.sqrt(a + b)), shift=body.mode / body.width
+        )
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [df / 2, df / 2]
@@ -109,7 +111,7 @@ class JonesFaddy(Skewed):
     def term_size(self, coordinates: Array) -> Scalar:
         return 1 + jnp.sum(self.shapes(coordinates)) / 16
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         def scalars(coordinates: Array) -> Sequence[Array]:
             a, b = self.shapes(coordinates)
             body = _body(a, b)

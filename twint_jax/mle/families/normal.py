@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet
-from twint_jax.mle.families.tuned import Standardised, Tuned
+from twint_jax.mle.core.jets import Jet
+from twint_jax.mle.families.tuned import ClippedZ, Innovation
 from twint_jax.special._gamma import HALF_LOG_2PI
 
 
-class Normal(Tuned):
+class Normal(Innovation):
     mode_is_loc = True
     is_least_squares = True
     converges_quadratically = True
@@ -20,5 +20,5 @@ class Normal(Tuned):
     def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
         return jnp.zeros((), coordinates.dtype), jnp.ones((), coordinates.dtype)
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         return z.clipped * z.clipped * -0.5 + -HALF_LOG_2PI

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet
-from twint_jax.mle.families.base import LEAST_DF
+from twint_jax.mle.core.jets import Jet
+from twint_jax.mle.families.base import LEAST_DF, Spherical
 from twint_jax.mle.families.tuned import Tuned
 from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._elementary import at_most, atanh_series, horner, positive_log
@@ -130,7 +130,7 @@ class Heaviness(NamedTuple):
         return (2 * math.log(dim) - jnp.log1p(-self.square)) / beta
 
 
-class Radial(Tuned):
+class Radial(Tuned, Spherical):
     """The base of families with one tail index, whose coordinate is log(1 + heaviness^2 / 0.01).
 
     That is linear in u at the limit. Holding the scale of x makes the likelihood linear in the
@@ -168,7 +168,7 @@ class Radial(Tuned):
 
     @abstractmethod
     def log_density_from_log_square(self, coordinates: Array) -> Callable[[Jet], Jet]:
-        """That of z, as a function of log |z|^2."""
+        """The log density of z, as a function of log |z|^2."""
 
     def radial_log_density(self, coordinates: Array) -> Callable[[Jet], Jet]:
         log_density = self.log_density_from_log_square(coordinates)

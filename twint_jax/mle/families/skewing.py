@@ -1,11 +1,12 @@
 """What the families that are built on the paper's p(x) share: its derivatives, and a coordinate."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.families.base import LEAST_DF
+from twint_jax.mle.families.base import LEAST_DF, NestsTwin
 from twint_jax.mle.families.tuned import Tuned
 from twint_jax.special._arrays import by_precision
 
@@ -39,14 +40,22 @@ def skewing_at(x: Array) -> Skewing:
     )
 
 
-class Skewed(Tuned):
+class ModalForm(NamedTuple):
+    """What the paper's modal regression needs, in which the skewness follows the mode."""
+
+    shapes: Callable[[Array, Array], tuple[Array, Array]]  # (mode, df); NaN or invalid if none can
+    log_pdf: Callable[..., Array]  # (x, *shapes); NaN for invalid shapes
+    reach_used: Callable[..., Array] | None = None  # (*shapes): in [-1, 1], if the mode is limited
+
+
+class Skewed(Tuned, NestsTwin):
     """A tail index is fitted as its inverse square root, in which these families near the normal.
 
     They can mimic slight skewness ever more finely on the way, so no run lands on that limit.
     """
 
-    nests_twin = True
     only_approaches_normal = True
+    modal_form: ClassVar[ModalForm]
     tail_count: ClassVar[int]  # the tail indices come first among the shapes
 
     @property

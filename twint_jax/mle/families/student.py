@@ -7,9 +7,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet
-from twint_jax.mle.families.base import LEAST_DF, Frame
-from twint_jax.mle.families.tuned import Standardised, Tuned
+from twint_jax.mle.core.jets import Jet
+from twint_jax.mle.families.base import LEAST_DF, BodyFrame
+from twint_jax.mle.families.tuned import ClippedZ, Innovation
 from twint_jax.mle.families.twint import MULTIMODAL_DF
 from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._elementary import horner, positive_log
@@ -18,7 +18,7 @@ from twint_jax.stats._formulas import student
 _SERIES_TERMS = 10
 
 
-def _scaled_log(z: Standardised, inverse_df: Jet) -> Jet:
+def _scaled_log(z: ClippedZ, inverse_df: Jet) -> Jet:
     """df log(1 + z^2 / df), which is smooth in 1 / df."""
     square = z.clipped.value * z.clipped.value
     x = inverse_df.value * square
@@ -56,7 +56,7 @@ def _scaled_log(z: Standardised, inverse_df: Jet) -> Jet:
     ).at(z=z.clipped, inverse_df=inverse_df)
 
 
-class Student(Tuned):
+class Student(Innovation):
     searched: ClassVar = {"df": (LEAST_DF, math.inf)}
     mode_is_loc = True
     converges_quadratically = True
@@ -71,9 +71,9 @@ class Student(Tuned):
     def bounds(self) -> tuple[Array, Array]:
         return self.vector([0.0]), self.vector([1 / LEAST_DF])
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         zero = jnp.zeros((), coordinates.dtype)
-        return Frame(log_width=zero, shift=zero)
+        return BodyFrame(log_width=zero, shift=zero)
 
     def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
         (inverse_df,) = coordinates
@@ -95,7 +95,7 @@ class Student(Tuned):
     def is_normal_limit(self, coordinates: Array) -> Array:
         return coordinates[0] == 0
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         def scalars(coordinates: Array) -> Sequence[Array]:
             return coordinates[0], student.log_constant(coordinates[0])
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet, scalars_by_autodiff
+from twint_jax.mle.core.jets import Jet, scalars_by_autodiff
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation
 from twint_jax.special._arrays import by_precision
 
@@ -28,15 +28,15 @@ def _within(x: Array, limit: float) -> Array:
     return jnp.where(jnp.abs(x) > limit, jnp.where(x > 0, limit, -limit), x)
 
 
-class Standardised(NamedTuple):
+class ClippedZ(NamedTuple):
     """z, twice over. Derivatives use the clipped one, and only a log is taken of the other."""
 
     clipped: Jet
     unclipped: Array
 
     @staticmethod
-    def of(z: Array) -> "Standardised":
-        return Standardised(
+    def of(z: Array) -> "ClippedZ":
+        return ClippedZ(
             clipped=Jet.variable("z", _within(z, clip_limit(z))),
             unclipped=_within(z, float(jnp.finfo(z.dtype).max) / _HEADROOM),
         )
@@ -45,11 +45,11 @@ class Standardised(NamedTuple):
     def is_far(self) -> Array:
         return jnp.abs(self.unclipped) >= clip_limit(self.unclipped)
 
-    def times(self, factor: Jet) -> "Standardised":
-        return Standardised(self.clipped * factor, self.unclipped * factor.value)
+    def times(self, factor: Jet) -> "ClippedZ":
+        return ClippedZ(self.clipped * factor, self.unclipped * factor.value)
 
-    def plus(self, shift: Jet) -> "Standardised":
-        return Standardised(self.clipped + shift, self.unclipped + shift.value)
+    def plus(self, shift: Jet) -> "ClippedZ":
+        return ClippedZ(self.clipped + shift, self.unclipped + shift.value)
 
 
 class FrameJets(NamedTuple):
@@ -62,8 +62,8 @@ class Tuned(Parametrisation, ABC):
     """A subclass gives the log density of z as a jet, and this class does the rest."""
 
     @abstractmethod
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
-        """That of z, with its derivatives in "z" and `shape_variables`."""
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
+        """The log density of z, with its derivatives in "z" and `shape_variables`."""
 
     def jets_of(self, scalars: Callable[[Array], Sequence[Array]], coordinates: Array) -> list[Jet]:
         """Functions of the coordinates alone, which are cheap to differentiate automatically."""
@@ -76,7 +76,7 @@ class Tuned(Parametrisation, ABC):
 
         return FrameJets(*self.jets_of(scalars, coordinates))
 
-    def _log_density_as_held(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def _log_density_as_held(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         """`log_density`, where the model's location and scale may be those of x."""
         if not (self.holds_scale or self.holds_loc):
             return self.log_density(z, coordinates, smoothing)
@@ -90,7 +90,7 @@ class Tuned(Parametrisation, ABC):
         self, residual: Array, log_scale: Array, coordinates: Array, smoothing: Array
     ) -> Jet:
         inverse_scale = jnp.exp(-log_scale)
-        standardised = Standardised.of(residual * inverse_scale)
+        standardised = ClippedZ.of(residual * inverse_scale)
         jet = self._log_density_as_held(standardised, coordinates, smoothing)
 
         # The chain rule for z = (y - location) / scale, written out so as to share its products.
@@ -111,3 +111,11 @@ class Tuned(Parametrisation, ABC):
         for pair in combinations_with_replacement(self.shape_variables, 2):
             curvatures[pair] = jet.curvature(*pair)
         return Jet.of(jet.value - log_scale, slopes, curvatures)
+
+
+class Innovation(Tuned):
+    """A family that can be standardised, and so can drive a GARCH model."""
+
+    @abstractmethod
+    def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of z, smooth up to any light-tailed limit."""

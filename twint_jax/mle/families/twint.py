@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet
-from twint_jax.mle._sums import computed_once, fused_sums
+from twint_jax.mle.core.jets import Jet
+from twint_jax.mle.core.sums import computed_once, fused_sums
 from twint_jax.mle.families import radial
-from twint_jax.mle.families.base import LEAST_DF, LOCATION, LOG_SCALE, Frame, Parametrisation
-from twint_jax.mle.families.tuned import Standardised
+from twint_jax.mle.families.base import LEAST_DF, LOCATION, LOG_SCALE, BodyFrame, Parametrisation
+from twint_jax.mle.families.tuned import ClippedZ, Innovation
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import LOG2, positive_log
 from twint_jax.stats._formulas import twint
@@ -32,7 +32,7 @@ class Terms(NamedTuple):
     curvature: Array  # in z
 
 
-def terms_of(z: Standardised, u: Array) -> Terms:
+def terms_of(z: ClippedZ, u: Array) -> Terms:
     """One logarithm and one square root for each observation."""
     alpha = radial.safe_sqrt(u)
     w = z.clipped.value * z.clipped.value / 2
@@ -53,7 +53,7 @@ def terms_of(z: Standardised, u: Array) -> Terms:
     )
 
 
-def log_kernel(z: Standardised, u: Jet) -> Jet:
+def log_kernel(z: ClippedZ, u: Jet) -> Jet:
     terms = terms_of(z, u.value)
     in_u = radial.kernel_in_u(terms.damped, terms.damped_cube, terms.remainder, u.value)
     return Jet.of(
@@ -89,7 +89,7 @@ def summed_log_kernel(sums: Terms, log_scale: Jet, u: Jet) -> Jet:
     ).at(loc=Jet.variable(LOCATION, jnp.zeros_like(inverse_scale)), scale=log_scale, u=u)
 
 
-class Twin(radial.Radial):
+class Twin(radial.Radial, Innovation):
     """The first coordinate is the tail's."""
 
     searched: ClassVar = {"df": (LEAST_DF, math.inf)}
@@ -105,9 +105,9 @@ class Twin(radial.Radial):
     def bounds(self) -> tuple[Array, Array]:
         return self.vector([0.0]), self.vector([self.heaviest])
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         log_width = self.heaviness(coordinates[0]).log_width(beta=2.0)
-        return Frame(log_width=log_width, shift=jnp.zeros_like(log_width))
+        return BodyFrame(log_width=log_width, shift=jnp.zeros_like(log_width))
 
     def absolute_moment(self, order: int, coordinates: Array) -> Array:
         """E |z|^order, from the integral of the same kernel over 1 + order dimensions."""
@@ -138,7 +138,7 @@ class Twin(radial.Radial):
         u = self.heaviness(coordinates[0]).u(beta=2.0, dim=self.dim)
         return u, radial.log_height_at_centre(u, 2.0, self.dim)
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         u, log_height = self.jets_of(self.kernel_constants, coordinates)
         return log_kernel(z, u) + log_height
 
@@ -150,8 +150,8 @@ class Twin(radial.Radial):
         return self.heaviness(coordinates[0]).log_typical_square(2.0, self.dim)
 
     def log_scale_of_z(self, log_scale: Array, coordinates: Array) -> Jet:
-        own = Jet.variable(LOG_SCALE, log_scale)
-        return own + self.frame_jets(coordinates).log_width if self.holds_scale else own
+        of_model = Jet.variable(LOG_SCALE, log_scale)
+        return of_model + self.frame_jets(coordinates).log_width if self.holds_scale else of_model
 
     def summed_derivatives(
         self,
@@ -163,7 +163,7 @@ class Twin(radial.Radial):
     ) -> Jet:
         u, log_height = self.jets_of(self.kernel_constants, coordinates)
         log_unit = self.log_scale_of_z(log_scale, coordinates)
-        terms = terms_of(Standardised.of(residual * jnp.exp(-log_unit.value)), u.value)
+        terms = terms_of(ClippedZ.of(residual * jnp.exp(-log_unit.value)), u.value)
         count, *sums = fused_sums([weights, *(term * weights for term in terms)])
         kernel = summed_log_kernel(Terms(*sums), log_unit, u)
         return computed_once((log_height - log_unit) * count + kernel)

@@ -10,10 +10,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle._jets import Jet, only_in
-from twint_jax.mle._sums import computed_once, fused_sums
-from twint_jax.mle.families.base import Frame, Start
-from twint_jax.mle.families.tuned import Standardised
+from twint_jax.mle.core.jets import Jet, only_in
+from twint_jax.mle.core.sums import computed_once, fused_sums
+from twint_jax.mle.families.base import BodyFrame, NestsTwin, Start
+from twint_jax.mle.families.tuned import ClippedZ
 from twint_jax.mle.families.twint import (
     Terms,
     Twin,
@@ -42,10 +42,9 @@ def _mean_width(gamma: Array) -> Array:
     return (gamma + 1 / gamma) / 2
 
 
-class TwoPiece(Twin):
+class TwoPiece(Twin, NestsTwin):
     searched: ClassVar = Twin.searched | {"gamma": (1 / _MOST_SKEW, _MOST_SKEW)}
     converges_quadratically = False  # the curvature jumps as the mode passes an observation
-    nests_twin = True
     usual_steps = 8
 
     def shapes(self, coordinates: Array) -> Array:
@@ -60,7 +59,7 @@ class TwoPiece(Twin):
         log_most = math.log(_MOST_SKEW)
         return self.vector([0.0, -log_most]), self.vector([self.heaviest, log_most])
 
-    def frame(self, coordinates: Array) -> Frame:
+    def frame(self, coordinates: Array) -> BodyFrame:
         twin = super().frame(coordinates)
         log_mean_width = jnp.log(_mean_width(jnp.exp(coordinates[1])))
         return twin._replace(log_width=twin.log_width + log_mean_width)
@@ -107,7 +106,7 @@ class TwoPiece(Twin):
             right_factor=only_in(right_factor, skew),
         )
 
-    def log_density(self, z: Standardised, coordinates: Array, smoothing: Array) -> Jet:
+    def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
         constants = self._constants(coordinates)
         factor = choose(z.unclipped < 0, constants.left_factor, constants.right_factor)
         return log_kernel(z.times(factor), constants.u) + constants.log_height
@@ -130,7 +129,7 @@ class TwoPiece(Twin):
         inverse_unit = choose(
             is_left, jnp.exp(-log_left_unit.value), jnp.exp(-log_right_unit.value)
         )
-        terms = terms_of(Standardised.of(residual * inverse_unit), u.value)
+        terms = terms_of(ClippedZ.of(residual * inverse_unit), u.value)
         left_terms = [term * jnp.where(is_left, weights, 0) for term in terms]
         right_terms = [term * jnp.where(is_left, 0, weights) for term in terms]
         count, *sums = fused_sums([weights, *left_terms, *right_terms])

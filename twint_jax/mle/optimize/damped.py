@@ -111,7 +111,7 @@ class Damped:
         return jnp.maximum(self.settings.tolerance, point.size * noise * noise)
 
     def _gain(self, state: DampedState, point: Array, derivatives: Derivatives) -> Array:
-        """Of the step just taken, or NaN. One too small for the values is read from the slopes."""
+        """The last step's gain, or NaN. One too small for the values is read from the slopes."""
         value, gradient, hessian = derivatives
         change = value - state.derivatives.value
         rounding = self.objective.rounding(point, jnp.fmax(value, state.derivatives.value))
@@ -222,7 +222,7 @@ class Damped:
     def _after_trial(
         self, state: DampedState, point: Array, derivatives: Derivatives
     ) -> tuple[DampedState, Array]:
-        """With the pending step accepted or rejected; and whether it met the function's noise."""
+        """The state once the pending step is accepted or rejected; and whether it met noise."""
         gain = self._gain(state, point, derivatives)
         is_noise = self._has_crept_into_noise(state, gain)
         accepted = (gain >= _ACCEPTABLE * state.expected) & ~is_noise

@@ -67,7 +67,7 @@ def backtracking_factor(predicted_gain: Array, gain: Array) -> Array:
 
 
 def _tolerance(objective: Objective[Array]) -> Array:
-    """On the squared decrement. The last step is taken on trust, which leaves its square to gain.
+    """The limit on the squared decrement. The last step, taken on trust, leaves its square.
 
     Only where convergence is surely quadratic may it grow with the number of terms.
     """

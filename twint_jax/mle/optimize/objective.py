@@ -4,9 +4,10 @@ A point is any pytree of float arrays. Gradients and Hessians are in the order o
 is that of `flatten`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jax.flatten_util import ravel_pytree
 
 Point = TypeVar("Point")
 Tree = TypeVar("Tree")
+
+GAIN_LEFT = (5e-10, 5e-5)  # in float64 and float32: what Newton's method leaves when it stops
 
 
 def flatten(point: object) -> Array:
@@ -83,6 +86,9 @@ class Continuation(NamedTuple, Generic[Point]):
     last: float
     following: Callable[[Point, Array], Array]  # (peak, level): the next level
 
+    def on_vectors(self, named: Callable[[Array], Point]) -> "Continuation[Array]":
+        return Continuation(self.first, self.last, lambda at, now: self.following(named(at), now))
+
 
 class FollowUps(NamedTuple, Generic[Point]):
     """Runs that come after the listed starts, and begin from what those found."""
@@ -90,6 +96,12 @@ class FollowUps(NamedTuple, Generic[Point]):
     runs: int
     wanted: Callable[[Point], Array]  # (the best peak)
     start: Callable[[Array, Point, Point], Point]  # (which run, the best peak, the latest peak)
+
+    def on_vectors(self, named: Callable[[Array], Point]) -> "FollowUps[Array]":
+        def start(run: Array, best: Array, latest: Array) -> Array:
+            return flatten(self.start(run, named(best), named(latest)))
+
+        return FollowUps(self.runs, lambda best: self.wanted(named(best)), start)
 
 
 class Damping(NamedTuple):
@@ -148,41 +160,16 @@ class Objective(Generic[Point]):
                 hessian=jnp.where(free[:, None] & free[None], hessian, 0),
             )
 
-        return Objective(
+        return dataclasses.replace(
+            cast("Objective[Array]", self),
             evaluate=evaluate,
             box=Box(lower, upper),
-            terms=self.terms,
             step_limits=lambda vector: flatten(self.step_limits(named(vector))),
             diverging=lambda vector: self.diverging(named(vector)),
             term_size=lambda vector: self.term_size(named(vector)),
-            converges_quadratically=self.converges_quadratically,
-            newton_steps=self.newton_steps,
-            damping=self.damping,
-            has_kinks=self.has_kinks,
-            continuation=self.continuation and _continuation_on_vectors(self.continuation, named),
-            follow_ups=self.follow_ups and _follow_ups_on_vectors(self.follow_ups, named),
+            continuation=self.continuation and self.continuation.on_vectors(named),
+            follow_ups=self.follow_ups and self.follow_ups.on_vectors(named),
         )
-
-
-def _continuation_on_vectors(
-    continuation: Continuation[Point], named: Callable[[Array], Point]
-) -> Continuation[Array]:
-    return Continuation(
-        first=continuation.first,
-        last=continuation.last,
-        following=lambda peak, level: continuation.following(named(peak), level),
-    )
-
-
-def _follow_ups_on_vectors(
-    follow_ups: FollowUps[Point], named: Callable[[Array], Point]
-) -> FollowUps[Array]:
-    def start(run: Array, best: Array, latest: Array) -> Array:
-        return flatten(follow_ups.start(run, named(best), named(latest)))
-
-    return FollowUps(
-        runs=follow_ups.runs, wanted=lambda best: follow_ups.wanted(named(best)), start=start
-    )
 
 
 class Starts(NamedTuple, Generic[Point]):
@@ -212,6 +199,10 @@ class Search(NamedTuple, Generic[Point]):
     diverged: Array  # some run headed where the value is unbounded
     finished: Array  # every wanted run was made within the budget of steps
     steps: Array
+
+    @staticmethod
+    def before_any_step(best: Peak[Point], finished: Array | bool = True) -> "Search[Point]":
+        return Search(best, jnp.asarray(False), jnp.asarray(finished), steps=jnp.int32(0))
 
 
 class Move(NamedTuple, Generic[Tree]):

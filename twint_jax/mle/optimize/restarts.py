@@ -128,12 +128,6 @@ class _Runs(Generic[State]):
         )
         run = self.next_run(-1, no_peak, no_peak.value)
         rule_state, point = self.rule.begin(self.listed_start(run))
-        search = Search(
-            best=no_peak,
-            diverged=jnp.asarray(False),
-            finished=run == self.total,
-            steps=jnp.int32(0),
-        )
         return _Progress(
             run=run,
             point=point,
@@ -141,7 +135,7 @@ class _Runs(Generic[State]):
             level=jnp.asarray(self.first_level, dtype),
             steps_in_run=jnp.int32(0),
             first_value=no_peak.value,
-            search=search,
+            search=Search.before_any_step(no_peak, finished=run == self.total),
         )
 
     def advance(self, now: _Progress[State]) -> _Progress[State]:
@@ -256,9 +250,4 @@ def maximize(
         search = _by_own_rule(on_vectors, vector_starts, step_budget)
     else:
         search = _by_user_optimizer(on_vectors, vector_starts, optimizer)
-    return Search(
-        best=named(search.best),
-        diverged=search.diverged,
-        finished=search.finished,
-        steps=search.steps,
-    )
+    return Search(named(search.best), search.diverged, search.finished, search.steps)

@@ -21,7 +21,7 @@ _RIDGE = 1e-6  # a share of the diagonal, in case the first Hessian is singular
 _CLIFF = 1e3  # roundings; a line that gains more and then has no top has run off an edge
 
 
-class _Line(NamedTuple):
+class _LineSearch(NamedTuple):
     """A search along one direction. Fractions are of that direction."""
 
     anchor: Array
@@ -39,7 +39,7 @@ class _Line(NamedTuple):
 
 
 class SecantState(NamedTuple):
-    line: _Line
+    line: _LineSearch
     metric: Array  # which stands for the inverse of minus the Hessian
 
 
@@ -51,7 +51,7 @@ def _first_metric(hessian: Array) -> Array:
 
 
 def _updated(metric: Array, step: Array, fall: Array) -> Array:
-    """By BFGS, so that it takes this fall in the gradient to the step that caused it."""
+    """The BFGS update, which takes this fall in the gradient to the step that caused it."""
     curvature = jnp.sum(step * fall)
     scaled_step = step / curvature
     projection = jnp.eye(len(step), dtype=step.dtype) - jnp.outer(scaled_step, fall)
@@ -59,7 +59,7 @@ def _updated(metric: Array, step: Array, fall: Array) -> Array:
     return jnp.where(curvature > 0, updated, metric)
 
 
-def _bisected(line: _Line, has_gained: Array) -> _Line:
+def _bisected(line: _LineSearch, has_gained: Array) -> _LineSearch:
     """After a trial that was too short, if it gained, or else too long."""
     too_short = jnp.where(has_gained, line.fraction, line.too_short)
     too_long = jnp.where(has_gained, line.too_long, line.fraction)
@@ -78,10 +78,10 @@ class Secant:
     def steps_per_run(self) -> int:
         return self.objective.newton_steps
 
-    def _line_from(self, point: Array, value: Array, gradient: Array, metric: Array) -> _Line:
+    def _line_from(self, point: Array, value: Array, gradient: Array, metric: Array) -> _LineSearch:
         direction = dot(metric, gradient)
         stride = longest_stride(self.objective, point, direction)
-        return _Line(
+        return _LineSearch(
             anchor=point,
             value=value,
             gradient=gradient,

@@ -51,7 +51,7 @@ def log_pdf(x: Array, df: Array, phi: Array) -> Array:
 
 
 def _thinned_tail_coefficients(count: int) -> list[float]:
-    """Those of (1 - sqrt(1 - q^2)) (1 + q) / sqrt(1 - q), from q^2 upwards."""
+    """The coefficients of (1 - sqrt(1 - q^2)) (1 + q) / sqrt(1 - q), from q^2 upwards."""
     inverse_root = [math.comb(2 * k, k) / 4**k for k in range(count + 2)]
     binomial = [math.prod((1.5 - i) / (i + 1) for i in range(k)) for k in range(count + 2)]
     return [inverse_root[k] + inverse_root[k - 1] - binomial[k] for k in range(2, count + 2)]

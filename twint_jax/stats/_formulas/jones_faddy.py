@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.special as jsp
 from jax import Array, lax
 
-from twint_jax.special._arrays import leading_axis
+from twint_jax.special._arrays import Formula, leading_axis
 from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
 from twint_jax.special._incomplete_beta import (
@@ -21,7 +21,7 @@ from twint_jax.special._incomplete_beta import (
     log_partial_beta,
     smaller_side,
 )
-from twint_jax.stats._family import TAIL_INDEX, Formula, Shape, Univariate
+from twint_jax.stats._family import TAIL_INDEX, Shape, Univariate
 from twint_jax.stats._formulas import twint
 from twint_jax.stats._formulas.skewing import from_logit, logit_of, t_of
 from twint_jax.stats._moments import central_from_raw

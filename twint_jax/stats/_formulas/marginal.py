@@ -91,7 +91,7 @@ def _block_count(law: RadialLaw) -> int:
 
 
 def _rule(law: RadialLaw, x: Array, power_of_s: int) -> _Rule:
-    """For an integrand that grows as s^power_of_s times the density, when s is large."""
+    """A rule for an integrand that grows as s^power_of_s times the density, when s is large."""
     x, eps, power = lax.stop_gradient((x, law.eps, jnp.asarray(law.power, x.dtype)))
     law = RadialLaw(eps=eps, beta=None if law.beta is None else power, dim=law.dim)
     # The body is a bell of this width; far out in a light tail the power that counts is 2.
@@ -155,7 +155,7 @@ def _log_tail_mean(law: RadialLaw, x: Array) -> Array:
 
 
 def _start_and_bound(law: RadialLaw, log_p: Array) -> tuple[Array, Array]:
-    """For the quantile at p <= 1/2. A step beyond the bound could leave a light tail's range."""
+    """Where to seek the quantile at p <= 1/2. Beyond the bound, a light tail could underflow."""
     depth = jnp.maximum(-log_p - LOG2, 0)
     # P(|X| > r) is less than P(R > r).
     distance = law.quantile(jnp.minimum(-depth, -LOG2), outer=jnp.asarray(True))
@@ -164,7 +164,7 @@ def _start_and_bound(law: RadialLaw, log_p: Array) -> tuple[Array, Array]:
 
 
 def _moment_on_sphere(order: int, dim: int) -> float:
-    """Of one coordinate of a uniform direction, for an even order."""
+    """An even moment of one coordinate of a uniform direction."""
     return math.prod((2 * k + 1) / (dim + 2 * k) for k in range(order // 2))
 
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twint_jax.special._arrays import Formula
 from twint_jax.special._gamma import HALF_LOG_2PI
-from twint_jax.stats._family import Formula, Univariate
+from twint_jax.stats._family import Univariate
 from twint_jax.stats._formulas import twint
 
 
@@ -33,6 +34,7 @@ declaration = Univariate(
     tail_indices=lambda: (jnp.asarray(math.inf), jnp.asarray(math.inf)),
     moment=_moment,
     mode=lambda: jnp.asarray(0.0),
+    is_symmetric=True,
     entropy=lambda: jnp.asarray(HALF_LOG_2PI + 0.5),
     draw=lambda key, shape, by_rejection: jax.random.normal(key, shape),
 )

@@ -39,7 +39,7 @@ ASINH_IS_A_LOG = 20  # beyond this t, exp(-2t) is below rounding
 _BODY_WEIGHT = 0.6  # of the square-root term in a first guess at a quantile; any near it will do
 
 
-class Point(NamedTuple):
+class RadialPoint(NamedTuple):
     """W, which may overflow, and t = asinh(eps W), which does not."""
 
     w: Array
@@ -72,7 +72,7 @@ def log_normaliser(eps: Array, c: Scalar) -> Array:
     return log_gamma(c) - log_gamma_ratio(2 * eps, c) - log_mixture_weight
 
 
-def log_kernel(point: Point, eps: Array, c: Scalar) -> Array:
+def log_kernel(point: RadialPoint, eps: Array, c: Scalar) -> Array:
     """-(gamma + c) t."""
     sinh = eps * at_most(point.w, float(jnp.finfo(eps.dtype).max))
     by_series = point.w * (1 + c * eps) * asinh_ratio(sinh * sinh)
@@ -80,8 +80,8 @@ def log_kernel(point: Point, eps: Array, c: Scalar) -> Array:
     return -jnp.where(sinh < ASINH_SERIES_LIMIT, near, point.t * (1 / eps + c))
 
 
-def _twin_point(x: Array, factor: Scalar, eps: Array) -> Point:
-    return Point(w=0.5 * factor * x * x, t=asinh_square(x, 0.5 * factor * eps))
+def _twin_point(x: Array, factor: Scalar, eps: Array) -> RadialPoint:
+    return RadialPoint(w=0.5 * factor * x * x, t=asinh_square(x, 0.5 * factor * eps))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -157,7 +157,7 @@ class RadialLaw(NamedTuple):
     def tail_index(self) -> Array:
         return self.power / self.eps
 
-    def locate(self, x: Array, factor: Scalar = 1.0) -> Point:
+    def locate(self, x: Array, factor: Scalar = 1.0) -> RadialPoint:
         """The point at squared distance factor x^2, which need not be representable."""
         if self.beta is None:
             return _twin_point(x, factor, self.eps)
@@ -166,11 +166,11 @@ class RadialLaw(NamedTuple):
         at_centre = jnp.where(self.beta == 2, factor * x * x, 0)
         return point._replace(w=jnp.where((x == 0) | (factor == 0), at_centre, point.w))
 
-    def locate_log(self, log_w: Array) -> Point:
+    def locate_log(self, log_w: Array) -> RadialPoint:
         w = jnp.exp(log_w)
-        return Point(w=w, t=asinh_given_log(self.eps * w, log_w + jnp.log(self.eps)))
+        return RadialPoint(w=w, t=asinh_given_log(self.eps * w, log_w + jnp.log(self.eps)))
 
-    def log_height(self, point: Point) -> Array:
+    def log_height(self, point: RadialPoint) -> Array:
         """log of the density of log W, less c log W."""
         return log_kernel(point, self.eps, self.c) - log_normaliser(self.eps, self.c)
 
@@ -186,7 +186,7 @@ class RadialLaw(NamedTuple):
             return _twin_log_kernel(self.c, x, jnp.asarray(factor, x.dtype), self.eps) - constant
         return log_kernel(self.locate(x, factor), self.eps, self.c) - constant
 
-    def log_tails(self, point: Point, log_w: Array) -> RadialTails:
+    def log_tails(self, point: RadialPoint, log_w: Array) -> RadialTails:
         outer, ratio = tail_ratio(point.w, self.eps, self.c)
         direct = self.c * log_w + self.log_height(point) + log(ratio)
         complement = log1p(-jnp.exp(direct))
@@ -194,7 +194,7 @@ class RadialLaw(NamedTuple):
             inner=jnp.where(outer, complement, direct), outer=jnp.where(outer, direct, complement)
         )
 
-    def tails_betainc(self, point: Point) -> RadialTails:
+    def tails_betainc(self, point: RadialPoint) -> RadialTails:
         """The tails as the paper writes them; NaN in the light-tailed limit."""
         a, c = jnp.broadcast_arrays(jnp.where(self.eps > 0, 0.5 / self.eps, 1), self.c)
         q = jnp.exp(-2 * point.t)

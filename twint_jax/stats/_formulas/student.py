@@ -86,6 +86,7 @@ declaration = Univariate(
     tail_indices=lambda df: (df, df),
     moment=_moment,
     mode=jnp.zeros_like,
+    is_symmetric=True,
     entropy=_entropy,
     draw=_draw,
 )

@@ -10,7 +10,7 @@ from jax import Array
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.stats._family import Shape, Univariate
-from twint_jax.stats._formulas.radial import Point, RadialLaw, tail_ratio
+from twint_jax.stats._formulas.radial import RadialLaw, RadialPoint, tail_ratio
 
 
 def log_cdf(law: RadialLaw, x: Array, stretch: Scalar = 1.0) -> Array:
@@ -46,8 +46,8 @@ def rough_quantile(law: RadialLaw, log_p: Array) -> Array:
 def log_tail_mean(law: RadialLaw, x: Array) -> Array:
     """log E[X; X > |x|]."""
     tilted, shrink, log_mean = law.tilted(1)
-    own = law.locate(x)
-    point = Point(w=own.w * shrink, t=own.t)
+    untilted = law.locate(x)
+    point = RadialPoint(w=untilted.w * shrink, t=untilted.t)
     outer, ratio = tail_ratio(point.w, tilted.eps, tilted.c)
     log_rest = tilted.log_height(point) + tilted.c * (log(shrink) + law.log_factor) + log(ratio)
     by_complement = log1p(-x * x * jnp.exp(log_rest))
@@ -86,6 +86,7 @@ def declare(
         tail_indices=lambda *shapes: (law(*shapes).tail_index,) * 2,
         moment=moment,
         mode=zero,
+        is_symmetric=True,
         entropy=lambda *shapes: law(*shapes).entropy(),
         draw=draw,
     )

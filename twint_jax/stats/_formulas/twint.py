@@ -53,7 +53,7 @@ def entropy(df: Array) -> Array:
 
 
 def _cdf(x: Array, df: Array) -> Array:
-    """With one log and one exp, where the log cdf takes three and two."""
+    """The cdf with one log and one exp, where the log cdf takes three and two."""
     law = radial_law(1, df)
     point = law.locate(x)
     outer, ratio = tail_ratio(point.w, law.eps, law.c)

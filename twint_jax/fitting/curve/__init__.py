@@ -1,0 +1,1 @@
+"""`curve_fit`, whose result extends that of a regression."""

@@ -1,0 +1,119 @@
+"""`curve_fit`: a regression on any curve, with the arguments of SciPy's."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+from numpy.typing import DTypeLike
+
+from twint_jax.fitting.curve import coefficients, warnings
+from twint_jax.fitting.curve.matching import model_and_data
+from twint_jax.fitting.curve.result import CurveResult
+from twint_jax.fitting.curve.scipy_options import refusing_scipys_options
+from twint_jax.fitting.execution.building import Options, build_task
+from twint_jax.fitting.execution.environment import check_dtype
+from twint_jax.fitting.inputs import functions
+from twint_jax.fitting.inputs.complaints import warn
+from twint_jax.fitting.inputs.row_wise import RowArguments
+from twint_jax.fitting.inputs.tables import Tabular
+from twint_jax.fitting.inputs.values import gather_coefficients
+from twint_jax.fitting.results import function_warnings
+from twint_jax.mle._arguments import is_multivariate
+from twint_jax.mle.models.common.user_function import UserFunction
+from twint_jax.mle.models.curve.model import CurveModel
+
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds
+
+
+@refusing_scipys_options
+def curve_fit(
+    f: Callable[..., object],
+    x: Tabular,
+    y: Tabular,
+    p0: Tabular | None = None,
+    family: str = "twint",
+    sigma: Tabular | None = None,
+    bounds: Sequence[Tabular] | Mapping[str, Sequence[float | None]] | Bounds | None = None,
+    *,
+    axis: int | str = -1,
+    weights: Tabular | None = None,
+    fixed: Mapping[str, Tabular] | None = None,
+    cov_type: str = "observed",
+    clusters: Tabular | None = None,
+    lags: int | None = None,
+    dtype: DTypeLike | None = None,
+    devices: Sequence[jax.Device] | None = None,
+) -> CurveResult:
+    """Robust nonlinear least squares, for one curve or a batch.
+
+    The errors' scale and tail weight are estimated with the coefficients, so there is no loss or
+    threshold to choose.
+
+    Args:
+        f: The curve `f(x, *coef)`, written with `jax.numpy`. Its arguments name the coefficients.
+        x: A vector; or a tuple, a matrix with a row for each predictor, or a frame of them. For a
+            batch it is shared, unless it is a list with one for each curve, or is shaped like y.
+        y: One curve or a batch, laid out as the data of `fit`. NaN means missing.
+        p0: Coefficients to start from: a vector, a row for each curve, or a dict. Those that it
+            does not give start from their defaults in f; or, with no p0 at all, from 1.
+        family: That of the errors: a univariate module's name, or "t", or "normal" for least
+            squares.
+        sigma: Known relative errors, laid out as `weights`. `fixed={"scale": 1}` makes them
+            absolute.
+        bounds: (lower, upper) for the coefficients, each one number or one for each; or SciPy's
+            `Bounds`; or a dict of (low, high) by name.
+        axis: As in `fit`.
+        weights: As in `fit`.
+        fixed: Coefficients, by name, and parameters of the errors to hold.
+        cov_type: As in `fit`.
+        clusters: As in `fit`.
+        lags: As in `fit`.
+        dtype: As in `fit`.
+        devices: As in `fit`.
+
+    Returns:
+        A `CurveResult`. That of one curve also unpacks as SciPy's `popt, pcov`.
+
+    Examples:
+        The fourth point is far from the curve, and is all but ignored.
+
+        >>> import jax.numpy as jnp
+        >>> import twint_jax
+        >>> def decay(x, height, rate):
+        ...     return height * jnp.exp(-rate * x)
+        >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
+        >>> print(result.coef["rate"].round(1))
+        0.5
+    """
+    import pandas as pd
+
+    functions.check_callable("f", f)
+    if hasattr(family, "__len__") and not isinstance(family, str):
+        raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
+    if is_multivariate(family):
+        raise ValueError(f"family={family!r} is multivariate; curve_fit takes a univariate one.")
+    names = coefficients.coefficient_names(f, p0)
+    limits = coefficients.read_bounds(bounds, names)
+    untraced = CurveModel(family, limits, size=len(names), function=UserFunction(f, identity=None))
+    given = RowArguments(weights=weights, sigma=sigma, clusters=clusters)
+    model, seen = model_and_data(untraced, x, y, axis, given, check_dtype(dtype))
+    seen = seen._replace(labels=dataclasses.replace(seen.labels, coef=pd.Index(names)))
+
+    held = gather_coefficients("fixed", fixed, model.layout, seen.labels)
+    options = Options(
+        fixed=held,
+        start={"coef": coefficients.read_start(f, p0, model, seen, held.get("coef"))},
+        cov_type=cov_type,
+        lags=lags,
+        dtype=dtype,
+        devices=devices,
+    )
+    task = build_task(model, seen, options)
+    solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
+    warn(*sentences, warnings.mixed_points(task, solution), warnings.shadowed(fixed, model, names))
+    return CurveResult(task, solution)

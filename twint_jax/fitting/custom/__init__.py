@@ -1,0 +1,1 @@
+"""`maximize`, for a user's own log density."""

@@ -1,0 +1,1 @@
+"""`garch`, with its volatilities and forecasts."""

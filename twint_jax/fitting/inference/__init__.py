@@ -1,0 +1,1 @@
+"""What is inferred from a fit by arithmetic or by refitting: intervals and tests."""

@@ -1,0 +1,92 @@
+"""Wald intervals, and the choice among methods."""
+
+import numbers
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import bootstrap, profile
+from twint_jax.mle._arguments import check_names
+from twint_jax.mle._solve import Solution
+from twint_jax.mle.core.parameters import Layout
+from twint_jax.stats._family import REAL
+
+
+class Ends(NamedTuple):
+    """Flat, as estimates are."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+def critical_value(level: object) -> float:
+    """The normal quantile for a two-sided interval."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """`values + reach` to first order, in a way that stays within each parameter's domain.
+
+    That is by the log of a positive parameter, and by the atanh of a bounded one.
+    """
+    domains = [
+        REAL if parameter.is_coefficient else domain  # whose bounds are only cut at
+        for parameter in layout
+        for domain in parameter.element_domains()
+    ]
+    is_positive = np.array([domain.is_positive for domain in domains])
+    is_bounded = np.array([domain.is_bounded for domain in domains])
+    low, high = layout.ends()
+    with np.errstate(all="ignore"):
+        middle = (low + high) / 2
+        half_width = (high - low) / 2
+        share = (values - middle) / half_width
+        moved_share = np.tanh(np.arctanh(share) + reach / half_width / (1 - share**2))
+        unbounded = np.where(is_positive, values * np.exp(reach / values), values + reach)
+        ends = np.where(is_bounded, middle + half_width * moved_share, unbounded)
+    return np.where(reach == 0, values, np.clip(ends, low, high))
+
+
+def wald(layout: Layout, solution: Solution[np.ndarray], level: float) -> Ends:
+    with np.errstate(over="ignore"):
+        reach = critical_value(level) * solution.stderr
+    return Ends(
+        low=moved(layout, solution.values, -reach), high=moved(layout, solution.values, reach)
+    )
+
+
+def names_wanted(
+    layout: Layout, method: object, parameters: str | Sequence[str] | None
+) -> list[str]:
+    """The parameters that are to have intervals."""
+    if method not in ("wald", "profile", "bootstrap"):
+        raise ValueError(f'method must be "wald", "profile" or "bootstrap", not {method!r}.')
+    possible = [p.name for p in layout if p.has_profile or method != "profile"]
+    if parameters is None:
+        return possible
+    listed = [parameters] if isinstance(parameters, str) else parameters
+    names = list(check_names("parameters", dict.fromkeys(listed), layout.names))
+    if not set(names) <= set(possible):
+        raise ValueError('A multivariate fit profiles its shapes only; use method="bootstrap".')
+    return names
+
+
+def by_refitting(
+    task: Task,
+    solution: Solution[np.ndarray],
+    level: float,
+    method: str,
+    names: Sequence[str],
+    draws: int,
+    seed: int,
+) -> Ends:
+    """The profile's or the bootstrap's ends for these parameters. Any other's mean nothing."""
+    critical = critical_value(level)
+    if method == "profile":
+        return Ends(*profile.intervals(task, solution, critical, names))
+    return Ends(*bootstrap.intervals(task, solution, level, names, draws, seed))

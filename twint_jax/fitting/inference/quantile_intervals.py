@@ -1,0 +1,83 @@
+"""Confidence intervals for fitted quantiles, by the delta method or the bootstrap."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import bootstrap, intervals
+from twint_jax.fitting.inference.intervals import Ends
+from twint_jax.mle._solve import Solution
+
+# From every series' flat estimates, and probabilities, to the quantiles that were asked for.
+Quantiles: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_NUDGE = 1e-4  # standard errors: small beside the curvature, and large beside the rounding
+
+
+def _independent_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """Moves of the estimates, on a leading axis, whose outer products sum to their covariance.
+
+    A shape on its boundary counts as known, so that there is an answer at the normal limit.
+    """
+    layout = task.model.layout
+    is_shape = np.isin(
+        [owner.name for owner in layout.owners()], task.model.declaration.shape_names
+    )
+    stderr = np.where((is_shape | ~task.free()) & np.isnan(solution.stderr), 0, solution.stderr)
+    variances, directions = np.linalg.eigh(np.nan_to_num(solution.correlation))
+    root = directions * np.sqrt(np.maximum(variances, 0))[:, None]
+    return np.moveaxis(stderr[:, :, None] * root, -1, 0)
+
+
+def wald(
+    task: Task, solution: Solution[np.ndarray], quantiles: Quantiles, p: np.ndarray, level: float
+) -> Ends:
+    """The delta method, in the asinh of the distance from the median, and leaning outwards.
+
+    A far quantile's error grows about as the square of that distance, since a larger estimate comes
+    with a heavier tail. The asinh allows for one power, and the lean for the other.
+    """
+    critical = intervals.critical_value(level)
+    values = solution.values
+    lower, median, upper = (
+        quantiles(values, np.full_like(p, share)) for share in (0.25, 0.5, 0.75)
+    )
+    unit = (upper - lower) / 2
+
+    def after(move: np.ndarray) -> np.ndarray:
+        return quantiles(intervals.moved(task.model.layout, values, move), p)
+
+    estimate = quantiles(values, p)
+    with np.errstate(all="ignore"):
+        variance = sum(
+            ((after(_NUDGE * move) - after(-_NUDGE * move)) / (2 * _NUDGE) / unit) ** 2
+            for move in _independent_errors(task, solution)
+        )
+        distance = (estimate - median) / unit
+        reach = critical * np.sqrt(variance) / np.hypot(1, distance)
+        lean = (1 + reach * np.abs(distance) / np.hypot(1, distance) / 2) ** np.sign(distance)
+        moves = (-reach / lean, reach * lean)
+        ends = [median + unit * np.sinh(np.arcsinh(distance) + move) for move in moves]
+    is_certain = np.isinf(estimate) | (unit == 0)
+    return Ends(*(np.where(is_certain, estimate, end) for end in ends))
+
+
+def by_bootstrap(
+    task: Task,
+    solution: Solution[np.ndarray],
+    quantiles: Quantiles,
+    p: np.ndarray,
+    level: float,
+    draws: int,
+    seed: int,
+) -> Ends:
+    intervals.critical_value(level)
+    numbers_a_draw = solution.values.size + quantiles(solution.values, p).size
+    bootstrap.check_size(draws, seed, numbers_a_draw, cure="ask about fewer series or rows")
+    elements = np.arange(task.model.layout.size)
+    resampled = np.full((draws, *solution.values.shape), np.nan)
+    for position, values in bootstrap.resampled_estimates(task, solution, elements, draws, seed):
+        resampled[:, position] = values
+    return Ends(*bootstrap.percentiles(np.stack([quantiles(draw, p) for draw in resampled]), level))

@@ -1,0 +1,1 @@
+"""`fit` and `compare`, for univariate and multivariate families."""

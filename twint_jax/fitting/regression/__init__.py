@@ -1,0 +1,1 @@
+"""`regress`, with its designs and formulas."""

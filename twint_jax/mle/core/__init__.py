@@ -1,0 +1,1 @@
+"""What every model is written with: jets, sums, parameters and statuses."""

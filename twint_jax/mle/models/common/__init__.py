@@ -1,0 +1,1 @@
+"""What the models share. `model` and `likelihood` are the interface."""

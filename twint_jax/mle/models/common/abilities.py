@@ -1,0 +1,72 @@
+"""What only some models can do. Shared code asks whether a model has one of these bases."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from twint_jax.mle.core.parameters import Parameters
+from twint_jax.mle.models.common.likelihood import Likelihood
+from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.optimize.objective import Peak
+
+# A covariate that is a factor on each row's weight, for the choice of the origin and coordinates
+# alone. By making it small, a second attempt keeps remote rows from capturing the start.
+BULK = "bulk"
+
+
+class RowLaw(NamedTuple):
+    """Each row's distribution, before any known error on the row is allowed for."""
+
+    shapes: dict[str, np.ndarray]
+    scale: np.ndarray
+    centre: np.ndarray
+    centre_is_mode: bool  # or else it is loc
+
+
+class HasRowLaws(Model):
+    """A model that gives each row a member of its family, whatever the other rows hold."""
+
+    @abstractmethod
+    def law_of_rows(
+        self, estimates: Mapping[str, np.ndarray], lines: Mapping[str, np.ndarray]
+    ) -> RowLaw:
+        """`lines` has, under each covariate's name, its fitted line or curve at those rows."""
+
+
+class HasDesigns(Model):
+    """A model whose covariates are linear designs, to which columns of zeros add nothing."""
+
+    @property
+    @abstractmethod
+    def design_columns(self) -> dict[str, int]:
+        """The width of each design."""
+
+    @abstractmethod
+    def with_spare_columns(self) -> Self:
+        """A model with more coefficients, whose program small inputs of many widths can share."""
+
+    @property
+    @abstractmethod
+    def reads_bulk(self) -> bool:
+        """Whether remote rows of its design can capture its search; see `BULK`."""
+
+
+class DefersCovariance(Model):
+    """A model with too many parameters for a Hessian to be formed with each fit."""
+
+    most_coordinates_with_hessian: ClassVar[int]
+
+    @abstractmethod
+    def with_hessian(self) -> Model | None:
+        """The same model in a form that has a Hessian, if that is within the limit."""
+
+    @abstractmethod
+    def errors_without_covariance(self, likelihood: Likelihood, peak: Peak) -> Parameters:
+        """The standard errors at this peak of its likelihood, in standard units."""
+
+
+def covariance_size(model: Model) -> int:
+    """The side of the covariance matrix that comes with a fit; 0 if none does."""
+    return 0 if isinstance(model, DefersCovariance) else model.layout.size

@@ -1,0 +1,1 @@
+"""Nonlinear regression on a user's curve."""

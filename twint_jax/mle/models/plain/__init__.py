@@ -1,0 +1,1 @@
+"""One univariate family, with no covariates."""

@@ -1,0 +1,1 @@
+"""Linear regression, and the paper's modal form of it."""
