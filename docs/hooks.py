@@ -1,6 +1,7 @@
 """MkDocs hooks. Pages are written to be read in the repository, and these fit them to a site."""
 
 import html
+import importlib
 import re
 from pathlib import Path
 
@@ -15,6 +16,7 @@ OUTSIDE_PAGES = {
     "CHANGELOG.md": "changelog.md",
     "CONTRIBUTING.md": "contributing.md",
 }
+SPLIT_MODULES = ("twint_jax.distributions", "twint_jax.stats")  # each member has its own page
 API_ROW = re.compile(r"^\| `(twint_jax[\w.]*)` \|", re.M)
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 
@@ -23,7 +25,6 @@ def api_pages():
     """The Markdown of each page of the reference, by the name of its module or class."""
     names = API_ROW.findall((ROOT / "docs" / "api.md").read_text())
     options = dict.fromkeys(names, "")
-    options["twint_jax.distributions"] = "members_order: __all__"
     for name in names:
         if name.rpartition(".")[2][0].isupper():
             options[name] = "merge_init_into_class: false"  # only the functions make results
@@ -33,13 +34,14 @@ def api_pages():
         f"members: {rest}, group_by_category: false, merge_init_into_class: false"
     )
 
-    families = [f"twint_jax.stats.{name}" for name in twint_jax.stats.__all__]
+    options |= dict.fromkeys(SPLIT_MODULES, "members: false")
     pages = {}
     for name, chosen in options.items():
         pages[name] = f"::: {name}\n    options: {{{chosen}}}\n"
-        if name == "twint_jax.stats":
-            pages[name] += "".join(f"\n- [`{family}`]({family}.md)" for family in families)
-            pages |= {family: f"::: {family}\n" for family in families}
+        if name in SPLIT_MODULES:
+            members = [f"{name}.{member}" for member in importlib.import_module(name).__all__]
+            pages[name] += "".join(f"\n- [`{member}`]({member}.md)" for member in members)
+            pages |= {member: f"::: {member}\n" for member in members}
     return pages
 
 

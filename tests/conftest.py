@@ -43,6 +43,9 @@ def optimise(is_on):
 
 
 optimise(False)
+# Noting the line of source behind each operation takes a tenth of the time of compiling.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_addoption(parser):

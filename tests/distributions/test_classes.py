@@ -93,8 +93,10 @@ def test_wrappers_and_pytrees(family):
     assert mapped.batch_shape == (4,) and draws.shape == x.shape and len(np.unique(draws)) == x.size
     mixture = dist.MixtureSameFamily(dist.Categorical(np.full(4, 0.25)), mapped)
     np.testing.assert_allclose(mixture.log_prob(x[0, 0]), want[0, 0])
+    invalid = parameters(family, lambda _: outside(first_domain(family))[0])
     with pytest.raises(ValueError, match="invalid"):
-        kind(*parameters(family, lambda _: outside(first_domain(family))[0]), validate_args=True)
+        kind(*invalid, validate_args=True)
+    assert kind(*invalid, validate_args=False).batch_shape == ()
 
 
 def test_batch_and_event_shapes():

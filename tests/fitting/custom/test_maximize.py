@@ -278,7 +278,8 @@ def test_functions_made_in_a_loop_are_let_go():
         def shifted(params, y, k=float(k)):
             return -((y - k - params["mean"]) ** 2) / 2
 
-        assert maximize(shifted, FLAT, {"mean": 0.0}).params["mean"] == pytest.approx(-k)
+        # A search that does not move is probed, which compiles the function a second time.
+        assert maximize(shifted, FLAT, {"mean": -k}).params["mean"] == pytest.approx(-k)
         references.append(weakref.ref(shifted))
     gc.collect()
     assert [reference() for reference in references[:3]] == [None] * 3

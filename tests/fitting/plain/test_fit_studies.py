@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests import oracle
 from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module
+from tests.reference import generate_peaks
 from twint_jax import fit
 from twint_jax.mle.families import FAMILIES
 
@@ -55,9 +57,11 @@ def test_the_sp500_panel(family, shared):
 @pytest.mark.parametrize("family", oracle.RANGES)
 @pytest.mark.optimised
 def test_multistart_scipy_rarely_does_better(family):
-    series, rng = oracle.assorted_series(240, np.random.default_rng(11)), np.random.default_rng(12)
+    series = generate_peaks.series()
+    peer = pd.read_csv(generate_peaks.TABLE)[family].to_numpy()
+    again = generate_peaks.peaks(family, series[:5])
+    assert np.isclose(again, peer[:5], rtol=0, atol=1e-3).sum() >= 3, "the table is out of date"
     result = fit(series, family)
-    peer = np.array([oracle.multistart(family, y, rng, 4) for y in series])
     assert np.mean(np.isfinite(peer)) > 0.75
     beaten = np.mean(np.isfinite(peer) & ~(peer < result.loglik + 1e-4))
     assert beaten == 0 if family == "twint" else beaten < 0.01

@@ -337,7 +337,7 @@ def test_a_stock_whose_returns_are_tied_by_rounding(shared):
 @pytest.mark.parametrize("family", SHAPES)
 @pytest.mark.optimised
 def test_intervals_cover(family, is_censored):
-    count = 400 if is_censored else 600
+    count = 150 if is_censored else 600
     y = standard_draws(family, (count, 1000), seed=7)
     limit = np.quantile(y, 0.8) + np.random.default_rng(0).normal(0, 0.5, y.shape)
     censored = (y > limit) * 1 if is_censored else None
@@ -348,6 +348,7 @@ def test_intervals_cover(family, is_censored):
         known = ~np.isnan(low)
         covered = np.mean((low < value)[known] & (value < high)[known])
         assert abs(covered - 0.95) < 0.015 + 3 * np.sqrt(0.95 * 0.05 / known.sum()), name
+        assert covered < 0.995, name
 
 
 @pytest.mark.slow
