@@ -16,6 +16,7 @@ nav:
   - Fitting: fitting.md
   - Regression: regression.md
   - Your own curve or model: curves.md
+  - Small samples and bad rows: robust.md
   - Volatility and value at risk: garch.md
   - Data as it was measured: measured.md
   - Multivariate fits: multivariate.md

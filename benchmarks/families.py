@@ -50,7 +50,7 @@ def real_rows() -> Iterator[str]:
         "copper in flour, 24 assays": lambda family: twint_jax.fit(copper, family),
         "Newcomb's 66 times for light": lambda family: twint_jax.fit(light, family),
         "Belgian telephone calls by year": lambda family: twint_jax.regress(
-            "calls ~ year", data=phones, family=family
+            "calls ~ year", data=phones, family=family, estimator="ml"
         ),
         "daily returns of DAX, SMI, CAC, FTSE": lambda family: twint_jax.fit(returns, family),
         "the same with GARCH": lambda family: twint_jax.garch(returns, family),

@@ -129,7 +129,9 @@ def regression() -> Iterator[Row]:
                 for y in ys[:, :2].reshape(8, -1)
             ]
 
-    seconds, _ = race({"ours": lambda: [twint_jax.regress(*s) for s in studies], "peer": loop}, 3)
+    seconds, _ = race(
+        {"ours": lambda: [twint_jax.regress(*s, estimator="ml") for s in studies], "peer": loop}, 3
+    )
     work = "the paper's 12,000 twin-t regressions"
     yield Row(
         work, "loop of statsmodels' `TLinearModel`", seconds["ours"], seconds["peer"] * 500, 200

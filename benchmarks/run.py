@@ -13,6 +13,7 @@ import functions
 import jax
 import measured
 import multivariate
+import robust
 import scale
 import scipy
 import timing
@@ -29,6 +30,7 @@ GROUPS = {
     "parts": measured.parts,
     "multivariate": multivariate.rows,
     "regression": fits.regression,
+    "robust": robust.speed,
     "curves": user_models.curves,
     "maximize": user_models.maximize,
     "garch": volatility.rows,
@@ -38,6 +40,7 @@ GROUPS = {
     "nuts": functions.nuts,
     "scale": scale.rows,
     "outliers": user_models.outliers,
+    "coverage": robust.tables,
 }
 OWN_HEADERS = {"scale": scale.HEADER, "outliers": user_models.OUTLIER_HEADER}
 

@@ -21,7 +21,7 @@ concentration = assay.pivot(index="well", columns="Run", values="conc")
 density = assay.pivot(index="well", columns="Run", values="density")
 
 start = {"bottom": 0, "top": 2, "half": 3, "slope": 1}
-options = {"p0": start, "bounds": {"half": (0, jnp.inf)}}
+options = {"p0": start, "bounds": {"half": (0, jnp.inf)}, "estimator": "robust"}
 robust = twint_jax.curve_fit(logistic, concentration, density, **options)
 squares = twint_jax.curve_fit(logistic, concentration, density, **options, fixed={"df": jnp.inf})
 

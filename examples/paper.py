@@ -106,7 +106,10 @@ def simulation_study(out):
     start, normal_rows, heavy_rows = time.perf_counter(), {}, {}
     for n in SIZES:
         design, y = simulate(n)
-        fits = {f: twint_jax.regress(y, design, family=f) for f in ("normal", "t", "twint")}
+        fits = {
+            family: twint_jax.regress(y, design, family=family, estimator="ml")
+            for family in ("normal", "t", "twint")
+        }
         from_ols = {f: np.abs(fits[f].coef - fits["normal"].coef) for f in ("twint", "t")}
         from_t = np.abs(fits["twint"].coef - fits["t"].coef)
         for family, paper in (("twint", 0.75), ("t", 0.60)):
@@ -141,7 +144,7 @@ def report(label, paper, ours):
 def marietta(frame, out):
     for (family, dispersion), paper in MARIETTA.items():
         result = twint_jax.regress(
-            "m_marietta ~ CRSP", data=frame, family=family, dispersion=dispersion
+            "m_marietta ~ CRSP", data=frame, family=family, dispersion=dispersion, estimator="ml"
         )
         report(
             f"Marietta, {family}" + (", dispersion" if dispersion else ""),

@@ -38,6 +38,7 @@ def results():
         unit=("good", ["oz", "bbl"])
     )
     lacking = frame[(frame["g"] == "a") | (frame["k"] != 2)]
+    mistyped = frame.assign(y=frame["y"] + 5 * frame["x"], x=frame["x"].mask(days == days[3], 200))
     return {
         "fit": twint_jax.fit(panel, weights=np.arange(40) % 3, cov_type="sandwich"),
         "held": twint_jax.fit(panel, "jones_faddy", fixed={"loc": 0.0, "scale": 1.0}),
@@ -60,6 +61,10 @@ def results():
         "lagged": twint_jax.regress("y ~ center(lag(x))", data=frame, family="normal", by="g"),
         "absent": twint_jax.regress("y ~ k", data=lacking, family="normal", by="g"),
         "indexed": twint_jax.curve_fit(by_level, np.arange(40) % 2, frame["y"], family="normal"),
+        "robust": twint_jax.regress("y ~ x", data=mistyped, estimator="robust"),
+        "robust curve": twint_jax.curve_fit(
+            decay, frame["x"], panel + 3, {"height": 3, "rate": 0}, estimator="robust"
+        ),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 

@@ -60,6 +60,8 @@ class Solution(NamedTuple, Generic[Values]):
     status: Values
     steps: Values
     may_have_remote_rows: Values
+    information_lost: Values  # see `Likelihood.information_lost`
+    set_aside: Values  # on the host, a tuple of rows for each series; a program leaves it empty
 
 
 def _problem(model: Model, given: Series[Array]) -> Problem:
@@ -159,7 +161,8 @@ def _report(
     peak = likelihood.without_smoothing(peak)
     fixed = model.layout.flatten(problem.fixed)
     held = ~jnp.isnan(fixed)
-    stderr, correlation = _errors(model, *likelihood.for_errors(peak), held, settings)
+    rebased, rebased_peak = likelihood.for_errors(peak)
+    stderr, correlation = _errors(model, rebased, rebased_peak, held, settings)
     values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
     loglik = peak.value - likelihood.log_jacobian()
 
@@ -175,6 +178,8 @@ def _report(
         status=status,
         steps=search.steps,
         may_have_remote_rows=jnp.asarray(likelihood.may_have_remote_rows),
+        information_lost=if_estimated(rebased.information_lost(rebased_peak.point)),
+        set_aside=jnp.zeros(0, int),
     )
 
 

@@ -83,6 +83,15 @@ def test_stored_coordinates_groups_and_indices_are_whole():
     np.testing.assert_allclose(results["indexed"].predict([0, 1]), results["indexed"].coef)
 
 
+def test_a_stored_result_knows_its_estimator_and_the_rows_set_aside():
+    results = fixture("format_3")["results"]
+    assert results["robust"].estimator == results["robust curve"].estimator == "robust"
+    assert results["robust"].df_resid == 36 and results["robust"].robustness_weights.iloc[3] == 0
+    for name in ("format_1_pandas_2", "format_2"):
+        older = fixture(name)["results"]["dot"]
+        assert older.estimator == "ml" and older.df_resid == 39 - len(older.coef)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3"])
 def test_stored_classes_and_refits_work(name):

@@ -20,10 +20,12 @@ from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
+from twint_jax.fitting.regression import estimators
 from twint_jax.fitting.results import function_warnings
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.models.common.user_function import UserFunction
 from twint_jax.mle.models.curve.model import CurveModel
+from twint_jax.mle.models.curve.robust import RobustCurveModel
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -39,6 +41,7 @@ def curve_fit(
     sigma: Tabular | None = None,
     bounds: Sequence[Tabular] | Mapping[str, Sequence[float | None]] | Bounds | None = None,
     *,
+    estimator: str | None = None,
     axis: int | str = -1,
     weights: Tabular | None = None,
     fixed: Mapping[str, Tabular] | None = None,
@@ -66,6 +69,9 @@ def curve_fit(
             absolute.
         bounds: (lower, upper) for the coefficients, each one number or one for each; or SciPy's
             `Bounds`; or a dict of (low, high) by name.
+        estimator: "robust" resists bad rows, and its intervals hold in small samples; it is the
+            one to use. "ml" is maximum likelihood. The default is "ml", with a warning where
+            there are too few rows for that.
         axis: As in `fit`.
         weights: As in `fit`.
         fixed: Coefficients, by name, and parameters of the errors to hold.
@@ -86,7 +92,7 @@ def curve_fit(
         >>> def decay(x, height, rate):
         ...     return height * jnp.exp(-rate * x)
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
-        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
         >>> print(result.coef["rate"].round(1))
         0.5
     """
@@ -97,9 +103,14 @@ def curve_fit(
         raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
     if is_multivariate(family):
         raise ValueError(f"family={family!r} is multivariate; curve_fit takes a univariate one.")
+    obstacle = estimators.beyond_robust(family, cov_type)
+    is_robust = estimators.is_robust(estimator)
+    if is_robust:
+        estimators.check_robust(obstacle)
     names = coefficients.coefficient_names(f, p0)
     limits = coefficients.read_bounds(bounds, names)
-    untraced = CurveModel(family, limits, size=len(names), function=UserFunction(f, identity=None))
+    kind = RobustCurveModel if is_robust else CurveModel
+    untraced = kind(family, limits, size=len(names), function=UserFunction(f, identity=None))
     given = RowArguments(weights=weights, sigma=sigma, clusters=clusters)
     model, seen = model_and_data(untraced, x, y, axis, given, check_dtype(dtype))
     seen = seen._replace(labels=dataclasses.replace(seen.labels, coef=pd.Index(names)))
@@ -115,5 +126,11 @@ def curve_fit(
     )
     task = build_task(model, seen, options)
     solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
-    warn(*sentences, warnings.mixed_points(task, solution), warnings.shadowed(fixed, model, names))
+    warn(
+        *sentences,
+        warnings.growing_noise(task, solution),
+        estimators.few_rows(task, solution, obstacle) if estimator is None else "",
+        warnings.mixed_points(task, solution),
+        warnings.shadowed(fixed, model, names),
+    )
     return CurveResult(task, solution)

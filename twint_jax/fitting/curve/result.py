@@ -13,7 +13,7 @@ from twint_jax.fitting.curve.reader import read_new_points
 from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, quantile_intervals
-from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.inference.intervals import critical_value, widening
 from twint_jax.fitting.inputs.tables import Table, Tabular
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import Scope
@@ -44,7 +44,7 @@ class CurveResult(WithFunction, RegressionResult):
         >>> def decay(x, height, rate):
         ...     return height * jnp.exp(-rate * x)
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
-        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
         >>> low, high = result.confidence_band([3.0])
         >>> print(low.round(), high.round(), result.robustness_weights[3].round(3))
         [2.] [2.] 0.0
@@ -101,13 +101,14 @@ class CurveResult(WithFunction, RegressionResult):
         table = self._new_design("design", "x", x, {})
         return row_laws.new_rows(self._task, {"design": table.values}, None, table.index)
 
-    def _curve_errors(self, rows: RowSet) -> np.ndarray:
-        """A coefficient on a bound counts as known."""
+    def _curve_reach(self, rows: RowSet, level: float) -> np.ndarray:
+        """Half the width of the curve's interval. A coefficient on a bound counts as known."""
         size = self._curve.size
         coef = self._solution.values[:, :size]
         lower, upper = np.transpose(self._curve.bounds)
         is_on_bound = (coef == lower) | (coef == upper)
         stderr = np.where(is_on_bound, 0, self._solution.stderr[:, :size])
+        stderr *= critical_value(level) * widening(self._task, self._solution, level)
         correlation = self._solution.correlation[:, :size, :size]
         return evaluation.error_at(self._task, rows.designs["design"], coef, stderr, correlation)
 
@@ -124,7 +125,7 @@ class CurveResult(WithFunction, RegressionResult):
 
         `method` is "wald", the delta method, or "bootstrap". The rest are as in `confint`.
         """
-        critical = critical_value(level)
+        critical_value(level)
         if method not in ("wald", "bootstrap"):
             raise ValueError(f'method must be "wald" or "bootstrap", not {method!r}.')
         rows = self._points(x)
@@ -138,7 +139,7 @@ class CurveResult(WithFunction, RegressionResult):
             )
             return rows.labelled(low), rows.labelled(high)
         line = curve(self._solution.values)
-        reach = critical * self._curve_errors(rows)
+        reach = self._curve_reach(rows, level)
         return rows.labelled(line - reach), rows.labelled(line + reach)
 
     def prediction_band(
@@ -152,7 +153,8 @@ class CurveResult(WithFunction, RegressionResult):
         rows = self._rows(x, None, sigma, {})
         low, high = self._central_interval(rows, level)
         middle = (low + high) / 2
-        reach = np.hypot(high - middle, critical_value(level) * self._curve_errors(rows))
+        of_noise = (high - middle) * self._shaped(widening(self._task, self._solution, level))
+        reach = np.hypot(of_noise, self._curve_reach(rows, level))
         return rows.labelled(middle - reach), rows.labelled(middle + reach)
 
     def _robustness_weights(self, rows: RowSet, y: np.ndarray) -> np.ndarray:

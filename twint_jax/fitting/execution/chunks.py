@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from twint_jax.fitting.execution import programs
 from twint_jax.fitting.execution.compilation import is_on_a_terminal
 from twint_jax.fitting.execution.environment import Devices, own_settings
 from twint_jax.fitting.execution.programs import Signature
+
+Item = TypeVar("Item")
 
 _ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
 _LEAST_FOR_PROGRESS = 5  # series
@@ -128,14 +131,14 @@ def evaluate(signature: Signature, *arrays: np.ndarray) -> np.ndarray:
     return answers
 
 
-def compile_side_by_side(signatures: Sequence[Signature]) -> None:
-    """Have these programs ready. XLA compiles one while Python traces another."""
-    shared_queue = iter(signatures)
+def side_by_side(job: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Do a job on each item, on all cores. It should spend its time in NumPy or XLA."""
+    shared_queue = iter(items)
 
     def work(interrupted: threading.Event) -> None:
-        for signature in shared_queue:
+        for item in shared_queue:
             if interrupted.is_set():
                 return
-            programs.program(signature)
+            job(item)
 
-    _in_threads(work, min(cores(), len(signatures)))
+    _in_threads(work, min(cores(), len(items)))

@@ -18,7 +18,7 @@ from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Series
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
-_SCALARS = 5  # the last fields of a `Solution`
+_SCALARS = 6  # from `Solution.loglik` on
 
 
 def _pack(solution: Solution[Array]) -> Array:
@@ -31,13 +31,20 @@ def packed_size(model: Model) -> int:
 
 
 def packed_status(packed: np.ndarray) -> np.ndarray:
-    return packed[:, -3]
+    return packed[:, -_SCALARS + 2]
+
+
+def no_rows(count: int) -> np.ndarray:
+    """An empty tuple for each series."""
+    rows = np.empty(count, object)
+    rows.fill(())
+    return rows
 
 
 def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
     size = model.layout.size
     side = covariance_size(model)
-    loglik, nobs, status, steps, may_have_remote_rows = packed[:, -_SCALARS:].T
+    loglik, nobs, status, steps, may_have_remote_rows, information_lost = packed[:, -_SCALARS:].T
     return Solution(
         values=packed[:, :size],
         stderr=packed[:, size : 2 * size],
@@ -47,6 +54,8 @@ def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
         status=status.astype(np.int8),
         steps=steps.astype(np.int32),
         may_have_remote_rows=may_have_remote_rows.astype(bool),
+        information_lost=information_lost,
+        set_aside=no_rows(len(packed)),
     )
 
 

@@ -14,6 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.execution.resistant_designs import (
+    FARTHEST,
+    REMOTE,
+    deviation_of,
+    resistant_design,
+    solved,
+)
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import NON_FINITE, TOO_FEW
@@ -22,37 +29,11 @@ from twint_jax.mle.models.common.designs import HIGH_LEVERAGE, LEAST_ROOM
 from twint_jax.mle.models.common.rows import Data, incomplete_rows, row_weights
 
 _NUMBERS_AT_ONCE = 2**17  # which stay in a core's cache
-_DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
-_REMOTE = 3.0  # deviations from the median; a cluster that is 10 away inflates them to look nearer
-_COMMON_ZEROS = 1 / 3
-_FARTHEST = 1e30  # deviations; the fourth power must not overflow
-_RIDGE = 1e-10  # on a unit diagonal, for columns that are constant or collinear
 
 _CLIPPED = 2.0  # deviations; so that an outlier neither makes a trend nor hides one
 # In log-likelihood. Making outliers of the remote rows costs more, so a weaker trend cannot win.
 _LEAST_TREND = 4.0
 _LET_GO = 3.0  # deviations; a line that moves less at every remote row is on the same peak
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    """The median along the last axis, ignoring NaN. `numpy.nanmedian` takes far longer."""
-    counts = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
-    return np.take_along_axis(np.sort(values), counts // 2 % values.shape[-1], axis=-1)
-
-
-def _deviation(values: np.ndarray) -> np.ndarray:
-    """A resistant one, about 0. It is inf if most values are 0, so that none seems far."""
-    deviation = _DEVIATION_PER_MEDIAN * _median(np.abs(values))
-    return np.where(deviation > 0, deviation, np.inf)
-
-
-def _solved(columns: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The inverse of the columns' weighted Gram matrix, times `right`."""
-    gram = (columns * weights[:, None]) @ columns.mT
-    sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))[..., None]
-    unit = np.where(sizes > 0, 1 / sizes, 0)
-    inverse = np.linalg.inv(gram * unit * unit.mT + _RIDGE * np.eye(gram.shape[-1]))
-    return (inverse * unit * unit.mT) @ right
 
 
 class _ScreenedDesign(NamedTuple):
@@ -65,7 +46,7 @@ def _distances_by_leverage(columns: np.ndarray, is_used: np.ndarray) -> np.ndarr
 
     That finds a slip which leaves every column within its usual range.
     """
-    leverage = np.einsum("skr,skr->sr", columns, _solved(columns, is_used, columns))
+    leverage = np.einsum("skr,skr->sr", columns, solved(columns, is_used, columns))
     count = is_used.sum(axis=1, keepdims=True)
     least = np.maximum(HIGH_LEVERAGE, 2 * leverage.sum(axis=1, keepdims=True) / count)
     stands_out = (leverage > least) & (leverage < 1 - LEAST_ROOM)
@@ -74,26 +55,10 @@ def _distances_by_leverage(columns: np.ndarray, is_used: np.ndarray) -> np.ndarr
 
 def _screened(design: np.ndarray, is_used: np.ndarray) -> _ScreenedDesign:
     """A remote row keeps some weight, since it may be the only one of its category."""
-    covariates = np.array(design.mT, float, order="C")
-    is_used = is_used & np.isfinite(covariates).all(axis=1)
-    covariates = covariates[:, np.any(covariates != covariates[..., :1], axis=(0, 2))]
-    covariates = np.where(is_used[:, None], covariates, np.nan)
-
-    # Where zeros are common they mark the rows of other categories, and are no part of a spread.
-    is_zero = covariates == 0
-    is_sparse = is_zero.sum(axis=2) > _COMMON_ZEROS * is_used.sum(axis=1, keepdims=True)
-    measured = np.where(is_zero & is_sparse[..., None], np.nan, covariates)
-    centre = np.nan_to_num(_median(measured))
-    offsets = measured - centre
-    deviation = _deviation(offsets)
-    distances = np.fmax.reduce(np.abs(offsets) / deviation, axis=1, initial=0)
-
-    scaled = (covariates - centre) / np.where(np.isinf(deviation), 1, deviation)
-    scaled = np.where(is_used[:, None], scaled.clip(-_FARTHEST, _FARTHEST), 0)
-    columns = np.concatenate([is_used[:, None], scaled], axis=1)
-    distances = np.fmax(distances, _distances_by_leverage(columns, is_used)).clip(max=_FARTHEST)
+    columns, is_used, distances, _ = resistant_design(design, is_used)
+    distances = np.fmax(distances, _distances_by_leverage(columns, is_used)).clip(max=FARTHEST)
     return _ScreenedDesign(
-        columns, bulk=np.where(distances > _REMOTE, 1 / np.square(distances**2), 1)
+        columns, bulk=np.where(distances > REMOTE, 1 / np.square(distances**2), 1)
     )
 
 
@@ -106,12 +71,12 @@ def _may_be_captured(
         residuals = residuals / data.measurement.sigma
     weights = np.broadcast_to(row_weights(data), residuals.shape)
     residuals = np.where(weights > 0, residuals, np.nan)
-    pulls = np.nan_to_num(residuals / _deviation(residuals)).clip(-_CLIPPED, _CLIPPED)
+    pulls = np.nan_to_num(residuals / deviation_of(residuals)).clip(-_CLIPPED, _CLIPPED)
 
     in_bulk = weights * design.bulk
     count = in_bulk.sum(axis=1)
     pulls -= (np.sum(in_bulk * pulls, axis=1) / count)[:, None]  # not 0 for a skew family
-    slopes = _solved(design.columns, in_bulk, design.columns @ (in_bulk * pulls)[..., None])
+    slopes = solved(design.columns, in_bulk, design.columns @ (in_bulk * pulls)[..., None])
     trend = (slopes.mT @ design.columns)[:, 0]
     explained = np.sum(in_bulk * trend**2, axis=1) / np.sum(in_bulk * pulls**2, axis=1)
     gain = -count / 2 * np.log1p(-np.minimum(explained, 1))

@@ -174,6 +174,7 @@ def _with_bulk(task: Task) -> Task:
 
 def _with_bounds(task: Task) -> Task:
     lower, upper = (end[(None,) * len(task.batch)] for end in task.model.layout.ends())
+    lower = lower if task.series.lower is None else task.series.lower
     return dataclasses.replace(task, series=task.series._replace(lower=lower, upper=upper))
 
 

@@ -12,12 +12,21 @@ from twint_jax.fitting.execution.environment import default_device
 from twint_jax.fitting.execution.programs import Signature
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
-from twint_jax.mle.core.status import MAX_STEPS, UNFINISHED
-from twint_jax.mle.models.common.abilities import DefersCovariance, covariance_size
+from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, UNFINISHED
+from twint_jax.mle.models.common.abilities import (
+    DefersCovariance,
+    HasDesigns,
+    IsRobust,
+    covariance_size,
+)
 from twint_jax.mle.models.common.model import Model
 
 _CHUNKS_A_THREAD = 4  # so that the threads finish at about the same time
 _NUMBERS_COPIED = 2**22  # at once, for the series that are fitted again
+
+# With more lost, fits to histograms and Poisson peaks fall well behind least squares.
+MOST_INFORMATION_LOST = 0.15
+_RISING_FLOORS = (3.0, 8.0, 30.0)  # under df
 
 
 def _signature(task: Task, load: shapes.Load) -> Signature:
@@ -34,9 +43,9 @@ def _signature(task: Task, load: shapes.Load) -> Signature:
 
 
 def prepare(tasks: Sequence[Task]) -> None:
-    """Compile the programs for these tasks side by side."""
+    """Compile the programs for these tasks. XLA compiles one while Python traces another."""
     sets = [(task, members) for task in tasks if task.count for members in shapes.by_length(task)]
-    chunks.compile_side_by_side([_signature(*shapes.as_compiled(*each)) for each in sets])
+    chunks.side_by_side(programs.program, [_signature(*shapes.as_compiled(*each)) for each in sets])
 
 
 def _in_rounds(task: Task, wanted: np.ndarray, signature: Signature) -> np.ndarray:
@@ -110,6 +119,30 @@ def subsets(task: Task, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Tas
         yield positions[places], task.subset(positions[places])
 
 
+def _keep_information(task: Task, solution: Solution[np.ndarray]) -> None:
+    """Where the quiet rows of a curve have set the scale, raise df until the others count again.
+
+    `information_lost` is left as it first was, or 1 for a scale that collapsed, for the warning.
+    """
+    layout = task.model.layout
+    if "df" not in layout.names:
+        return
+
+    def is_lossy(found: Solution[np.ndarray]) -> np.ndarray:
+        return (found.information_lost > MOST_INFORMATION_LOST) | (found.status == DEGENERATE)
+
+    first_losses = np.where(solution.status == DEGENERATE, 1, solution.information_lost)
+    lossy = np.flatnonzero(is_lossy(solution) & task.free()[:, layout.place("df").start])
+    for floor in _RISING_FLOORS:
+        lower, _ = layout.ends()
+        lower[layout.place("df")] = floor
+        for positions, subset in subsets(task, lossy):
+            floored = subset.series._replace(lower=lower[None])
+            overwrite(solution, positions, _solved(dataclasses.replace(subset, series=floored)))
+        lossy = lossy[is_lossy(solution)[lossy]]
+    solution.information_lost[:] = first_losses
+
+
 def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[np.ndarray, Task]]:
     """The `subsets` of series with no peak or a doubtful one, in a form that may do better."""
     bulk = remote_rows.bulk_of_suspects(task, first)
@@ -123,17 +156,30 @@ def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[
             yield positions, dataclasses.replace(subset, model=slower_model)
 
 
+def overwrite(
+    solution: Solution[np.ndarray], positions: np.ndarray, better: Solution[np.ndarray]
+) -> None:
+    for field, replacement in zip(solution, better):
+        field[positions] = replacement
+
+
 def run(task: Task) -> Solution[np.ndarray]:
     """Solve every series; the results have one flat batch axis."""
+    if isinstance(task.model, HasDesigns) and task.model.is_screened:
+        from twint_jax.fitting.execution import screening  # which loads SciPy
+
+        set_aside = screening.bad_remote_rows(task)
+        return _solved(dataclasses.replace(task, set_aside=set_aside))._replace(set_aside=set_aside)
     solution = _solved(task)
+    if isinstance(task.model, IsRobust) and task.model.holds_function:
+        _keep_information(task, solution)
     for positions, again in _second_attempts(task, solution):
         second = _solved(again)
         if not covariance_size(task.model):
             second = second._replace(correlation=np.empty((len(positions), 0, 0)))
         first_loglik = solution.loglik[positions]
         is_better = np.isnan(first_loglik) | (second.loglik > first_loglik)
-        for field, replacement in zip(solution, second):
-            field[positions[is_better]] = replacement[is_better]
+        overwrite(solution, positions[is_better], Solution(*(field[is_better] for field in second)))
     return solution
 
 

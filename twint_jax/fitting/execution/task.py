@@ -16,6 +16,14 @@ from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data, Series
 
 
+def row_mask(rows: np.ndarray, length: int) -> np.ndarray:
+    """From a tuple of rows for each series, a matrix that is true at those rows."""
+    mask = np.zeros((len(rows), length), bool)
+    for series in np.flatnonzero(rows):
+        mask[series, rows[series]] = True
+    return mask
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task:
     """Each array of `series` starts with the batch's axes, of length 1 where it is shared.
@@ -31,6 +39,7 @@ class Task:
     dtype: np.dtype = FLOAT64
     devices: Devices | None = None
     parts: Parts | None = None
+    set_aside: np.ndarray | None = None  # for each series, a tuple of rows to take as missing
 
     @property
     def data(self) -> Data[np.ndarray]:
@@ -89,6 +98,15 @@ class Task:
 
     def take(self, positions: np.ndarray) -> Series[np.ndarray]:
         """These series, by flat position, on one leading axis; shared arrays keep length 1."""
+        series = self._take_whole(positions)
+        if self.set_aside is None or not any(self.set_aside[positions]):
+            return series
+        is_aside = row_mask(self.set_aside[positions], series.data.y.shape[1])
+        return series._replace(
+            data=series.data._replace(y=np.where(is_aside, np.nan, series.data.y))
+        )
+
+    def _take_whole(self, positions: np.ndarray) -> Series[np.ndarray]:
         rank = len(self.batch)
         consecutive = rank == 1 and len(positions) and np.all(np.diff(positions) == 1)
 
@@ -112,7 +130,12 @@ class Task:
     def subset(self, positions: np.ndarray) -> Self:
         """The task for these series, which may repeat."""
         return dataclasses.replace(
-            self, series=self.take(positions), batch=(len(positions),), labels=Labels(), parts=None
+            self,
+            series=self.take(positions),
+            batch=(len(positions),),
+            labels=Labels(),
+            parts=None,
+            set_aside=None,
         )
 
     def without_errors(self) -> Self:

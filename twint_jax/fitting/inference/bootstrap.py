@@ -106,7 +106,7 @@ def resampled_estimates(
     if lost > _TOLERATED_LOSS * draws * len(estimated):
         warn(
             f"{lost} of {draws * len(estimated)} resamples had no estimate, as happens when a "
-            'short series gets many ties, and were left out; method="profile" does not resample.'
+            "short series gets many ties, and were left out; the other methods do not resample."
         )
 
 

@@ -12,6 +12,7 @@ from twint_jax.fitting.inference import bootstrap, profile
 from twint_jax.mle._arguments import check_names
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.parameters import Layout
+from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.stats._family import REAL
 
 
@@ -27,6 +28,22 @@ def critical_value(level: object) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """Each series' observations, less its free coefficients."""
+    is_coefficient = np.array([owner.is_coefficient for owner in task.model.layout.owners()])
+    return solution.nobs - task.free()[:, is_coefficient].sum(axis=1)
+
+
+def widening(task: Task, solution: Solution[np.ndarray], level: float) -> np.ndarray:
+    """A column with each series' critical value over the normal's. It is 1 for z statistics."""
+    normal = critical_value(level)
+    if not isinstance(task.model, IsRobust):
+        return np.ones((task.count, 1))
+    from scipy import special
+
+    return -special.stdtrit(residual_df(task, solution), (1 - level) / 2)[:, None] / normal
 
 
 def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -52,9 +69,10 @@ def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return np.where(reach == 0, values, np.clip(ends, low, high))
 
 
-def wald(layout: Layout, solution: Solution[np.ndarray], level: float) -> Ends:
+def wald(task: Task, solution: Solution[np.ndarray], level: float) -> Ends:
+    layout = task.model.layout
     with np.errstate(over="ignore"):
-        reach = critical_value(level) * solution.stderr
+        reach = critical_value(level) * widening(task, solution, level) * solution.stderr
     return Ends(
         low=moved(layout, solution.values, -reach), high=moved(layout, solution.values, reach)
     )

@@ -10,6 +10,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.profile_axes import Axis, axes_of, first_distances
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
+from twint_jax.mle.models.common.abilities import IsRobust
 
 _MAX_ROUNDS = 40
 _NUMBERS_AT_ONCE = 2**23  # gathered for one batch of refits
@@ -27,6 +28,11 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
         raise ValueError(
             f'A profile takes the rows as independent, and cov_type="{task.settings.cov_type}" '
             'says that they are not; use method="wald" or "bootstrap".'
+        )
+    if isinstance(task.model, IsRobust):
+        raise ValueError(
+            'A profile needs a likelihood\'s maximum, which estimator="robust" is not; use '
+            'method="wald" or "bootstrap", or fit with estimator="ml".'
         )
     task = task.without_errors()
     loglik = np.empty(len(positions))

@@ -40,6 +40,7 @@ def wald(
     with a heavier tail. The asinh allows for one power, and the lean for the other.
     """
     critical = intervals.critical_value(level)
+    widened = solution._replace(stderr=solution.stderr * intervals.widening(task, solution, level))
     values = solution.values
     lower, median, upper = (
         quantiles(values, np.full_like(p, share)) for share in (0.25, 0.5, 0.75)
@@ -53,7 +54,7 @@ def wald(
     with np.errstate(all="ignore"):
         variance = sum(
             ((after(_NUDGE * move) - after(-_NUDGE * move)) / (2 * _NUDGE) / unit) ** 2
-            for move in _independent_errors(task, solution)
+            for move in _independent_errors(task, widened)
         )
         distance = (estimate - median) / unit
         reach = critical * np.sqrt(variance) / np.hypot(1, distance)

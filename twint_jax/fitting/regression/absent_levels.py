@@ -102,8 +102,7 @@ def refitted(
 
     mendable = np.flatnonzero(is_aliased.any(axis=1))
     for positions, subset in solving.subsets(holding(is_aliased), mendable):
-        for field, replacement in zip(solution, solving.run(subset)):
-            field[positions] = replacement
+        solving.overwrite(solution, positions, solving.run(subset))
     is_aliased &= (solution.status <= LAST_WITH_ESTIMATE)[:, None]
     solution.values[is_aliased] = np.nan
     solution.stderr[is_aliased] = np.nan

@@ -17,7 +17,7 @@ from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
-from twint_jax.fitting.regression import absent_levels
+from twint_jax.fitting.regression import absent_levels, estimators
 from twint_jax.fitting.regression.causes import RegressionCauses
 from twint_jax.fitting.regression.design_checks import check_shared_design
 from twint_jax.fitting.regression.reader import read_regression
@@ -30,6 +30,7 @@ from twint_jax.mle.families.skewing import Skewed
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.regression.linear import LinearModel
 from twint_jax.mle.models.regression.modal import ModalModel
+from twint_jax.mle.models.regression.robust import RobustLinearModel
 
 if TYPE_CHECKING:
     import optax
@@ -52,7 +53,9 @@ def _check_form(family: str, mode_via: object, has_dispersion: bool) -> None:
         )
 
 
-def _model(family: str, mode_via: str, designs: Mapping[str, np.ndarray], limit: int) -> Model:
+def _model(
+    family: str, mode_via: str, is_robust: bool, designs: Mapping[str, np.ndarray], limit: int
+) -> Model:
     counts = {name: design.shape[-1] for name, design in designs.items()}
     if min(counts.values()) == 0 or sum(counts.values()) > limit:
         raise ValueError(
@@ -61,6 +64,8 @@ def _model(family: str, mode_via: str, designs: Mapping[str, np.ndarray], limit:
         )
     if mode_via == "skewness":
         return ModalModel(family, columns=counts["design"])
+    if is_robust:
+        return RobustLinearModel(family, columns=counts["design"])
     return LinearModel(
         family, columns=counts["design"], dispersion_columns=counts.get("dispersion", 0)
     )
@@ -72,6 +77,7 @@ def regress(
     *,
     data: Tabular | None = None,
     family: str = "twint",
+    estimator: str | None = None,
     dispersion: str | Tabular | None = None,
     mode_via: str = "location",
     axis: int | str = -1,
@@ -99,6 +105,9 @@ def regress(
         X: For responses, a design of shape (n, k) or (..., n, k), with its own intercept.
         data: For a formula, a DataFrame or a dict of columns. Incomplete rows are dropped.
         family: That of the errors: a univariate module's name, or "t" or "normal".
+        estimator: "robust" resists bad rows, and its intervals hold in small samples; it is the
+            one to use. "ml" is maximum likelihood. The default is "ml", with a warning where
+            there are too few rows for that.
         dispersion: A formula such as "~ x", or a design, in which log(scale^2) is linear.
         mode_via: "location" moves a constant shape along the line. "skewness" is the paper's form
             for "jones_faddy" and "azzalini": loc and scale are constant, and the skewness moves.
@@ -129,11 +138,22 @@ def regress(
 
         >>> import twint_jax
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
-        >>> result = twint_jax.regress("y ~ x", data=data)
+        >>> result = twint_jax.regress("y ~ x", data=data, estimator="robust")
         >>> print(result.coef["x"].round(1))
         2.0
     """
     _check_form(family, mode_via, has_dispersion=dispersion is not None)
+    obstacle = estimators.beyond_robust(
+        family,
+        cov_type,
+        dispersion=dispersion,
+        censored=censored,
+        resolution=resolution,
+        truncation=truncation,
+    )
+    is_robust = estimators.is_robust(estimator)
+    if is_robust:
+        estimators.check_robust(obstacle)
     limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else _MAX_COLUMNS
     given = RowArguments(
         weights=weights,
@@ -155,7 +175,7 @@ def regress(
         scope=callers_scope(),
         max_columns=limit,
     )
-    model = _model(family, mode_via, seen.data.covariates, limit)
+    model = _model(family, mode_via, is_robust, seen.data.covariates, limit)
     options = Options(
         fixed=gather_coefficients("fixed", fixed, model.layout, seen.labels),
         start=gather_coefficients("start", start, model.layout, seen.labels),
@@ -171,6 +191,7 @@ def regress(
     factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
     warn(
         failures(task, solution, RegressionCauses(factors)),
+        estimators.few_rows(task, solution, obstacle) if estimator is None else "",
         lacking,
         seen.complaint,
         time_order.complaint_if_it_matters(seen, cov_type, depends_on_order),

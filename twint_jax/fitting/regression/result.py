@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from twint_jax.fitting.execution.family_functions import Law, at_probabilities, at_values
-from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.execution.task import Task, row_mask
 from twint_jax.fitting.inference import bootstrap
-from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.inference.intervals import critical_value, residual_df
 from twint_jax.fitting.inputs import row_wise
 from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.tables import Table, Tabular, read
@@ -23,6 +23,7 @@ from twint_jax.fitting.results import picking, row_laws, storage
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.mle.models.common.rows import Data, incomplete_rows
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
@@ -45,7 +46,7 @@ class RegressionResult(FitResult):
     Examples:
         >>> import twint_jax
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
-        >>> result = twint_jax.regress("y ~ x", data=data)
+        >>> result = twint_jax.regress("y ~ x", data=data, estimator="robust")
         >>> print(result.predict({"x": [10]})[0].round(), result.robustness_weights[7].round(3))
         20.0 0.0
     """
@@ -87,6 +88,17 @@ class RegressionResult(FitResult):
         member = super()._of(picked)
         member._formulas = self._formulas
         return member
+
+    @property
+    def estimator(self) -> str:
+        """How the estimates were found: "ml", for maximum likelihood, or "robust"."""
+        return "robust" if isinstance(self._task.model, IsRobust) else "ml"
+
+    @property
+    def df_resid(self) -> Values:
+        """The observations used, less the free coefficients."""
+        df = residual_df(self._task, self._solution)
+        return self._per_series(df.astype(self._counts().dtype), "df_resid")
 
     @property
     def coef(self) -> Values:
@@ -278,9 +290,15 @@ class RegressionResult(FitResult):
 
     @property
     def robustness_weights(self) -> RowValues:
-        """How much each row counts, from 1 in the body to 0 for an outlier; NaN if censored."""
+        """How much each row counts, from 1 in the body to 0 for an outlier; NaN if censored.
+
+        A row that the robust estimator set aside has exactly 0.
+        """
         rows, data = self._fitted_rows_and_data()
         weights = self._robustness_weights(rows, data.y)
+        if any(self._solution.set_aside):
+            is_aside = row_mask(self._solution.set_aside, self._task.length)
+            weights = np.where(row_laws.as_fitted_rows(self._task, is_aside) == 1, 0, weights)
         censored = data.measurement.censored
         is_unknown = np.isnan(data.y) | (censored is not None and censored != 0)
         return rows.labelled(np.where(is_unknown, np.nan, weights))

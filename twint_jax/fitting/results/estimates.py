@@ -128,7 +128,7 @@ class Estimates:
 
     @property
     def loglik(self) -> Values:
-        """The maximised log-likelihood."""
+        """The log-likelihood at the estimates. A robust fit's leaves out the rows set aside."""
         return self._per_series(self._solution.loglik.copy(), "loglik")
 
     def _counts(self) -> np.ndarray:
@@ -183,7 +183,7 @@ class Estimates:
         seed: int = 0,
     ) -> intervals.Ends:
         if method == "wald":
-            return intervals.wald(self._task.model.layout, self._with_errors, level)
+            return intervals.wald(self._task, self._with_errors, level)
         task = self._task_for_refits()
         return intervals.by_refitting(task, self._solution, level, method, names, draws, seed)
 

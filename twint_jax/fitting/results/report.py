@@ -16,6 +16,7 @@ from twint_jax.fitting.inference import intervals
 from twint_jax.fitting.results.labelling import element_names
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
+from twint_jax.mle.models.common.abilities import HasDesigns, IsRobust
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,11 +76,16 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
-def _z_test(value: float, stderr: float) -> list[Cell]:
+def _test(value: float, stderr: float, df: float | None) -> list[Cell]:
+    """A t statistic and its p-value; or with no `df`, a z statistic."""
     if stderr == 0:  # the fit is exact
         return ["", ""]
-    z = value / stderr
-    return [f"{z:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(z)):.3f}"]
+    ratio = value / stderr
+    if df is None:
+        return [f"{ratio:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(ratio)):.3f}"]
+    from scipy import special
+
+    return [f"{ratio:.3f}", f"{2 * special.stdtr(df, -abs(ratio)):.3f}"]
 
 
 def _names_in_table(task: Task) -> list[str]:
@@ -100,12 +106,13 @@ def _left_out(task: Task) -> list[str]:
 def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[list[Cell]]]:
     """The header and rows for one series."""
     task, solution, _, (is_unidentified,) = findings
-    ends = intervals.wald(task.model.layout, solution, level)
+    ends = intervals.wald(task, solution, level)
     owners = task.model.layout.owners()
     has_tests = any(parameter.is_coefficient for parameter in owners)
     no_test: list[Cell] = ["", ""] if has_tests else []
     has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
     (free,) = task.free()
+    df = intervals.residual_df(task, solution)[0] if isinstance(task.model, IsRobust) else None
     rows: list[list[Cell]] = []
     for k, name in enumerate(_names_in_table(task)):
         value = solution.values[0, k]
@@ -115,9 +122,10 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
             held = "absent" if has_estimate and np.isnan(value) else "fixed"
             rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:
-            test = _z_test(value, stderr) if owners[k].is_coefficient else no_test
+            test = _test(value, stderr, df) if owners[k].is_coefficient else no_test
             rows.append([name, value, stderr, *test, ends.low[0, k], ends.high[0, k]])
-    columns = ["coef", "std err", "z", "P>|z|"] if has_tests else ["estimate", "std err"]
+    letter = "z" if df is None else "t"
+    columns = ["coef", "std err", letter, f"P>|{letter}|"] if has_tests else ["estimate", "std err"]
     return ["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows
 
 
@@ -139,17 +147,27 @@ def _heading(findings: Findings) -> list[str]:
     title = f"{task.model.family} {task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
+    set_aside = sum(map(len, solution.set_aside))
+    screen = []
+    if isinstance(task.model, HasDesigns) and task.model.is_screened:
+        where = f", in {np.count_nonzero(solution.set_aside)} series" if task.count > 1 else ""
+        rows = "row" if set_aside == 1 else "rows"
+        screen = [f"{set_aside} remote {rows} set aside{where if set_aside else ''}"]
     if task.count != 1:
-        return [f"{title} of {task.count} series: {tally(solution.status)}", *_left_out(task)]
+        tallied = f"{title} of {task.count} series: {tally(solution.status)}"
+        return [tallied, *screen, *_left_out(task)]
     (nobs,) = solution.nobs
-    dropped = 0 if task.data.weights is not None else task.length - int(nobs)
+    dropped = 0 if task.data.weights is not None else task.length - int(nobs) - set_aside
     note = f" ({dropped} incomplete dropped)" if dropped else ""
     information = "observed" if solution.correlation.size else "expected"
-    errors = _ROBUST_ERRORS.get(task.settings.cov_type, f"{information}-information")
+    errors = _ROBUST_ERRORS.get(task.settings.cov_type, f"{information}-information") + " errors"
+    if isinstance(task.model, IsRobust):
+        errors = f"{intervals.residual_df(task, solution)[0]:.10g} residual degrees of freedom"
     return [
         f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
         f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "
-        f"BIC {criteria.bic[0]:.3f}, {errors} errors",
+        f"BIC {criteria.bic[0]:.3f}, {errors}",
+        *screen,
         *_left_out(task),
     ]
 

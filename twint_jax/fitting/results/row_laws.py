@@ -91,6 +91,18 @@ def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
     ), data
 
 
+def as_fitted_rows(task: Task, by_series: np.ndarray) -> np.ndarray:
+    """A matrix with a line for each series, laid out as `fitted_rows` has them."""
+    if task.parts is None or task.parts.are_windows:
+        return by_series.reshape(*task.batch, task.length)
+    *columns, group_count = task.batch
+    table = np.full((*columns, task.stored_rows), np.nan)
+    lines = by_series.reshape(*columns, group_count, task.length)
+    is_real = np.arange(task.length) < task.parts.lengths[:, None]
+    table[..., task.parts.rows()[is_real]] = lines[..., is_real]
+    return table
+
+
 def estimates_by_row(task: Task, values: np.ndarray, rows: RowSet) -> dict[str, np.ndarray]:
     """The flat `values` by name, with an axis for the rows after the batch's."""
     layout = task.model.layout

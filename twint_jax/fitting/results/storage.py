@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from twint_jax.fitting.execution.estimator import no_rows
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.named_axes import Coordinate
 from twint_jax.fitting.inputs.observations import Labels
@@ -126,7 +127,11 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         dtype=np.dtype(state["dtype"]),
         parts=state["parts"] and Parts(**state["parts"]),
     )
-    since_format_3 = {"may_have_remote_rows": np.zeros(task.count, bool)}
+    since_format_3 = {
+        "may_have_remote_rows": np.zeros(task.count, bool),
+        "information_lost": np.zeros(task.count),
+        "set_aside": no_rows(task.count),
+    }
     solution = Solution(**(since_format_3 | state["solution"]))
     codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)
     return task, solution._replace(status=codes[solution.status])

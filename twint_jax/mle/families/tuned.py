@@ -119,3 +119,11 @@ class Innovation(Tuned):
     @abstractmethod
     def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
         """The mean and standard deviation of z, smooth up to any light-tailed limit."""
+
+
+class Penalised(Tuned):
+    """A symmetric family for which the robust estimator has been calibrated."""
+
+    @abstractmethod
+    def tail_penalty(self, coordinates: Array) -> Array:
+        """The log-likelihood by which these tails must beat the normal's. It is about 1 / df."""

@@ -34,6 +34,8 @@ _MEMORY = 0.7  # the share of a past curvature that is kept for a step, in case 
 _CREEPING_GAIN = (1.1, 1.45)  # over what was expected; for -exp(-x) it is 2 - 2 / e
 _MOST_NOISE = 1e-3  # in a value
 _REAL_PROGRESS = 100  # tolerances
+_LOOSENING = 1.6  # of the tolerance in each step, once patience has run out
+_LOOSEST = 1e-3  # a gain that leaves a twentieth of a standard error
 
 
 class DampedState(NamedTuple):
@@ -105,10 +107,14 @@ class Damped:
         )
         return state, point
 
-    def _tolerance(self, point: Array) -> Array:
+    def _tolerance(self, point: Array, steps: Array) -> Array:
         """No less than what the rounding of the gradient would seem to promise."""
         noise = jnp.finfo(point.dtype).eps * self.objective.term_size(point)
-        return jnp.maximum(self.settings.tolerance, point.size * noise * noise)
+        tolerance = self.settings.tolerance
+        if self.settings.patience is not None:
+            overtime = jnp.maximum(steps - self.settings.patience, 0).astype(point.dtype)
+            tolerance = jnp.minimum(tolerance * _LOOSENING**overtime, _LOOSEST)
+        return jnp.maximum(tolerance, point.size * noise * noise)
 
     def _gain(self, state: DampedState, point: Array, derivatives: Derivatives) -> Array:
         """The last step's gain, or NaN. One too small for the values is read from the slopes."""
@@ -245,7 +251,7 @@ class Damped:
         anchor = judged.anchor
         here = judged.derivatives
         proposal = self._proposal(anchor, here, judged.damping * judged.metric)
-        verdict = self._verdict(judged, proposal, self._tolerance(point))
+        verdict = self._verdict(judged, proposal, self._tolerance(point, state.steps))
 
         target = proposal.target
         has_peaked = verdict.is_over & verdict.is_peak

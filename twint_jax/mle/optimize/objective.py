@@ -108,6 +108,8 @@ class Damping(NamedTuple):
     """Asks for damped steps, which suit an objective whose shape is not known beforehand."""
 
     tolerance: Array | float  # on the gain that a step expects
+    # Steps after which a run that creeps along a flat valley is let off with an ever larger gain.
+    patience: int | None = None
     # If only a start is wanted: the gain that an undamped step may leave. Any end then counts.
     rough_gain: float = 0.0
     # Where no step helps, as at a kink or in a function's own noise, the point is taken for a peak

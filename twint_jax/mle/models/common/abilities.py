@@ -52,6 +52,15 @@ class HasDesigns(Model):
     def reads_bulk(self) -> bool:
         """Whether remote rows of its design can capture its search; see `BULK`."""
 
+    @property
+    def is_screened(self) -> bool:
+        """Whether rows that are both remote and off the line are set aside before it is fitted."""
+        return False
+
+
+class IsRobust(Model):
+    """A model that is fitted by the estimator in `robust`, and so has t statistics."""
+
 
 class DefersCovariance(Model):
     """A model with too many parameters for a Hessian to be formed with each fit."""

@@ -162,6 +162,10 @@ class Likelihood(ABC, Generic[Point]):
         """The same point, with each coordinate that the data set directly read from them."""
         return self._or_held(point)
 
+    def information_lost(self, point: Point) -> Array:
+        """The share of it in rows that were discounted because their noise is larger; often 0."""
+        return jnp.zeros_like(self.rows.nobs)
+
     def log_jacobian(self) -> Array:
         """What working in standard units adds to the log-likelihood."""
         return self.rows.nobs * self.units.log_jacobian

@@ -5,6 +5,7 @@ The second minimises the sum of sqrt(1 + (residual / threshold)^2), whose pull i
 fades, in rounds that lower the threshold to the spread of the residuals.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jax import Array
 
 from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.models.common.assembly import summed_over_columns
-from twint_jax.mle.models.common.standardise import typical_size
 from twint_jax.mle.models.curve.sample import Sample, root_mean_square
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.objective import Box, Damping, Derivatives, Objective, Starts, choose
@@ -80,7 +80,7 @@ def _as_log_likelihood(squares: Derivatives, count: Array, least_variance: Array
     )
 
 
-def _climb(sample: Sample, now: _Round, floor: Array) -> tuple[Array, Array]:
+def _climb(sample: Sample, now: _Round, floor: Array, patience: int | None) -> tuple[Array, Array]:
     """One round's coefficients and steps. A coordinate is a coefficient over its own unit."""
     first = sample.tangent(now.start)
     reach = _FARTHEST * now.unit
@@ -116,6 +116,7 @@ def _climb(sample: Sample, now: _Round, floor: Array) -> tuple[Array, Array]:
         newton_steps=MOST_STEPS,
         damping=Damping(
             tolerance=by_precision(start, *_DAMPED_GAIN),
+            patience=patience,
             rough_gain=_ROUGH_GAIN,
             keeps_to_limits=True,
         ),
@@ -140,7 +141,13 @@ def _after_resistant(now: _Round, coef: Array, curve: Array) -> _Sequel:
 
 
 def first_curves(
-    sample: Sample, start: Array, precision: Array, is_sound: Array, resists: Array | bool
+    sample: Sample,
+    start: Array,
+    precision: Array,
+    is_sound: Array,
+    resists: Array | bool,
+    spread_of: Callable[[Array], Array],
+    patience: int | None,
 ) -> FirstCurves:
     """`precision` is the relative rounding of y. Nothing is fitted unless the data are sound."""
     weights = sample.weights
@@ -150,14 +157,14 @@ def first_curves(
     floor = _NOISE_FLOOR * precision * jnp.where(size > 0, size, deviation)
 
     def one_round(now: _Round) -> _Round:
-        coef, steps = _climb(sample, now, floor)
+        coef, steps = _climb(sample, now, floor, patience)
         curve = sample.tangent(coef).values
         sequel = choose(
             now.number == 0,
             _after_squares(sample, start, at_start, coef),
             _after_resistant(now, coef, curve),
         )
-        spread = typical_size(sample.y - sequel.curve, weights)
+        spread = spread_of(sample.y - sequel.curve)
         threshold = jnp.maximum(spread, sequel.least_threshold)
 
         misses = resists & (root_mean_square(sample.y - curve, weights) > floor)

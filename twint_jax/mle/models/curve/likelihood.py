@@ -28,7 +28,7 @@ from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.common.starts import PlacedShapes, Placement, StartList
 from twint_jax.mle.models.common.units import Units
 from twint_jax.mle.models.curve.first_curves import MOST_STEPS
-from twint_jax.mle.models.curve.sample import Sample, Tangent
+from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (
     Box,
@@ -46,6 +46,8 @@ from twint_jax.special._arrays import by_precision
 # On the gain left, in float64 and float32. Convergence is only linear, so the last step gains less
 # than Newton's would; this leaves a millionth of a standard error.
 _TOLERANCE = (1e-13, 1e-5)
+_PLAIN_CORRELATION = 2.5  # standard errors; chance gives as much to 0.6% of series
+_LOG_NOISE_RANGE = 2.3  # tenfold, so that neither an exact row nor an outlier makes a correlation
 FEW_ROWS = 50  # with fewer, a second peak is common enough to try every start
 
 
@@ -84,6 +86,7 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
     rounding: Array  # of a typical residual, in standard units
     is_exact: Array
     first_steps: Array
+    patience: int | None  # see `Damping`
     has_no_error: Array  # for each coefficient
 
     start_list = StartList(
@@ -151,7 +154,7 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
             plain,
             term_size=lambda point: plain.term_size(point) + cancelling * jnp.exp(-point.scale[0]),
             newton_steps=MOST_STEPS,
-            damping=Damping(tolerance=by_precision(self.y, *_TOLERANCE)),
+            damping=Damping(by_precision(self.y, *_TOLERANCE), self.patience),
         )
 
     def starts(self) -> Starts[PlacedShapes]:
@@ -188,6 +191,27 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         on_edge = super().parameters_on_edge(point)
         (scale_varies,) = unflatten(self.interior(point), point).scale
         return on_edge | {"coef": on_edge["coef"] | self.has_no_error, "scale": ~scale_varies}
+
+    def information_lost(self, point: PlacedShapes) -> Array:
+        """The leverage of the discounted rows, if residuals plainly grow with the curve.
+
+        That is the mark of counts, or of a constant relative error. The axes must be those of
+        `for_errors`, on which a row's leverage is its share of the squared slopes.
+        """
+        share = self.rows.weights / self.rows.nobs
+        discount = jnp.clip(1 - self._robustness_weights(point), 0, 1)
+        leverage = share * sum(column * column for column in self._tangent(point).columns)
+        lost = jnp.sum(leverage * discount) / jnp.sum(leverage)
+
+        def standard_scores(values: Array) -> Array:
+            centred = values - jnp.sum(share * values)
+            return centred / root_mean_square(centred, share)
+
+        height = jnp.sqrt(jnp.abs(self.at_origin))  # as a count's deviation grows
+        logs = jnp.log(jnp.abs(self.y) + jnp.exp(point.scale[0]) / 100)
+        noise = jnp.clip(logs - jnp.sum(share * logs), -_LOG_NOISE_RANGE, _LOG_NOISE_RANGE)
+        correlation = jnp.sum(share * standard_scores(height) * standard_scores(noise))
+        return jnp.where(correlation * jnp.sqrt(self.rows.nobs) > _PLAIN_CORRELATION, lost, 0)
 
     def for_errors(self, peak: Peak[PlacedShapes]) -> tuple[Self, Peak[PlacedShapes]]:
         """The new axes are orthonormal at the peak, and leave out what the data cannot see."""

@@ -1,9 +1,10 @@
 """Nonlinear regression: the mode of y is a user's curve, f(x, *coef)."""
 
+import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from twint_jax.mle.models.common.designs import (
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
 from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.rows import Data, Rows, count_free, read_rows
-from twint_jax.mle.models.common.standardise import summarise
+from twint_jax.mle.models.common.standardise import summarise, typical_size
 from twint_jax.mle.models.common.starts import Placement
 from twint_jax.mle.models.common.user_function import FunctionModel
 from twint_jax.mle.models.curve.exact_curves import exact_curve, precision_of
@@ -86,6 +87,7 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
 
     title = "curve"
     reads_measurement = True
+    likelihood_class: ClassVar[type[CurveLikelihood]] = CurveLikelihood
 
     def parameters(self) -> Sequence[Parameter]:
         coef = Bounded(
@@ -166,6 +168,17 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
             free=free,
         )
 
+    @property
+    def _patience(self) -> int | None:
+        return None
+
+    def _spread_of(self, residuals: Array, sample: Sample) -> Array:
+        return typical_size(residuals, sample.weights)
+
+    def _unit(self, spread: Array, residuals: Array, sample: Sample) -> Array:
+        """The likelihood's unit, given the spread of the first curve's residuals."""
+        return spread
+
     def likelihood(self, problem: Problem) -> CurveLikelihood:
         data, fixed, given, bounds, _ = problem
         assert given is not None and bounds is not None
@@ -187,9 +200,11 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         # The resistant fit gives the likelihood its origin and its unit.
         precision = precision_of(jnp.where(counts, data.y, 0)).astype(data.y.dtype)
         resists = ~family.has_light_tails()
-        first = first_curves(sample, start, precision, is_sound, resists)
+        spread_of = functools.partial(self._spread_of, sample=sample)
+        first = first_curves(sample, start, precision, is_sound, resists, spread_of, self._patience)
         summary = summarise(sample.residuals(first.resistant), rows.weights)
         spread = jnp.hypot(*univariate.centre_and_spread(summary, family))
+        spread = self._unit(spread, sample.residuals(first.resistant), sample)
         may_be_exact = is_sound & jnp.isnan(fixed["scale"])
         origin, is_exact, _ = exact_curve(
             sample, first.resistant, jnp.where(may_be_exact, spread, jnp.nan), precision, resists
@@ -200,7 +215,7 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         axes = plane.axes
         line = coordinates_under(axes.transform, (first.least_squares - origin) / spread)
         deviation = root_mean_square(sample.residuals(first.least_squares), rows.weights) / spread
-        return CurveLikelihood(
+        return self.likelihood_class(
             rows=rows,
             defect=jnp.where(is_exact, BOUNDARY, defect),
             units=axes.units(jnp.log(sigma)),
@@ -218,5 +233,6 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
             rounding=plane.rounding,
             is_exact=is_exact,
             first_steps=first.steps,
+            patience=self._patience,
             has_no_error=~free,
         )

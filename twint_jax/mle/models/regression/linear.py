@@ -6,7 +6,7 @@ The coordinates are those of orthonormal bases, measured from a resistant line.
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -163,6 +163,7 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
 
     title = "regression"
     reads_measurement = True
+    likelihood_class: ClassVar[type[LinearLikelihood]] = LinearLikelihood
     lengths = ("coef", "scale")
 
     def parameters(self) -> Sequence[Parameter]:
@@ -268,7 +269,7 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
 
         least_squares = summarise(basis.residuals(y), rows.weights)
         deviation = jnp.hypot(least_squares.deviation, least_squares.mean)
-        return LinearLikelihood(
+        return self.likelihood_class(
             rows=rows,
             defect=rows.defect(count_free(fixed), degenerate),
             units=Units(
