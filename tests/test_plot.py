@@ -60,6 +60,25 @@ def test_diagnostics_leave_out_dropped_rows():
         plot.diagnostics(fit(Y))
 
 
+def test_the_axes_level_series_and_bins_are_those_asked_for():
+    panel = fit(pd.DataFrame({"a": 5 * Y, "b": Y}))
+    _, axes = plt.subplots(1, 6)
+    assert plot.profile(panel, axes[0], level=0.5, series="b") is axes[0]
+    cut = [line.get_ydata()[0] for line in axes[0].lines[1:]]
+    assert pytest.approx(-(0.6745**2) / 2, abs=1e-4) in cut
+    assert len(plot.density(panel, axes[1], bins=7, series="b").patches[0].get_data().values) == 7
+
+    def height_of_band(level):
+        band = plot.qq(panel, level=level, series="b").collections[0]
+        return np.ptp(band.get_paths()[0].vertices[:, 1])
+
+    assert height_of_band(0.5) < height_of_band(0.95) / 1.2
+    lines = regress(np.stack([5 * Y[:60], Y[:60]]), np.ones((60, 1)))
+    left, *_ = plot.diagnostics(lines, axes[3:], series=1)
+    assert left is axes[3]
+    np.testing.assert_allclose(left.collections[0].get_offsets()[:, 1], lines.residuals[1])
+
+
 def test_a_family_keeps_its_colour():
     fits = {family: fit(Y, family) for family in ("normal", "t", "twint")}
     colours = {line.get_label(): line.get_color() for line in plot.density([*fits.values()]).lines}
