@@ -305,7 +305,8 @@ def test_the_bootstrap_is_near_wald():
 @pytest.mark.slow
 def test_float32_on_two_devices_agrees():
     data = CLEAN + 0.2 * np.random.default_rng(0).standard_t(3, (8, 60))
-    double = curve_fit(peak, X, data, P0)
+    double = curve_fit(peak, X, data, P0, estimator="ml")
     with warnings.catch_warnings(action="error"):
-        single = curve_fit(peak, X, data, P0, dtype=np.float32, devices=jax.devices())
+        options = {"dtype": np.float32, "devices": jax.devices()}
+        single = curve_fit(peak, X, data, P0, estimator="ml", **options)
     assert np.all(np.abs(single.coef - double.coef) < 0.02 * double.stderr["coef"])
