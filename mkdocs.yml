@@ -10,6 +10,7 @@ validation:
 
 nav:
   - Home: index.md
+  - A first tutorial: tutorial.md
   - Which family?: choosing.md
   - Families: families.md
   - NumPyro: numpyro.md
@@ -17,6 +18,7 @@ nav:
   - Regression: regression.md
   - Your own curve or model: curves.md
   - Small samples and bad rows: robust.md
+  - After the fit: after.md
   - Volatility and value at risk: garch.md
   - Data as it was measured: measured.md
   - Multivariate fits: multivariate.md

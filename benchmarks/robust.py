@@ -1,10 +1,14 @@
 """The robust estimator: its speed, and by simulation how far its answers can be trusted."""
 
+import copy
+import functools
+import math
 import warnings
 from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy import optimize
 from timing import Row, race
 
@@ -39,6 +43,41 @@ def speed() -> Iterator[Row]:
     yield Row(work, "loop of statsmodels' `RLM`", seconds["ours"], seconds["RLM"] * 40, 10)
     peer = "loop of statsmodels' `RLMDetSMM`"
     yield Row(work, peer, seconds["ours"], seconds["RLMDetSMM"] * 1000, None)
+
+
+def after_the_fit() -> Iterator[Row]:
+    """Each answer is timed on a copy of the result that has not yet worked it out."""
+    rng = np.random.default_rng(0)
+    count, rows = 10_000, 100
+    covariates = rng.normal(size=(3, count * rows))
+    frame = pd.DataFrame(dict(zip("abc", covariates)))
+    frame["y"] = covariates.sum(axis=0) + rng.standard_t(3, count * rows)
+    frame["series"] = np.arange(count).repeat(rows)
+
+    questions = {
+        "outliers": lambda result: result.outliers,
+        "leverage": lambda result: result.leverage,
+        "wald_test": lambda result: result.wald_test("a = 1, b = c"),
+        "anova": lambda result: result.anova(),
+        "rsquared": lambda result: result.rsquared,
+        "confidence_band": lambda result: result.confidence_band(),
+        "prediction_band": lambda result: result.prediction_band(),
+        "derive": lambda result: result.derive(lambda p: p["coef"]["a"] / p["coef"]["b"]).confint(),
+    }
+
+    def afresh(question, result):
+        return lambda: question(copy.copy(result))
+
+    for estimator in ("robust", "ml"):
+        options = {"by": "series", "estimator": estimator}
+        fit = functools.partial(twint_jax.regress, "y ~ a + b + c", frame, **options)
+        result = fit()
+        calls = {name: afresh(question, result) for name, question in questions.items()}
+        seconds, _ = race({"fit": fit} | calls, rounds=5)
+        for name in questions:
+            work = f"`{name}`, 10,000 regressions of 100 x 4"
+            peer = f'their fit, with `estimator="{estimator}"`'
+            yield Row(work, peer, seconds[name], seconds["fit"], 1, at_most=True)
 
 
 def designs(rng, count, rows, columns, law="normal"):
@@ -183,6 +222,23 @@ def curves() -> Iterator[str]:
             bands = covered(ours.confidence_band(), clean), covered(ours.prediction_band(), fresh)
             figures.append([*coverage, 100 * ours.converged.mean(), *map(np.mean, bands)])
         yield line(points, *map(list, zip(*figures)))
+
+
+def flags_and_tests() -> Iterator[str]:
+    """One row is 12 standard deviations out; or a tenth of the rows, rounded up, are 6."""
+    flags = ("Clean series with a flag", "One bad row is flagged", "Each of a tenth is")
+    yield header("Rows, coefficients", *flags, "Size of `wald_test`, for every slope")
+    rng = np.random.default_rng(0)
+    for rows, columns in [(10, 2), (15, 2), (25, 2), (30, 4), (100, 4)]:
+        X = designs(rng, SAMPLES, rows, columns)
+        fit = functools.partial(quietly, twint_jax.regress, X=X, estimator="robust")
+        clean = noise("normal", rng, (SAMPLES, rows))
+        shares = [fit(clean).outliers.any(axis=1).mean()]
+        for bad, distance in [(1, 12), (math.ceil(rows / 10), 6)]:
+            shares.append(fit(clean + distance * (np.arange(rows) < bad)).outliers[:, :bad].mean())
+        fits = (fit(noise(kind, rng, (SAMPLES, rows))) for kind in NOISES)
+        sizes = [100 * np.mean(each.wald_test(np.eye(columns)[1:]).pvalue < 0.05) for each in fits]
+        yield line(f"{rows}, {columns}", *(f"{100 * share:.1f}" for share in shares), sizes)
 
 
 def gaussian(x, height, centre, width):

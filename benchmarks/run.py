@@ -31,6 +31,7 @@ GROUPS = {
     "multivariate": multivariate.rows,
     "regression": fits.regression,
     "robust": robust.speed,
+    "after": robust.after_the_fit,
     "curves": user_models.curves,
     "maximize": user_models.maximize,
     "garch": volatility.rows,
@@ -41,6 +42,7 @@ GROUPS = {
     "scale": scale.rows,
     "outliers": user_models.outliers,
     "coverage": robust.tables,
+    "flags": robust.flags_and_tests,
 }
 OWN_HEADERS = {"scale": scale.HEADER, "outliers": user_models.OUTLIER_HEADER}
 

@@ -65,7 +65,7 @@ def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
     }
     names = {name for name, member in members.items() if not inspect.ismodule(member)}
     for name, member in members.items():
-        if name.endswith(("Result", "Comparison")):
+        if name.endswith(("Result", "Comparison", "Derived")):
             names |= {f"{name}.{part}" for part in dir(member) if not part.startswith("_")}
     pages = [page.read_text() for page in tmp_path.glob("twint_jax*.html")]
     anchors = set(re.findall(r'id="(twint_jax[\w.]*)"', "".join(pages)))

@@ -55,8 +55,8 @@ def test_value_at_risk(tmp_path):
 
 def test_dose_response(tmp_path):
     text = example("dose_response", cwd=tmp_path)
-    half, _, least_squares, *_ = numbers_after(r"\n1 ", text)
-    assert half == least_squares == 4.51  # this run is at the normal limit
+    # Run 1 is at the normal limit. SciPy's least squares gives it 4.515, with an error of 0.461.
+    assert numbers_after(r"\n1 ", text) == [4.51, 3.51, 5.52, 0]
     assert (tmp_path / "dose_response.png").stat().st_size > 10_000
 
 

@@ -17,20 +17,24 @@ from twint_jax.fitting.plain.compare import compare
 from twint_jax.fitting.plain.comparison import Comparison
 from twint_jax.fitting.plain.fit import fit
 from twint_jax.fitting.plain.result import FitResult, GoodnessOfFit
+from twint_jax.fitting.regression.hypotheses import WaldTest
 from twint_jax.fitting.regression.regress import regress
 from twint_jax.fitting.regression.result import RegressionResult
+from twint_jax.fitting.results.derived import Derived
 
 __version__ = "0.2.0"
 
 __all__ = [
     "Comparison",
     "CurveResult",
+    "Derived",
     "FitResult",
     "FitWarning",
     "GarchResult",
     "GoodnessOfFit",
     "MaximizeResult",
     "RegressionResult",
+    "WaldTest",
     "compare",
     "curve_fit",
     "fit",

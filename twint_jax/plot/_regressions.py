@@ -1,4 +1,4 @@
-"""A fitted line or curve, and the points that it discounts."""
+"""A fitted line or curve, and its outliers."""
 
 from collections.abc import Hashable, Sequence
 
@@ -19,9 +19,36 @@ from twint_jax.plot._common import (
 )
 from twint_jax.plot._distributions import qq
 
-_DISCOUNTED = 0.5  # a robustness weight below this is drawn in red
+_OUTLIER_COLOUR = "C3"
+_MOST_NAMED = 12  # outliers
 _CURVE_POINTS = 500
 _DECADES_FOR_LOG = 2.5  # of a positive x, beyond which points are spaced for a log axis too
+
+
+def _panels(axes: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
+    if axes is None:
+        _, axes = plt.subplots(2, 2, figsize=(9, 6.4), layout="constrained")
+    panels = np.asarray(axes).ravel()
+    if len(panels) not in (3, 4):
+        raise ValueError(
+            f"axes must hold four or three Axes, as plt.subplots(2, 2) gives, not {len(panels)}."
+        )
+    return panels
+
+
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, is_outlier: np.ndarray) -> None:
+    ax.scatter(x, y, s=14, c=np.where(is_outlier, _OUTLIER_COLOUR, "C0"))
+
+
+def _name_outliers(ax: Axes, result: RegressionResult, x: np.ndarray, y: np.ndarray) -> None:
+    """Write each outlier's label beside it, unless they are so many that none could be read."""
+    places = np.flatnonzero(result.outliers)
+    labels = result._task.labels.rows
+    for place in places if len(places) <= _MOST_NAMED else ():
+        label = place if labels is None else labels[place]
+        name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        where = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(name, (x[place], y[place]), fontsize=7, parse_math=False, **where)  # type: ignore[arg-type]
 
 
 def diagnostics(
@@ -30,15 +57,18 @@ def diagnostics(
     *,
     series: Hashable = None,
 ) -> np.ndarray:
-    """A regression's residuals against its line, their QQ plot, and the robustness weights.
+    """Residuals against the line, their QQ plot, the weights, and residuals against leverage.
+
+    The rows that `result.outliers` flags are red, and the last panel names them.
 
     Args:
         result: That of `regress` or `curve_fit`.
-        axes: Three Axes to draw on.
+        axes: Four Axes to draw on; or three, to leave out the last panel.
         series: Which response of a batch, by its label or position.
 
     Returns:
-        An array of the three Axes.
+        An array of the Axes that were given; or by default, the first three of a new figure. Its
+        fourth is `axes[0].figure.axes[3]`.
 
     Examples:
         >>> from twint_jax import plot, regress
@@ -50,28 +80,25 @@ def diagnostics(
         raise TypeError("diagnostics takes the result of regress or curve_fit; for a fit use qq.")
     result = one_series(result, series)
     check_has_noise(result)
-    if axes is None:
-        _, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-    panels = np.asarray(axes).ravel()
-    if len(panels) != 3:
-        raise ValueError(
-            f"axes must hold three Axes, as plt.subplots(1, 3) gives, not {len(panels)}."
-        )
-    left, middle, right = panels
     rows = rows_to_draw(result).rows
-    line = np.asarray(result.predict())[rows]
-    residuals = np.asarray(result.residuals)[rows]
-    weights = np.asarray(result.robustness_weights)[rows]
-    colours = np.where(weights < _DISCOUNTED, "C3", "C0")
+    panels = _panels(axes)
+    by_line, quantiles, by_row, *rest = panels
+    residuals = np.asarray(result.residuals)
+    is_outlier = np.asarray(result.outliers)[rows]
 
-    left.axhline(0, color=GUIDE_COLOUR, linewidth=1)
-    left.scatter(line, residuals, s=14, c=colours)
-    left.set(xlabel="fitted line", ylabel="residual")
-    qq(result, middle)
-    right.scatter(np.flatnonzero(rows), weights, s=14, c=colours)
-    label = f"robustness weight (red: under {_DISCOUNTED})"
-    right.set(xlabel="row", ylabel=label, ylim=(-0.04, 1.04))
-    return panels
+    by_line.axhline(0, color=GUIDE_COLOUR, linewidth=1)
+    _scatter(by_line, np.asarray(result.predict())[rows], residuals[rows], is_outlier)
+    by_line.set(xlabel="fitted line", ylabel="residual")
+    qq(result, quantiles)
+    _scatter(by_row, np.flatnonzero(rows), np.asarray(result.robustness_weights)[rows], is_outlier)
+    by_row.set(xlabel="row", ylabel="robustness weight (red: outlier)", ylim=(-0.04, 1.04))
+    for by_leverage in rest:
+        leverage = np.asarray(result.leverage)
+        by_leverage.axhline(0, color=GUIDE_COLOUR, linewidth=1)
+        _scatter(by_leverage, leverage[rows], residuals[rows], is_outlier)
+        _name_outliers(by_leverage, result, leverage, residuals)
+        by_leverage.set(xlabel="leverage", ylabel="residual")
+    return panels[:3] if axes is None else panels  # released programs unpack three
 
 
 def _grid(x: np.ndarray) -> np.ndarray:
@@ -91,7 +118,7 @@ def curve(
     level: float = 0.95,
     series: Hashable = None,
 ) -> Axes:
-    """The data, the fitted curve and its band, with the discounted points as red crosses.
+    """The data, the fitted curve and its band, with the outliers as red crosses.
 
     Args:
         result: That of `curve_fit`, with one predictor.
@@ -125,7 +152,7 @@ def curve(
     rows, y, _ = rows_to_draw(result)
     data = result._task.data
     x = data.covariates["design"][rows, 0].astype(float)
-    is_discounted = np.asarray(result.robustness_weights)[rows] < _DISCOUNTED
+    is_outlier = np.asarray(result.outliers)[rows]
 
     # Between the points, an f that mixes them is not defined, and nor is sigma.
     needs_sigma = band == "prediction" and data.measurement.sigma is not None
@@ -142,10 +169,11 @@ def curve(
         low, high = (np.asarray(end)[drawn] for end in ends(new, level))
         label = f"{level:.0%} {band} band"
         ax.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0, label=label)
-    ax.scatter(x[~is_discounted], y[~is_discounted], s=14, color="0.2", label="data", zorder=3)
-    if is_discounted.any():
-        label = f"weight under {_DISCOUNTED}"
-        ax.scatter(x[is_discounted], y[is_discounted], s=28, c="C3", marker="x", label=label)
+    ax.scatter(x[~is_outlier], y[~is_outlier], s=14, color="0.2", label="data", zorder=3)
+    if is_outlier.any():
+        ax.scatter(
+            x[is_outlier], y[is_outlier], s=28, c=_OUTLIER_COLOUR, marker="x", label="outlier"
+        )
     ax.set(xlabel="x", ylabel="y")
     ax.legend(frameon=False)
     return ax

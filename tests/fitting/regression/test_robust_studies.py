@@ -72,6 +72,16 @@ def test_bad_remote_rows_do_not_capture_the_line(moved, most_wrong, rng):
     assert 1 - is_right.mean() <= most_wrong
 
 
+@slow
+def test_nor_do_they_in_a_long_series(rng):
+    """There a good row near the edge often fails its test by chance, which must spoil nothing."""
+    x = rng.normal(size=(16, 1000, 1))
+    y = x[..., 0] + rng.normal(size=(16, 1000))
+    x[:, :100] += 10
+    result = regress(y, with_intercept(x), estimator="robust")
+    assert np.all(result.robustness_weights[:, :100] == 0) and result.nobs.min() >= 895
+
+
 @pytest.mark.parametrize("kind", ["skewed", "small cells"])
 def test_clean_designs_keep_their_rows_and_levels(kind, rng):
     design = with_intercept(rng.lognormal(size=(3000, 24, 3)))
@@ -89,3 +99,34 @@ def test_the_bootstrap_covers(rng):
     result = padded_fit(three_noises(rng, 60, 20), design)
     ends = result.confint(0.8, "bootstrap", parameters="coef", draws=100)["coef"]
     assert 0.72 < coverage(np.array(ends)[..., :2], 0).mean() < 0.88
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [(15, 2), *(pytest.param(*size, marks=slow) for size in [(8, 2), (25, 4), (200, 3)])],
+)
+def test_about_one_clean_series_in_twenty_has_an_outlier(rows, columns, rng):
+    design = with_intercept(rng.normal(size=(3000, rows, columns - 1)))
+    flags = padded_fit(rng.normal(size=(3000, rows)), design).outliers
+    assert 0.025 < flags.any(axis=1).mean() <= 0.06
+
+
+@pytest.mark.parametrize(("bad", "distance", "least"), [(1, 12, 0.95), (3, 6, 0.85)])
+def test_bad_rows_among_25_are_flagged_and_do_not_hide_each_other(bad, distance, least, rng):
+    y = rng.normal(size=(1000, 25))
+    y[:, :bad] += distance
+    flags = padded_fit(y, with_intercept(rng.normal(size=(1000, 25, 1)))).outliers
+    assert flags[:, :bad].mean() >= least and flags[:, bad:].any(axis=1).mean() < 0.07
+
+
+@slow
+def test_tests_of_true_constraints_have_their_size_and_bands_cover(rng):
+    result, _, _ = study(rng, 2000, 30, 5)
+    for text in ("coef[1] = 0", "coef[2] = coef[3] = coef[4] = 0"):
+        sizes = np.mean(result.wald_test(text).pvalue < 0.05, axis=1)
+        assert np.all((sizes > 0.03) & (sizes < 0.08)), sizes
+    new = with_intercept(rng.normal(size=(10, 7)))
+    of_line = coverage(result.confidence_band(new), 0)
+    of_new_rows = coverage(result.prediction_band(new), three_noises(rng, 2000, 10))
+    assert np.all((of_line > 0.92) & (of_line < 0.97)), of_line
+    assert np.all((of_new_rows > 0.9) & (of_new_rows < 0.97)), of_new_rows

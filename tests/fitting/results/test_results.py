@@ -110,7 +110,7 @@ def test_a_notebook_shows_a_table_and_labels_stay_text():
         page = result._repr_html_()
         assert "<table" in page and "&lt;script&gt;" in page and "<script>" not in page
     assert f"{line.coef['tin']:.5g}" in line._repr_html_()
-    assert len(line.summary().splitlines()) == 7 and "\n" not in repr(line)
+    assert len(line.summary().splitlines()) == 8 and "\n" not in repr(line)
     assert fit(np.ones((500, 1)) * FRAME.gold.values)._repr_html_().count("<tr") < 25
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from twint_jax.fitting.inputs.functions import bounds_by_name, bounds_of_elements, check_size
 from twint_jax.fitting.inputs.observations import Observations
-from twint_jax.fitting.inputs.tables import read
+from twint_jax.fitting.inputs.tables import Tabular, read
 from twint_jax.fitting.inputs.values import gather_coefficients, read_value
 from twint_jax.mle._arguments import check_names
 from twint_jax.mle.models.curve.model import CurveModel
@@ -62,6 +62,19 @@ def _count_by_defaults(arguments: _Arguments, p0: Mapping[object, object] | None
         return _is_number(default) or (default is None if p0 is None else name in p0)
 
     return len(list(itertools.takewhile(is_coefficient, arguments.names)))
+
+
+def with_a_row_for_each_group(
+    function: Callable[..., object], p0: Tabular | None
+) -> Tabular | None:
+    """`p0` as a frame, if it is a dict that has a whole start under each group's label."""
+    if not isinstance(p0, Mapping) or not p0.keys().isdisjoint(_arguments(function).names):
+        return p0
+    import pandas as pd
+
+    if not all(map(pd.api.types.is_list_like, p0.values())):
+        return p0
+    return pd.DataFrame([pd.Series(start) for start in p0.values()], pd.Index(list(p0)))
 
 
 def coefficient_names(function: Callable[..., object], p0: object) -> list[str]:
@@ -138,8 +151,10 @@ def read_start(
         by_name = {"coef": defaults | check_names("p0", p0, names)}
         p0 = gather_coefficients("p0", by_name, model.layout, seen.labels)["coef"]
     start = np.atleast_1d(read_value(seen.labels, "p0", parameter, p0))
-    batch = seen.data.y.shape[:-1]
-    if start.shape[:-1] not in ((), batch):
+    batch = seen.batch_with_parts(seen.data.y.shape[:-1])
+    given_for = start.shape[:-1]
+    fits_batch = len(given_for) == len(batch) and all(n in (1, m) for n, m in zip(given_for, batch))
+    if given_for and not (given_for == batch or (seen.parts is not None and fits_batch)):
         raise ValueError(
             f"p0 has shape {start.shape}; give {model.size} values, or a row of them for each "
             f"curve, {(*batch, model.size)}."

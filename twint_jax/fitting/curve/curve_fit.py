@@ -13,9 +13,10 @@ from twint_jax.fitting.curve import coefficients, warnings
 from twint_jax.fitting.curve.matching import model_and_data
 from twint_jax.fitting.curve.result import CurveResult
 from twint_jax.fitting.curve.scipy_options import refusing_scipys_options
+from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype
-from twint_jax.fitting.inputs import functions
+from twint_jax.fitting.inputs import functions, keys
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
@@ -45,6 +46,9 @@ def curve_fit(
     axis: int | str = -1,
     weights: Tabular | None = None,
     fixed: Mapping[str, Tabular] | None = None,
+    by: str | Tabular | None = None,
+    window: int | None = None,
+    step: int = 1,
     cov_type: str = "observed",
     clusters: Tabular | None = None,
     lags: int | None = None,
@@ -75,6 +79,10 @@ def curve_fit(
         axis: As in `fit`.
         weights: As in `fit`.
         fixed: Coefficients, by name, and parameters of the errors to hold.
+        by: Labels that sort the points of a long table into curves, as in `fit`. `p0` and `fixed`
+            may then have a value for each, under its label.
+        window: As in `fit`.
+        step: As in `fit`.
         cov_type: As in `fit`.
         clusters: As in `fit`.
         lags: As in `fit`.
@@ -107,11 +115,15 @@ def curve_fit(
     is_robust = estimators.is_robust(estimator)
     if is_robust:
         estimators.check_robust(obstacle)
+    if by is not None or keys.is_groupby(y):
+        p0 = coefficients.with_a_row_for_each_group(f, p0)
     names = coefficients.coefficient_names(f, p0)
     limits = coefficients.read_bounds(bounds, names)
     kind = RobustCurveModel if is_robust else CurveModel
     untraced = kind(family, limits, size=len(names), function=UserFunction(f, identity=None))
-    given = RowArguments(weights=weights, sigma=sigma, clusters=clusters)
+    given = RowArguments(
+        weights=weights, sigma=sigma, clusters=clusters, by=by, window=window, step=step
+    )
     model, seen = model_and_data(untraced, x, y, axis, given, check_dtype(dtype))
     seen = seen._replace(labels=dataclasses.replace(seen.labels, coef=pd.Index(names)))
 
@@ -124,7 +136,7 @@ def curve_fit(
         dtype=dtype,
         devices=devices,
     )
-    task = build_task(model, seen, options)
+    task = probes.with_padding_checked(build_task(model, seen, options))
     solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
     warn(
         *sentences,

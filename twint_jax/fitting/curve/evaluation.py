@@ -1,9 +1,8 @@
-"""A fitted curve, and its standard error, at any points."""
+"""A fitted curve, and its slopes in the coefficients, at any points."""
 
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,11 +11,12 @@ from twint_jax.fitting.execution.environment import FLOAT64
 from twint_jax.fitting.execution.programs import Kernel, Signature
 from twint_jax.fitting.execution.shapes import FEW, padded_length, power_of_four
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.regression.lines import Line
+from twint_jax.fitting.results import row_laws
+from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle.models.curve.model import CurveModel
-from twint_jax.mle.optimize.linalg import dot
 
-_NUMBERS_AT_ONCE = 2**18
-_TRUSTED = 100  # roundings; a variance that has cancelled to fewer is not known
+_NUMBERS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -28,50 +28,44 @@ class _Values(Kernel):
     def __call__(self, *arguments: Array) -> Array:
         return jax.vmap(self._of_one_curve)(*arguments)
 
-    def _of_one_curve(self, design: Array, coef: Array, *errors: Array) -> Array:
+    def _of_one_curve(self, design: Array, coef: Array) -> Array:
         return self.model.call(coef, design).astype(coef.dtype)
 
 
-class _StandardErrors(_Values):
-    def _of_one_curve(self, design: Array, coef: Array, *errors: Array) -> Array:
-        """The standard error at each point, by the delta method."""
-        stderr, correlation = errors
-        moves = self.model.tangent(coef, design).jacobian * stderr[None]
-        size = jnp.max(jnp.abs(moves), axis=1, keepdims=True)
-        moves /= jnp.where(size > 0, size, 1)
-        variance = jnp.sum(dot(moves, correlation) * moves, axis=1)
-        is_lost = (variance < _TRUSTED * jnp.finfo(variance.dtype).eps) & (size[:, 0] > 0)
-        return jnp.where(is_lost, jnp.nan, size[:, 0] * jnp.sqrt(variance))
+class _Slopes(_Values):
+    def _of_one_curve(self, design: Array, coef: Array) -> Array:
+        return self.model.tangent(coef, design).jacobian.T
 
 
-def _evaluate(
-    kind: type[_Values], task: Task, design: np.ndarray, *by_series: np.ndarray
-) -> np.ndarray:
-    """`design` has the batch's axes or is shared. The others have a row for each series."""
+def _evaluate(kind: type[_Values], task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """`coef` has a row for each of some series, which may share one `design`."""
     model = task.model
     assert isinstance(model, CurveModel)
     length, width = design.shape[-2:]
-    if not length:
-        return np.empty((*task.batch, 0))
     padded = length if model.rows else padded_length(length)
     most_rows = max(1, _NUMBERS_AT_ONCE // (padded * model.size))
-    rows = 1 if task.count <= FEW else min(most_rows, power_of_four(task.count))
-    shapes = [(rows, padded, width), *((rows, *array.shape[1:]) for array in by_series)]
+    rows = 1 if len(coef) <= FEW else min(most_rows, power_of_four(len(coef)))
     dtype = task.dtype if model.function.has_callback else FLOAT64  # which it may not manage
+    shapes = [(rows, padded, width), (rows, model.size)]
     signature = Signature.on_default_device(kind(model), shapes, dtype)
 
-    designs = np.broadcast_to(design, (*task.batch, length, width)).reshape(-1, length, width)
-    values = chunks.evaluate(signature, designs, *by_series)
-    values[np.isnan(by_series[0]).any(axis=1)] = np.nan
-    return np.where(np.isnan(design).any(axis=-1), np.nan, values.reshape(*task.batch, length))
+    designs = np.broadcast_to(design, (len(coef), length, width))
+    shape = (model.size, length) if kind is _Slopes else (length,)
+    return chunks.evaluate(signature, designs, coef, shape=shape)
 
 
-def curve_at(task: Task, design: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    return _evaluate(_Values, task, design, coef)
+class Curve(Line):
+    def at(self, task: Task, values: np.ndarray, rows: RowSet, key: str = "design") -> np.ndarray:
+        def of_design(block: np.ndarray, design: np.ndarray) -> np.ndarray:
+            coef = values[block, task.model.layout.place("coef")]
+            is_unknown = np.isnan(coef).any(axis=1, keepdims=True) | np.isnan(design).any(axis=-1)
+            return np.where(is_unknown, np.nan, _evaluate(_Values, task, coef, design))
 
+        return row_laws.by_row(task, rows, of_design)
 
-def error_at(
-    task: Task, design: np.ndarray, coef: np.ndarray, stderr: np.ndarray, correlation: np.ndarray
-) -> np.ndarray:
-    """The standard error of `curve_at`."""
-    return _evaluate(_StandardErrors, task, design, coef, stderr, correlation)
+    def slopes(self, task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
+        return _evaluate(_Slopes, task, coef, design)
+
+    def has_intercept(self, design: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """By custom a curve is compared with the mean, whether or not it can be constant."""
+        return np.ones(len(is_used), bool)

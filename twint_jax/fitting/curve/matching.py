@@ -1,6 +1,7 @@
 """Finds the reading of x that suits a user's curve, by tracing it on each."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -45,7 +46,7 @@ def _for_these_data(model: CurveModel, seen: Observations, dtype: np.dtype) -> C
 
     function = model.function.function
     assert function is not None
-    length = seen.data.y.shape[-1]
+    length = seen.length
     try:
         shape = tracing.output_shape("f", model, function, length, dtype)
     except KeyError as error:
@@ -72,6 +73,15 @@ def _for_these_data(model: CurveModel, seen: Observations, dtype: np.dtype) -> C
     return dataclasses.replace(model, rows=None if may_be_padded else length)
 
 
+def _as_curves(design: np.ndarray, seen: Observations) -> np.ndarray:
+    """Every row of a long table, in pieces as long as the curves that f is known to take."""
+    if seen.parts is None:
+        return design
+    width = design.shape[-1]
+    count = math.ceil(design.size / (seen.length * width))
+    return np.resize(design, (count, seen.length, width))
+
+
 def model_and_data(
     bare: CurveModel, x: object, y: object, axis: int | str, given: RowArguments, dtype: np.dtype
 ) -> tuple[CurveModel, Observations]:
@@ -89,6 +99,6 @@ def model_and_data(
                 errors.append(error)
             else:
                 model = tracing.with_function("f", model, function, dtype)
-                check_indices(model, design, dtype)
+                check_indices(model, _as_curves(design, seen), dtype)
                 return model, seen
     raise errors[0]

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs import keys, named_axes
 from twint_jax.fitting.inputs.frames import as_frame
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned_rows, positions
 from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
@@ -143,6 +143,11 @@ def read_curves(
     x: object, y: object, axis: int | str, given: RowArguments
 ) -> Iterator[tuple[Observations, Form]]:
     """The data, for each way in which x can be read. An array like y has two."""
+    y, given = given.ungrouping(y)
+    if keys.is_groupby(x):
+        x, _ = keys.split_groupby(x)
+        if given.by is None:
+            raise ValueError("x is a GroupBy and y is not; group y too, or pass by=.")
     table, number = read_with_axis("y", y, axis, ragged=axis == -1)
     if table.values.ndim == 0:
         raise ValueError("y is one number; give an array with a value for each point.")

@@ -1,4 +1,4 @@
-"""The result of `curve_fit`: that of a regression, with bands around the curve."""
+"""The result of `curve_fit`: that of a regression, whose line is a user's function."""
 
 from __future__ import annotations
 
@@ -7,28 +7,24 @@ from typing import Self
 
 import numpy as np
 
-from twint_jax.fitting.curve import evaluation
+from twint_jax.fitting.curve.evaluation import Curve
 from twint_jax.fitting.curve.matching import check_indices
 from twint_jax.fitting.curve.reader import read_new_points
 from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inference import bootstrap, quantile_intervals
-from twint_jax.fitting.inference.intervals import critical_value, widening
+from twint_jax.fitting.inference import bootstrap
 from twint_jax.fitting.inputs.tables import Table, Tabular
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import Scope
-from twint_jax.fitting.results import row_laws
+from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.labelling import RowValues
-from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.fitting.results.with_function import WithFunction
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.models.curve.model import CurveModel
 
-_ON_EXACT_CURVE = 1e-4  # of its size: far above any rounding, and far below an outlier
-
 
 class CurveResult(WithFunction, RegressionResult):
-    """A `RegressionResult` whose line is a curve, with bands around it. `curve_fit` returns one.
+    """A `RegressionResult` whose line is a curve. `curve_fit` returns one.
 
     Where a method takes new rows, they are values of x, given as they were for the fit. The result
     of one curve unpacks as SciPy's does: `popt, pcov = curve_fit(...)`.
@@ -36,7 +32,7 @@ class CurveResult(WithFunction, RegressionResult):
     Attributes:
         params: "coef", then the errors' "scale" and shapes.
         coef: The coefficients, named after the arguments of f.
-        robustness_weights: How much each point counted.
+        outliers: Which points are bad; see also `robustness_weights` and `leverage`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -50,8 +46,18 @@ class CurveResult(WithFunction, RegressionResult):
         [2.] [2.] 0.0
     """
 
+    _line = Curve()
+
     def __init__(self, task: Task, solution: Solution[np.ndarray]):
         super().__init__(task, solution, formulas={})
+
+    def __getstate__(self) -> storage.State:
+        """The summary's R-squared needs the function, which the pickle may not bring back."""
+        return super().__getstate__() | {"rsquared": self._measures_of_fit().get("R-squared")}
+
+    def __setstate__(self, state: storage.State) -> None:
+        super().__setstate__(state)
+        self._known_rsquared = state.get("rsquared")
 
     def __iter__(self) -> Iterator[np.ndarray]:  # type: ignore[override]
         if self._task.batch:
@@ -69,11 +75,6 @@ class CurveResult(WithFunction, RegressionResult):
     def _curve(self) -> CurveModel:
         assert isinstance(self._model, CurveModel)
         return self._model
-
-    @staticmethod
-    def _line_at(task: Task, values: np.ndarray, rows: RowSet, key: str = "design") -> np.ndarray:
-        coef = values[:, task.model.layout.place("coef")]
-        return evaluation.curve_at(task, rows.designs[key], coef)
 
     def _new_design(self, key: str, what: str, new: object, scope: Scope) -> Table:
         self._task_with_function()
@@ -95,24 +96,9 @@ class CurveResult(WithFunction, RegressionResult):
         self._task_with_data()
         return self._task_with_function()
 
-    def _points(self, x: Tabular | None) -> RowSet:
-        if x is None:
-            return self._fitted_rows()
-        table = self._new_design("design", "x", x, {})
-        return row_laws.new_rows(self._task, {"design": table.values}, None, table.index)
+    # These two take x where those of a regression take new rows, and a curve has no dispersion.
 
-    def _curve_reach(self, rows: RowSet, level: float) -> np.ndarray:
-        """Half the width of the curve's interval. A coefficient on a bound counts as known."""
-        size = self._curve.size
-        coef = self._solution.values[:, :size]
-        lower, upper = np.transpose(self._curve.bounds)
-        is_on_bound = (coef == lower) | (coef == upper)
-        stderr = np.where(is_on_bound, 0, self._solution.stderr[:, :size])
-        stderr *= critical_value(level) * widening(self._task, self._solution, level)
-        correlation = self._solution.correlation[:, :size, :size]
-        return evaluation.error_at(self._task, rows.designs["design"], coef, stderr, correlation)
-
-    def confidence_band(
+    def confidence_band(  # type: ignore[override]
         self,
         x: Tabular | None = None,
         level: float = 0.95,
@@ -125,24 +111,9 @@ class CurveResult(WithFunction, RegressionResult):
 
         `method` is "wald", the delta method, or "bootstrap". The rest are as in `confint`.
         """
-        critical_value(level)
-        if method not in ("wald", "bootstrap"):
-            raise ValueError(f'method must be "wald" or "bootstrap", not {method!r}.')
-        rows = self._points(x)
+        return self._confidence_band(self._rows_of_line("x", x, {}), level, method, draws, seed)
 
-        def curve(values: np.ndarray, unused: object = None) -> np.ndarray:
-            return self._line_at(self._task, values, rows)
-
-        if method == "bootstrap":
-            low, high = quantile_intervals.by_bootstrap(
-                self._task_for_refits(), self._solution, curve, np.empty(0), level, draws, seed
-            )
-            return rows.labelled(low), rows.labelled(high)
-        line = curve(self._solution.values)
-        reach = self._curve_reach(rows, level)
-        return rows.labelled(line - reach), rows.labelled(line + reach)
-
-    def prediction_band(
+    def prediction_band(  # type: ignore[override]
         self, x: Tabular | None = None, level: float = 0.95, *, sigma: Tabular | None = None
     ) -> tuple[RowValues, RowValues]:
         """An interval for a new observation at each new or fitted point, as (low, high).
@@ -150,20 +121,4 @@ class CurveResult(WithFunction, RegressionResult):
         It is `predict_interval`, widened in quadrature by the curve's own uncertainty. If the fit
         had `sigma`, pass that of the new points.
         """
-        rows = self._rows(x, None, sigma, {})
-        low, high = self._central_interval(rows, level)
-        middle = (low + high) / 2
-        of_noise = (high - middle) * self._shaped(widening(self._task, self._solution, level))
-        reach = np.hypot(of_noise, self._curve_reach(rows, level))
-        return rows.labelled(middle - reach), rows.labelled(middle + reach)
-
-    def _robustness_weights(self, rows: RowSet, y: np.ndarray) -> np.ndarray:
-        """Where the scale is 0, a point is on the curve or counts for nothing."""
-        weights = super()._robustness_weights(rows, y)
-        is_exact = self._arrays(self._solution.values)["scale"][..., None] == 0
-        if not is_exact.any():
-            return weights
-        line = self._line_at(self._task, self._solution.values, rows)
-        size = np.fmax.reduce(np.abs(line), axis=-1, keepdims=True)
-        is_on_curve = np.where(np.isnan(line), np.nan, np.abs(y - line) <= _ON_EXACT_CURVE * size)
-        return np.where(is_exact, is_on_curve, weights)
+        return self._prediction_band(self._rows(x, None, sigma, {}), level)

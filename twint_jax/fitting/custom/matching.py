@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +13,7 @@ from twint_jax.fitting.custom.reader import NamedSeries, read_named_series
 from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.building import Options, common_batch
 from twint_jax.fitting.execution.environment import check_dtype
-from twint_jax.fitting.inputs import functions, spelling
+from twint_jax.fitting.inputs import functions, spelling, values
 from twint_jax.fitting.inputs.frames import as_frame, computed
 from twint_jax.fitting.inputs.functions import bounds_by_name
 from twint_jax.fitting.inputs.row_wise import RowArguments
@@ -48,13 +48,16 @@ def _possible_shapes(
     name: str, value: object, series: NamedSeries, batch: tuple[int, ...]
 ) -> list[tuple[int, ...]]:
     """The shapes that a parameter with this start may have, the likeliest first."""
-    table = read(f"start[{name!r}]", value)
+    labels = series.seen.labels.hidden or series.seen.labels
+    table = values.read_by_series(f"start[{name!r}]", value, labels)
     shape = table.values.shape
     if np.isnan(table.values).all() and table.values.size:
         raise ValueError(f"start[{name!r}] is NaN; give a value at which the density is finite.")
+    if series.seen.parts is not None and values.is_by_label(table, labels):
+        return [shape[len(shape) if labels.parts is not None else 1 :]]
     if shape and shape == batch:
         is_labelled = table.index is not None and series.seen.labels.series is not None
-        is_long = len(shape) > 1 or 2 * shape[0] > series.seen.data.y.shape[-1]
+        is_long = len(shape) > 1 or 2 * shape[0] > series.seen.length
         return [()] if is_labelled or is_long else [shape, ()]
     if len(shape) > 1 and shape[:-1] != batch:
         raise ValueError(
@@ -125,11 +128,12 @@ def model_of(
         shapes=(),
         entries=tuple(map(tuple, series.entries)),  # type: ignore[arg-type]
         takes_dict=isinstance(data, Mapping),
-        rows=series.seen.data.y.shape[-1],
+        rows=series.seen.length,
         constants=tuple(constants),
     )
     error: Exception
-    for shapes in _readings(start, series, common_batch(bare, series.seen.data)):
+    batch = series.seen.batch_with_parts(common_batch(bare, series.seen.data))
+    for shapes in _readings(start, series, batch):
         try:
             model = _with_shapes(bare, function, shapes, bounds, dtype)
         except (ValueError, TypeError, IndexError) as refusal:
@@ -140,16 +144,21 @@ def model_of(
 
 
 def _by_name(
-    function: Callable[..., object], columns: Columns, options: Options, bounds: object
+    function: Callable[..., object],
+    columns: Columns,
+    given: RowArguments,
+    options: Options,
+    bounds: object,
 ) -> dict[str, object]:
     """The columns that the function asks its series for; none, if it takes each as a series.
 
     The others are left out, since they may hold text, and their gaps should drop no row.
     """
     asked: dict[str, object] = {}
+    parts = RowArguments(by=given.by, window=given.window, step=given.step)
     while True:  # each round adds a column, or is the last
         trial = asked or {"": np.zeros(columns.frame.length)}
-        series = read_named_series(trial, -1, RowArguments())
+        series = read_named_series(trial, -1, parts)
         try:
             model_of(function, trial, series, options, bounds)
         except KeyError as error:
@@ -173,12 +182,20 @@ def read_as_taken(
     bounds: object,
 ) -> tuple[object, NamedSeries]:
     """The data as the function takes them: a frame becomes a dict, if it reads columns by name."""
-    data = computed(data)
-    if axis == -1 and not isinstance(data, Mapping) and as_frame("data", data) is not None:
+    data, given = given.ungrouping(computed(data))
+    if isinstance(data, Mapping) and given.column_names():
+        lengths = [len(value) for value in data.values() if isinstance(value, Sized)]
+        with_columns = given.with_columns(data.get, lengths, data)
+        named = given.columns_taken_by(with_columns)
+        data, given = {name: data[name] for name in data if name not in named}, with_columns
+    elif axis == -1 and not isinstance(data, Mapping) and as_frame("data", data) is not None:
         from twint_jax.fitting.inputs.columns import Columns
 
         columns = Columns("data", data)
-        if asked := _by_name(function, columns, options, bounds):
-            series = read_named_series(asked, axis, given.with_columns_of(columns))
+        with_columns = given.with_columns_of(columns)
+        if asked := _by_name(function, columns, with_columns, options, bounds):
+            series = read_named_series(asked, axis, with_columns)
             return asked, series._replace(seen=series.seen._replace(frame=columns.frame))
+        if given.column_names():
+            data, given = columns.without(given.columns_taken_by(with_columns)), with_columns
     return data, read_named_series(data, axis, given)

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from twint_jax.fitting.custom import warnings
 from twint_jax.fitting.custom.matching import model_of, read_as_taken
 from twint_jax.fitting.custom.result import MaximizeResult
-from twint_jax.fitting.execution import tracing
+from twint_jax.fitting.execution import probes, tracing
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype
 from twint_jax.fitting.inputs import functions
@@ -34,6 +34,9 @@ def maximize(
     weights: Tabular | None = None,
     fixed: Mapping[str, Tabular] | None = None,
     optimizer: optax.GradientTransformation | None = None,
+    by: str | Tabular | None = None,
+    window: int | None = None,
+    step: int = 1,
     cov_type: str = "observed",
     clusters: Tabular | None = None,
     lags: int | None = None,
@@ -54,6 +57,10 @@ def maximize(
         weights: As in `fit`.
         fixed: Parameters to hold. In a vector, NaN leaves an element free.
         optimizer: As in `fit`.
+        by: Labels that sort the rows of a long table into series, as in `fit`. `start` and `fixed`
+            may then have a value for each, under its label.
+        window: As in `fit`.
+        step: As in `fit`.
         cov_type: As in `fit`.
         clusters: As in `fit`.
         lags: As in `fit`.
@@ -83,11 +90,11 @@ def maximize(
         dtype=dtype,
         devices=devices,
     )
-    given = RowArguments(weights=weights, clusters=clusters)
+    given = RowArguments(weights=weights, clusters=clusters, by=by, window=window, step=step)
     as_taken, series = read_as_taken(log_density, data, axis, given, options, bounds)
     model = model_of(log_density, as_taken, series, options, bounds)
     model = tracing.with_function("log_density", model, log_density, check_dtype(dtype))
-    task = build_task(model, series.seen, options)
+    task = probes.with_padding_checked(build_task(model, series.seen, options))
     solution, sentences = function_warnings.solved(task, series.seen, warnings.CURES)
     warn(*sentences, warnings.faulty_row(task, solution), warnings.spoilt_by_gaps(task, solution))
     return MaximizeResult(task, solution)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.probes import Probe
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.results.causes import FailedSeries
 from twint_jax.fitting.results.labelling import series_index
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, NON_FINITE
@@ -36,7 +37,7 @@ class _Faults(NamedTuple):
 
 
 def _faults_at_start(task: Task, position: int) -> _Faults:
-    from twint_jax.mle.models.custom import absorbing_zeros  # whose `jax.extend` loads slowly
+    from twint_jax.mle.models.common import absorbing_zeros  # whose `jax.extend` loads slowly
 
     probe = Probe.of(task, position)
     model = probe.model
@@ -78,7 +79,7 @@ def faulty_row(task: Task, solution: Solution[np.ndarray]) -> str:
     rows = first_term + np.flatnonzero(is_faulty & counts[first_term:])
     if not rows.size:
         return ""
-    row = rows[0] if task.labels.rows is None else task.labels.rows[rows[0]]
+    row = FailedSeries.at(task, position).row_name(rows[0])
     series = f" of series {series_index(task)[position]}" if task.batch else ""
     fault = "is not finite" if lacks_value else "has a derivative that is not finite"
     return (

@@ -78,8 +78,8 @@ def _buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
 def _load(buffers: Sequence[np.ndarray], arrays: Sequence[np.ndarray], count: int) -> None:
     for buffer, array in zip(buffers, arrays):
         buffer[(slice(count), *map(slice, array.shape[1:2]))] = array
-    if arrays[0].ndim > 1:  # an earlier chunk may have been longer
-        buffers[0][:count, arrays[0].shape[1] :] = np.nan
+        if array.ndim > 1 and array.shape[1] < buffer.shape[1]:
+            buffer[:count, array.shape[1] :] = np.nan  # an earlier chunk may have been longer
 
 
 def run(
@@ -120,9 +120,14 @@ def run(
     _in_threads(work, min(_thread_count(signature.devices), len(starts)))
 
 
-def evaluate(signature: Signature, *arrays: np.ndarray) -> np.ndarray:
-    """`run`, for a kernel that gives a value for each element or row of its first array."""
-    answers = np.empty(arrays[0].shape[:2])
+def evaluate(
+    signature: Signature, *arrays: np.ndarray, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """`run`, for a kernel whose answer for each series has this shape, less any padding.
+
+    By default it has a value for each element or row of its first array.
+    """
+    answers = np.empty(arrays[0].shape[:2] if shape is None else (len(arrays[0]), *shape))
 
     def keep(chunk: slice, values: np.ndarray) -> None:
         answers[chunk] = values[tuple(map(slice, answers.shape))]

@@ -1,5 +1,6 @@
 """Questions about a user's function that are settled by calling it, outside any search."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _UNMOVED = 1e-9  # as a share of the start
 _NUDGE = 1e-3  # as a share of a parameter's size
 _NO_EFFECT = 1e-9  # of a nudge, as a share of a typical residual or term
 _LADDER = np.outer([-1, 1], np.geomspace(1e-2, 1e12, 43)).ravel()  # three rungs a decade
+_MOST_LENGTHS = 20  # of groups, where each length takes some seconds to compile
 
 
 def _model_of(task: Task) -> FunctionModel:
@@ -132,6 +134,15 @@ def stalled(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     return is_stalled
 
 
+def are_alike(first: np.ndarray, second: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether two evaluations of a function differ by no more than its rounding may."""
+    size = np.abs(first[np.isfinite(first)]).max(initial=0)
+    rounding = np.sqrt(np.finfo(dtype).eps) * size
+    return first.shape == second.shape and np.allclose(
+        first, second, rtol=0, atol=rounding, equal_nan=True
+    )
+
+
 def depends_on_order(task: Task, solution: Solution[np.ndarray]) -> bool:
     """Whether the function would treat the first series' rows otherwise if they were reversed."""
     if not task.count:
@@ -143,6 +154,45 @@ def depends_on_order(task: Task, solution: Solution[np.ndarray]) -> bool:
     with own_settings(task.dtype):
         forwards = probe.at(parameters)
         backwards = probe._replace(columns=probe.columns[::-1]).at(parameters)[::-1]
-    size = np.abs(forwards[np.isfinite(forwards)]).max(initial=0)
-    rounding = np.sqrt(np.finfo(task.dtype).eps) * size
-    return not np.allclose(forwards, backwards, rtol=0, atol=rounding, equal_nan=True)
+    return not are_alike(forwards, backwards, task.dtype)
+
+
+def _is_spoilt_by_padding(task: Task, position: int) -> bool:
+    """Whether NaN after the last row of this series would change the values at its own rows."""
+    probe = Probe.of(task, position)._replace(target=np.zeros(()))
+    # Its own gaps could hide the effect, and so could a start such as rho = 0.
+    stand_ins = np.nan_to_num(np.fmax.reduce(probe.columns, axis=0))
+    columns = np.where(np.isnan(probe.columns), stand_ins, probe.columns)
+    nudged = probe.start + _NUDGE * (np.abs(probe.start) + (probe.start == 0))
+    parameters = np.where(nudged < np.transpose(probe.model.bounds)[1], nudged, probe.start)
+    padded = np.pad(columns, ((0, task.length - len(columns)), (0, 0)), constant_values=np.nan)
+    try:
+        alone = probe._replace(columns=columns).at(parameters)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"The function takes a group of {task.length} rows, but fails on one of "
+            f"{len(columns)}; write it for any length, or give every group as many rows."
+        ) from error
+    with_padding = probe._replace(columns=padded).at(parameters)[: len(alone)]
+    return not (are_alike(alone, with_padding, task.dtype) and np.isfinite(alone).any())
+
+
+def with_padding_checked(task: Task) -> Task:
+    """The task, with groups of each length kept apart if the function cannot skip padding."""
+    lengths = task.lengths(np.arange(task.count))
+    shorter = np.flatnonzero(lengths < task.length)
+    if task.model.workload.exact_length is None or not shorter.size:
+        return task
+    typical = shorter[np.argsort(lengths[shorter])[len(shorter) // 2]]
+    with own_settings(task.dtype), np.errstate(all="ignore"):
+        if not _is_spoilt_by_padding(task, int(typical)):
+            return task
+    distinct = len(np.unique(lengths))
+    if distinct > _MOST_LENGTHS:
+        raise ValueError(
+            f"The function reads a whole group at once, as a mean does, so it must be compiled for "
+            f"each length; the groups have {distinct}, and the limit is {_MOST_LENGTHS}. Make it "
+            "skip NaN, as jnp.nanmean does, or see that it is finite at the start."
+        )
+    model = dataclasses.replace(_model_of(task), is_spoilt_by_padding=True)
+    return dataclasses.replace(task, model=model)

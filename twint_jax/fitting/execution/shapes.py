@@ -98,6 +98,8 @@ def by_length(task: Task) -> list[np.ndarray]:
     if task.parts is None or task.parts.are_windows:
         return [positions]
     distinct, which = np.unique(task.lengths(positions), return_inverse=True)
+    if task.model.workload.keeps_lengths_apart:
+        return [positions[which == k] for k in range(len(distinct))]
     row_cost = load_of(task, task.count, task.length).row_cost
     padded = np.array([padded_length(int(length), row_cost) for length in distinct])[which]
     classes = np.unique(padded)
@@ -118,6 +120,16 @@ def _coarse_length(task: Task, load: Load) -> int | None:
         return None
     most = _CPU_CHUNK.numbers // _widened(task.model).workload.numbers_per_row
     return next((length for length in _COARSE_LENGTHS if load.length <= length <= most), None)
+
+
+def _length_for_function(task: Task, load: Load) -> int | None:
+    """The length for a user's function that may read any of its rows; None for other models."""
+    workload = task.model.workload
+    if workload.exact_length is None:
+        return None
+    if workload.keeps_lengths_apart:
+        return load.length
+    return min(workload.exact_length, padded_length(load.length, load.row_cost))
 
 
 def _with_zeros(array: np.ndarray, width: int) -> np.ndarray:
@@ -181,7 +193,7 @@ def _with_bounds(task: Task) -> Task:
 def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
     """A task with the same answers for these series in the form that is compiled, and its load."""
     load = load_of(task, len(positions), int(task.lengths(positions).max()))
-    length = task.model.workload.exact_length or _coarse_length(task, load)
+    length = _length_for_function(task, load) or _coarse_length(task, load)
     if length is not None:
         task = _with_spare_columns(task)
     else:

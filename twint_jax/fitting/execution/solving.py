@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import chunks, estimator, limits, programs, remote_rows, shapes
+from twint_jax.fitting.execution import chunks, estimator, limits, programs, shapes
 from twint_jax.fitting.execution.environment import default_device
 from twint_jax.fitting.execution.programs import Signature
+from twint_jax.fitting.execution.remote import second_starts
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, UNFINISHED
@@ -103,7 +104,8 @@ def _solved(task: Task) -> Solution[np.ndarray]:
     sets = shapes.by_length(task)
     if len(sets) == 1:
         return _solved_at_one_length(task, sets[0])
-    prepare([task])
+    if not task.model.holds_function:  # few of whose programs stay in memory
+        prepare([task])
     solutions = [_solved_at_one_length(task, positions) for positions in sets]
     places = np.argsort(np.concatenate(sets))
     return Solution(*(np.concatenate(field)[places] for field in zip(*solutions)))
@@ -145,9 +147,9 @@ def _keep_information(task: Task, solution: Solution[np.ndarray]) -> None:
 
 def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[np.ndarray, Task]]:
     """The `subsets` of series with no peak or a doubtful one, in a form that may do better."""
-    bulk = remote_rows.bulk_of_suspects(task, first)
+    bulk = second_starts.bulk_of_suspects(task, first)
     for positions, subset in subsets(task, np.array(list(bulk), int)):
-        yield positions, remote_rows.starting_from(subset, [bulk[k] for k in positions.tolist()])
+        yield positions, second_starts.starting_from(subset, [bulk[k] for k in positions.tolist()])
 
     unsettled = np.flatnonzero(first.status == MAX_STEPS)
     slower_model = task.model.for_second_attempt(task.settings.cov_type) if unsettled.size else None
@@ -166,7 +168,7 @@ def overwrite(
 def run(task: Task) -> Solution[np.ndarray]:
     """Solve every series; the results have one flat batch axis."""
     if isinstance(task.model, HasDesigns) and task.model.is_screened:
-        from twint_jax.fitting.execution import screening  # which loads SciPy
+        from twint_jax.fitting.execution.remote import screening  # which loads SciPy
 
         set_aside = screening.bad_remote_rows(task)
         return _solved(dataclasses.replace(task, set_aside=set_aside))._replace(set_aside=set_aside)

@@ -66,7 +66,7 @@ class Task:
     def in_batches(self, positions: np.ndarray, rows_at_once: int) -> Iterator[np.ndarray]:
         """Places in `positions`, in batches of like length that `subset` can afford to copy."""
         lengths = np.maximum(self.lengths(positions), 1)
-        classes = np.ceil(np.log2(lengths))
+        classes = lengths if self.model.workload.keeps_lengths_apart else np.ceil(np.log2(lengths))
         for own_class in np.unique(classes):
             places = np.flatnonzero(classes == own_class)
             at_once = max(1, rows_at_once // lengths[places].max())
@@ -87,9 +87,13 @@ class Task:
         if np.all(chosen.lengths == rows.shape[1]):
             return data
         is_padding = np.arange(rows.shape[1]) >= chosen.lengths[:, None]
-        y = data.y.astype(float)
-        y[is_padding] = np.nan
-        return data._replace(y=y)
+        data = data._replace(y=np.where(is_padding, np.nan, data.y))
+        if self.model.workload.exact_length is None:
+            return data
+        # A function that mixes its rows must not see a copy of the last one.
+        tables = data.covariates.items()
+        gaps = is_padding[..., None]
+        return data._replace(covariates={key: np.where(gaps, np.nan, t) for key, t in tables})
 
     def free(self) -> np.ndarray:
         """Which elements of the flat vector are free, with a row for each series."""

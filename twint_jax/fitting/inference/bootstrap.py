@@ -1,6 +1,6 @@
 """The bootstrap. A resample is a vector of weights, so all of them fit as one batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -136,3 +136,21 @@ def intervals(
         for position, values in resampled_estimates(task, solution, elements, draws, seed):
             ends[:, position, elements] = percentiles(values, level)
     return np.where(np.isnan(solution.values), np.nan, ends)
+
+
+def intervals_of_function(
+    task: Task,
+    solution: Solution[np.ndarray],
+    function: Callable[[np.ndarray], np.ndarray],
+    level: float,
+    draws: int,
+    seed: int,
+) -> np.ndarray:
+    """The low and high ends, stacked, for a function of every series' flat estimates."""
+    numbers_a_draw = solution.values.size + function(solution.values).size
+    check_size(draws, seed, numbers_a_draw, cure="ask about fewer series or rows")
+    elements = np.arange(task.model.layout.size)
+    resampled = np.full((draws, *solution.values.shape), np.nan)
+    for position, values in resampled_estimates(task, solution, elements, draws, seed):
+        resampled[:, position] = values
+    return percentiles(np.stack([function(draw) for draw in resampled]), level)

@@ -30,6 +30,14 @@ def critical_value(level: object) -> float:
     return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
+def is_by_bootstrap(level: float, method: object) -> bool:
+    """Checks the options of an interval for a function of the estimates, which has no profile."""
+    critical_value(level)
+    if method not in ("wald", "bootstrap"):
+        raise ValueError(f'method must be "wald" or "bootstrap", not {method!r}.')
+    return method == "bootstrap"
+
+
 def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     """Each series' observations, less its free coefficients."""
     is_coefficient = np.array([owner.is_coefficient for owner in task.model.layout.owners()])
@@ -43,7 +51,13 @@ def widening(task: Task, solution: Solution[np.ndarray], level: float) -> np.nda
         return np.ones((task.count, 1))
     from scipy import special
 
-    return -special.stdtrit(residual_df(task, solution), (1 - level) / 2)[:, None] / normal
+    distinct, places = np.unique(residual_df(task, solution), return_inverse=True)
+    return -special.stdtrit(distinct, (1 - level) / 2)[places, None] / normal
+
+
+def critical_values(task: Task, solution: Solution[np.ndarray], level: float) -> np.ndarray:
+    """A column with each series' critical value, from the normal or from Student's t."""
+    return critical_value(level) * widening(task, solution, level)
 
 
 def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -72,7 +86,7 @@ def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
 def wald(task: Task, solution: Solution[np.ndarray], level: float) -> Ends:
     layout = task.model.layout
     with np.errstate(over="ignore"):
-        reach = critical_value(level) * widening(task, solution, level) * solution.stderr
+        reach = critical_values(task, solution, level) * solution.stderr
     return Ends(
         low=moved(layout, solution.values, -reach), high=moved(layout, solution.values, reach)
     )

@@ -1,4 +1,4 @@
-"""Confidence intervals for fitted quantiles, by the delta method or the bootstrap."""
+"""Confidence intervals for fitted quantiles, by the delta method."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inference import bootstrap, intervals
+from twint_jax.fitting.inference import delta, intervals
 from twint_jax.fitting.inference.intervals import Ends
 from twint_jax.mle._solve import Solution
 
@@ -21,11 +21,7 @@ def _independent_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarra
 
     A shape on its boundary counts as known, so that there is an answer at the normal limit.
     """
-    layout = task.model.layout
-    is_shape = np.isin(
-        [owner.name for owner in layout.owners()], task.model.declaration.shape_names
-    )
-    stderr = np.where((is_shape | ~task.free()) & np.isnan(solution.stderr), 0, solution.stderr)
+    stderr = delta.stderr_or_zero(task, solution)
     variances, directions = np.linalg.eigh(np.nan_to_num(solution.correlation))
     root = directions * np.sqrt(np.maximum(variances, 0))[:, None]
     return np.moveaxis(stderr[:, :, None] * root, -1, 0)
@@ -63,22 +59,3 @@ def wald(
         ends = [median + unit * np.sinh(np.arcsinh(distance) + move) for move in moves]
     is_certain = np.isinf(estimate) | (unit == 0)
     return Ends(*(np.where(is_certain, estimate, end) for end in ends))
-
-
-def by_bootstrap(
-    task: Task,
-    solution: Solution[np.ndarray],
-    quantiles: Quantiles,
-    p: np.ndarray,
-    level: float,
-    draws: int,
-    seed: int,
-) -> Ends:
-    intervals.critical_value(level)
-    numbers_a_draw = solution.values.size + quantiles(solution.values, p).size
-    bootstrap.check_size(draws, seed, numbers_a_draw, cure="ask about fewer series or rows")
-    elements = np.arange(task.model.layout.size)
-    resampled = np.full((draws, *solution.values.shape), np.nan)
-    for position, values in bootstrap.resampled_estimates(task, solution, elements, draws, seed):
-        resampled[:, position] = values
-    return Ends(*bootstrap.percentiles(np.stack([quantiles(draw, p) for draw in resampled]), level))

@@ -49,6 +49,11 @@ class Columns:
                 )
         return {name: self.frame.column_at(self.places[name][0]) for name in names}
 
+    def without(self, names: Collection[str]) -> Frame:
+        """The frame, less the columns that other arguments have taken."""
+        kept = [k for k, name in enumerate(self.frame.names) if str(name) not in names]
+        return self.frame.select(kept)
+
     def as_argument(self, name: str) -> pd.Series | pd.Index | None:
         """A column, with labels on its rows only if the frame's have any; None if there is none.
 

@@ -105,6 +105,8 @@ def as_frame(what: str, data: Any, ragged: bool = False) -> Frame | None:
     `ragged` its columns are separate series, so shorter ones are padded.
     """
     data = computed(data)
+    if isinstance(data, Frame):
+        return data
     if is_instance(data, "pandas", "DataFrame"):
         return _from_pandas(data, labelled=True)
     if isinstance(data, Mapping):

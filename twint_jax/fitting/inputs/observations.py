@@ -60,6 +60,17 @@ class Observations(NamedTuple):
         return self._replace(complaint=" ".join(distinct))
 
     @property
+    def length(self) -> int:
+        """The number of rows in the longest series of univariate data."""
+        return (
+            self.data.y.shape[-1] if self.parts is None else int(self.parts.lengths.max(initial=1))
+        )
+
+    def batch_with_parts(self, columns: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the batch, if the table's own series have this shape."""
+        return columns if self.parts is None else (*columns, len(self.parts.starts))
+
+    @property
     def matched_series(self) -> AxisLabels:
         """What any other input with a value for each series is matched to."""
         return (self.labels.hidden or self.labels).series

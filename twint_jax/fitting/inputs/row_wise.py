@@ -85,6 +85,11 @@ class RowArguments(NamedTuple):
             replaced[argument] = columns if argument == "by" else columns[0]
         return self._replace(**replaced)
 
+    def columns_taken_by(self, replaced: RowArguments) -> set[str]:
+        """The names among these arguments for which `with_columns` found columns."""
+        left = replaced.column_names()
+        return {name for k, names in self.column_names().items() if k not in left for name in names}
+
     def with_columns_of(self, columns: Columns) -> Self:
         """`with_columns`, for a frame."""
         levels = [name for name in columns.index.names if name is not None]

@@ -5,19 +5,69 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from twint_jax.fitting.inputs import named_axes
-from twint_jax.fitting.inputs.labels import aligned
+from twint_jax.fitting.inputs.labels import AxisLabels, aligned, is_default
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.tables import Table, read
 from twint_jax.mle._arguments import SCALE_BY_ROW, check_names
 from twint_jax.mle.core.parameters import SCALE, Layout, Parameter
 
 
+def _levels_like(given: AxisLabels, wanted: AxisLabels) -> AxisLabels:
+    """The levels of the series' labels that the `given` ones stand for.
+
+    So a value for each group serves all of its windows, and one for each value of one key serves
+    all the groups that have it. Levels go by name, or else from the first.
+    """
+    if given is None or wanted is None or given.nlevels >= wanted.nlevels:
+        return wanted
+    if is_default(given) and len(given) == len(wanted):  # which goes by position
+        return wanted
+    are_named = all(name is not None and wanted.names.count(name) == 1 for name in given.names)
+    kept = list(map(wanted.names.index, given.names)) if are_named else list(range(given.nlevels))
+    others = [level for level in range(wanted.nlevels) if level not in kept]
+    return wanted.reorder_levels(kept + others).droplevel(list(range(len(kept), wanted.nlevels)))
+
+
+def _by_label(
+    what: str, values: np.ndarray, given: AxisLabels, wanted: AxisLabels, axis: int = 0
+) -> np.ndarray:
+    return aligned(what, values, given, _levels_like(given, wanted), axis)
+
+
+def _names_any(given: AxisLabels, wanted: AxisLabels) -> bool:
+    """Whether the given labels are meant as those of some of these series."""
+    wanted = _levels_like(given, wanted)
+    if given is None or wanted is None or given.nlevels != wanted.nlevels:
+        return False
+    is_given = wanted.isin(given)
+    return bool(is_given.all() if is_default(given) else is_given.any())
+
+
+def is_by_label(table: Table, labels: Labels) -> bool:
+    """Whether a table has a row under the label of each series, group or window."""
+    return any(_names_any(table.index, wanted) for wanted in (labels.series, labels.parts))
+
+
+def _by_series_or_part(what: str, table: Table, labels: Labels) -> np.ndarray:
+    """A table whose rows are for the series, or for the groups or windows of every series."""
+    if _names_any(table.index, labels.parts) and not _names_any(table.index, labels.series):
+        return _by_label(what, table.values, table.index, labels.parts)[None]
+    return aligned(what, table.values, table.index, labels.series)[:, None]
+
+
 def _by_series_and_part(what: str, table: Table, labels: Labels) -> np.ndarray:
-    """A Series has a value for each series, and a frame is laid out as the estimates are."""
-    if table.columns is None:
-        return aligned(what, table.values, table.index, labels.series)[:, None]
-    by_part = aligned(what, table.values, table.index, labels.parts)
+    """A frame that is laid out as the estimates of a scalar are."""
+    by_part = _by_label(what, table.values, table.index, labels.parts)
     return aligned(what, by_part, table.columns, labels.series, axis=1).T
+
+
+def read_by_series(what: str, value: object, labels: Labels) -> Table:
+    """`read`, for which a dict of numbers under the series' labels is as a Series would be."""
+    table = read(what, value)
+    if not (isinstance(value, Mapping) and all(np.ndim(item) == 0 for item in value.values())):
+        return table
+    by_series = Table(table.values.ravel(), table.columns)
+    return by_series if is_by_label(by_series, labels) else table
 
 
 def _matched(shown: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
@@ -32,13 +82,17 @@ def _matched(shown: Labels, what: str, parameter: Parameter, value: object) -> n
         for axis, (_, names) in enumerate(element_dims, start=len(dims)):
             values = aligned(what, values, names, elements, axis)
         return values.reshape(values.shape + (1,) * (rank - len(element_dims)))
-    table = read(what, value)
-    if labels.parts is not None and table.index is not None and not parameter.shape:
-        return _by_series_and_part(what, table, labels)
+    table = read(what, value) if rank else read_by_series(what, value, labels)
     by_series = table.values.ndim > rank
-    values = aligned(
-        what, table.values, table.labels_on(0), labels.series if by_series else elements
-    )
+    if not by_series:
+        values = aligned(what, table.values, table.labels_on(0), elements)
+    elif labels.parts is None or table.index is None:
+        values = _by_label(what, table.values, table.labels_on(0), labels.series)
+    elif table.values.ndim > rank + 1:
+        return _by_series_and_part(what, table, labels)
+    else:
+        values = _by_series_or_part(what, table, labels)
+        return aligned(what, values, table.columns, elements, axis=2)
     return aligned(what, values, table.labels_on(1), elements, axis=1)
 
 

@@ -21,10 +21,7 @@ def _with_named_columns(data: object, given: RowArguments) -> tuple[Table, RowAr
 
     columns = Columns("data", data)
     replaced = given.with_columns_of(columns)
-    left = replaced.column_names()
-    used = {name for k, names in given.column_names().items() if k not in left for name in names}
-    kept = [k for k, name in enumerate(columns.frame.names) if str(name) not in used]
-    return read_frame("data", columns.frame.select(kept)), replaced
+    return read_frame("data", columns.without(given.columns_taken_by(replaced))), replaced
 
 
 def read_series(

@@ -103,12 +103,8 @@ class FitResult(WithDistribution):
         draws: int,
         seed: int,
     ) -> intervals.Ends:
-        if method == "bootstrap":
-            task = self._task_for_refits()
-            solution = self._solution
-            return quantile_intervals.by_bootstrap(task, solution, quantiles, p, level, draws, seed)
-        if method != "wald":
-            raise ValueError(f'method must be "wald" or "bootstrap", not {method!r}.')
+        if intervals.is_by_bootstrap(level, method):
+            return self._bootstrapped(lambda values: quantiles(values, p), level, draws, seed)
         needing_hessian(self._task.model, "The delta method", 'use method="bootstrap"')
         return quantile_intervals.wald(self._task, self._with_errors, quantiles, p, level)
 

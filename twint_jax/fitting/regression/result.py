@@ -1,39 +1,41 @@
-"""The result of a regression: that of a fit, with predictions and residuals."""
+"""The result of a regression: that of a fit, with predictions, bands and tests."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law, at_probabilities, at_values
-from twint_jax.fitting.execution.task import Task, row_mask
-from twint_jax.fitting.inference import bootstrap
-from twint_jax.fitting.inference.intervals import critical_value, residual_df
+from twint_jax.fitting.execution.family_functions import at_probabilities
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import bootstrap, intervals
 from twint_jax.fitting.inputs import row_wise
 from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.tables import Table, Tabular, read
 from twint_jax.fitting.inputs.values import probabilities
-from twint_jax.fitting.plain.result import FitResult
-from twint_jax.fitting.regression import absent_levels, stored_formulas
+from twint_jax.fitting.regression import absent_levels, hypotheses, stored_formulas
 from twint_jax.fitting.regression.designs import COEFFICIENTS, read_new_rows
+from twint_jax.fitting.regression.hypotheses import WaldTest
 from twint_jax.fitting.regression.scopes import Scope, callers_scope
+from twint_jax.fitting.regression.with_line import WithLine
 from twint_jax.fitting.results import picking, row_laws, storage
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.models.common.abilities import IsRobust
-from twint_jax.mle.models.common.rows import Data, incomplete_rows
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign
 
 
-class RegressionResult(FitResult):
-    """A `FitResult` with predictions and residuals. `regress` returns one.
+class RegressionResult(WithLine):
+    """A `FitResult` with predictions, residuals and tests. `regress` returns one.
 
     Values for each row are laid out as the responses were for pandas input, and otherwise have the
     rows on their last axis. A dropped row has NaN.
@@ -41,7 +43,7 @@ class RegressionResult(FitResult):
     Attributes:
         params: "coef", then "scale" or "dispersion_coef", then the shapes.
         residuals: The responses less the line.
-        robustness_weights: How much each row counted.
+        outliers: Which rows are bad; see also `robustness_weights` and `leverage`.
 
     Examples:
         >>> import twint_jax
@@ -57,18 +59,6 @@ class RegressionResult(FitResult):
         super().__init__(task, solution)
         # By covariate. After a pickle, each stays in its stored form until it is needed.
         self._formulas: dict[str, FormulaDesign | stored_formulas.StoredFormula] = dict(formulas)
-
-    @staticmethod
-    def _line_at(task: Task, values: np.ndarray, rows: RowSet, key: str = "design") -> np.ndarray:
-        """One design's fitted line, for these flat estimates."""
-        estimates = row_laws.estimates_by_row(task, absent_levels.as_zeros(task, values), rows)
-        line = np.einsum("...k,...k->...", rows.designs[key], estimates[COEFFICIENTS[key]])
-        return line if rows.is_unknown is None else np.where(rows.is_unknown, np.nan, line)
-
-    @classmethod
-    def _law_of_rows(cls, task: Task, values: np.ndarray, rows: RowSet) -> Law:
-        lines = {key: cls._line_at(task, values, rows, key) for key in rows.designs}
-        return row_laws.law_at(task, values, rows, lines)
 
     def __getstate__(self) -> storage.State:
         formulas = {
@@ -97,7 +87,7 @@ class RegressionResult(FitResult):
     @property
     def df_resid(self) -> Values:
         """The observations used, less the free coefficients."""
-        df = residual_df(self._task, self._solution)
+        df = intervals.residual_df(self._task, self._solution)
         return self._per_series(df.astype(self._counts().dtype), "df_resid")
 
     @property
@@ -110,51 +100,25 @@ class RegressionResult(FitResult):
         """The coefficients of log(scale^2), or None if the scale is constant."""
         return self.params.get("dispersion_coef")
 
-    @property
-    def dropped(self) -> Values:
-        """The number of rows left out because a value was missing."""
-        task = self._task_with_data()
-        missing = incomplete_rows(task.data)
-        counts = (
-            missing.sum(axis=-1) if task.parts is None else task.parts.totals(missing[..., 0, :])
-        )
-        return self._per_series(np.broadcast_to(counts, task.batch).flatten(), "dropped")
-
-    def _new_design(self, key: str, what: str, new: object, scope: Scope) -> Table:
+    def _formula(self, key: str, scope: Scope) -> FormulaDesign | None:
         formula = self._formulas.get(key)
-        if formula is None:
-            parameter = self._task.model.layout[COEFFICIENTS[key]]
-            return read_new_rows(
-                what, new, self._task.labels.of_elements(parameter), parameter.size
-            )
         if isinstance(formula, dict):
             formula = stored_formulas.restore(formula, scope)
             self._formulas[key] = formula
-        return formula.at_new_rows(what, new)
+        return formula
 
-    def _task_with_line(self) -> Task:
-        """The task, for anything that evaluates the line at the fitted rows."""
-        return self._task_with_data()
-
-    def _fitted_rows(self) -> RowSet:
-        rows, _ = self._fitted_rows_and_data()
-        return rows
-
-    def _fitted_rows_and_data(self) -> tuple[RowSet, Data[np.ndarray]]:
-        rows, data = row_laws.fitted_rows(self._task_with_line())
-        return absent_levels.with_unknown(self._task, self._solution.values, rows), data
+    def _new_design(self, key: str, what: str, new: object, scope: Scope) -> Table:
+        formula = self._formula(key, scope)
+        if formula is not None:
+            return formula.at_new_rows(what, new)
+        parameter = self._task.model.layout[COEFFICIENTS[key]]
+        return read_new_rows(what, new, self._task.labels.of_elements(parameter), parameter.size)
 
     def _new_rows(
         self, designs: Mapping[str, np.ndarray], sigma: np.ndarray | None, table: Table
     ) -> RowSet:
         rows = row_laws.new_rows(self._task, designs, sigma, table.shown_index())
         return absent_levels.with_unknown(self._task, self._solution.values, rows)
-
-    def _law_at(self, rows: RowSet) -> Law:
-        return self._law_of_rows(self._task, self._solution.values, rows)
-
-    def _law(self) -> Law:
-        return self._law_at(self._fitted_rows())
 
     def _new_sigma(self, sigma: object, design: Table) -> np.ndarray | None:
         if (sigma is None) != (self._task.data.measurement.sigma is None):
@@ -192,14 +156,17 @@ class RegressionResult(FitResult):
         sigmas = self._new_sigma(sigma, table)
         return self._new_rows(designs, sigmas, table)
 
+    def _rows_of_line(self, what: str, new: object, scope: Scope) -> RowSet:
+        """`_rows`, where only the line is wanted, and so nothing is asked about the noise."""
+        if new is None:
+            return self._fitted_rows()
+        table = self._new_design("design", what, new, scope)
+        return self._new_rows({"design": table.values}, None, table)
+
     def predict(self, new: Tabular | None = None) -> RowValues:
         """The line, which is the conditional mode, at new rows or at the fitted ones."""
-        if new is None:
-            rows = self._fitted_rows()
-        else:
-            table = self._new_design("design", "new", new, callers_scope())
-            rows = self._new_rows({"design": table.values}, None, table)
-        return rows.labelled(self._line_at(self._task, self._solution.values, rows))
+        rows = self._rows_of_line("new", new, callers_scope())
+        return rows.labelled(self._line_at(rows))
 
     def predict_interval(
         self,
@@ -219,11 +186,10 @@ class RegressionResult(FitResult):
         return rows.labelled(low), rows.labelled(high)
 
     def _central_interval(self, rows: RowSet, level: float) -> tuple[np.ndarray, np.ndarray]:
-        critical_value(level)
-        law = self._law_at(rows)
+        intervals.critical_value(level)
         tail = np.asarray((1 - level) / 2)
-        low = at_probabilities(_univariate.ppf, self.family, law, tail)
-        return low, at_probabilities(_univariate.isf, self.family, law, tail)
+        low = self._at_probability(_univariate.ppf, rows, tail)
+        return low, self._at_probability(_univariate.isf, rows, tail)
 
     def _by_row_and_probability(self, function: Formula, p: Tabular, rows: RowSet) -> RowValues:
         levels = probabilities(p)
@@ -279,26 +245,83 @@ class RegressionResult(FitResult):
         low, high = self._quantile_ends(quantiles, levels, level, method, draws, seed)
         return rows.labelled(low, levels), rows.labelled(high, levels)
 
-    @property
-    def residuals(self) -> RowValues:
-        """The responses less the line. That of a censored row is only a bound."""
-        rows, data = self._fitted_rows_and_data()
-        return rows.labelled(data.y - self._line_at(self._task, self._solution.values, rows))
+    def _line_reach(self, rows: RowSet, level: float) -> np.ndarray:
+        """Half the width of the line's Wald interval."""
+        critical = intervals.critical_values(self._task, self._solution, level)
+        solution = self._solution._replace(stderr=critical * self._solution.stderr)
+        return self._line.stderr(self._task, solution, rows)
 
-    def _robustness_weights(self, rows: RowSet, y: np.ndarray) -> np.ndarray:
-        return at_values(_univariate.robustness_weight, self.family, self._law_at(rows), y)
+    def _confidence_band(
+        self, rows: RowSet, level: float, method: str, draws: int, seed: int
+    ) -> tuple[RowValues, RowValues]:
+        if intervals.is_by_bootstrap(level, method):
+            line_at = functools.partial(self._line.at, self._task, rows=rows)
+            low, high = self._bootstrapped(line_at, level, draws, seed)
+            return rows.labelled(low), rows.labelled(high)
+        line = self._line_at(rows)
+        reach = self._line_reach(rows, level)
+        return rows.labelled(line - reach), rows.labelled(line + reach)
 
-    @property
-    def robustness_weights(self) -> RowValues:
-        """How much each row counts, from 1 in the body to 0 for an outlier; NaN if censored.
+    def confidence_band(
+        self,
+        new: Tabular | None = None,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        draws: int = bootstrap.DRAWS,
+        seed: int = 0,
+    ) -> tuple[RowValues, RowValues]:
+        """A pointwise interval for the line itself, at new or fitted rows, as (low, high).
 
-        A row that the robust estimator set aside has exactly 0.
+        `method` is "wald", the delta method, or "bootstrap". The rest are as in `confint`.
         """
-        rows, data = self._fitted_rows_and_data()
-        weights = self._robustness_weights(rows, data.y)
-        if any(self._solution.set_aside):
-            is_aside = row_mask(self._solution.set_aside, self._task.length)
-            weights = np.where(row_laws.as_fitted_rows(self._task, is_aside) == 1, 0, weights)
-        censored = data.measurement.censored
-        is_unknown = np.isnan(data.y) | (censored is not None and censored != 0)
-        return rows.labelled(np.where(is_unknown, np.nan, weights))
+        rows = self._rows_of_line("new", new, callers_scope())
+        return self._confidence_band(rows, level, method, draws, seed)
+
+    def _prediction_band(self, rows: RowSet, level: float) -> tuple[RowValues, RowValues]:
+        low, high = self._central_interval(rows, level)
+        middle = (low + high) / 2
+        widening = intervals.widening(self._task, self._solution, level)
+        of_noise = (high - middle) * row_laws.at_each_row(self._task, widening, rows)[..., 0]
+        reach = np.hypot(of_noise, self._line_reach(rows, level))
+        return rows.labelled(middle - reach), rows.labelled(middle + reach)
+
+    def prediction_band(
+        self,
+        new: Tabular | None = None,
+        level: float = 0.95,
+        *,
+        dispersion: Tabular | None = None,
+        sigma: Tabular | None = None,
+    ) -> tuple[RowValues, RowValues]:
+        """An interval for a new observation at each new or fitted row, as (low, high).
+
+        It is `predict_interval`, whose arguments it takes, widened in quadrature by the line's own
+        uncertainty.
+        """
+        return self._prediction_band(self._rows(new, dispersion, sigma, callers_scope()), level)
+
+    def wald_test(self, constraints: str | Tabular, values: Tabular | None = None) -> WaldTest:
+        """Test linear constraints on the estimates, all together.
+
+        Args:
+            constraints: Equations between commas, such as "x = 0, g[T.b] = g[T.c]", in the names
+                of the summary; or a matrix with a row for each, and a column for each coefficient.
+            values: For a matrix, what its product with the coefficients should be; 0 by default.
+
+        Returns:
+            A `WaldTest`.
+        """
+        return hypotheses.wald_test(self._task, self._solution, constraints, values)
+
+    def anova(self) -> pd.DataFrame:
+        """A Wald test of each of the formula's terms, given all that do not contain it (type II).
+
+        Returns:
+            A frame with the columns "df", "statistic" and "pvalue", as in `WaldTest`. It has a row
+            for each term but the intercept; and in a batch, for each series and term.
+        """
+        formula = self._formula("design", callers_scope())
+        if formula is None:
+            raise ValueError("anova tests a formula's terms, and this fit has none; use wald_test.")
+        return hypotheses.anova(self._task, self._solution, formula.terms)

@@ -8,20 +8,28 @@ _NOTHING_NEW = 1e-12  # the share of a column that the earlier ones leave; some 
 INVOLVED = 1e-6  # the share of a sum, above which a term takes part in it
 
 
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """Gram and Schmidt's basis for each series' columns, which come before the rows.
+
+    A column that is 0, or a combination of the ones before, becomes 0.
+    """
+    sizes = np.abs(columns).max(axis=-1, keepdims=True, initial=0)
+    basis = columns / np.where(sizes > 0, sizes, 1)
+    for k in range(basis.shape[-2]):
+        earlier = basis[..., :k, :]
+        column = basis[..., k : k + 1, :]
+        least_length = _NOTHING_NEW * np.sqrt(column @ column.mT)
+        for _ in range(2 if k else 0):  # a second pass takes out the rounding of the first
+            column -= (column @ earlier.mT) @ earlier
+        length = np.sqrt(column @ column.mT)
+        column /= np.where(length > least_length, length, np.inf)
+    return basis
+
+
 def dependent_columns(design: np.ndarray, order: Sequence[int] | np.ndarray) -> list[int]:
     """The columns, taken in this order, that are 0 or a combination of the ones before."""
-    basis = np.empty((len(design), 0))
-    dependent = []
-    for k in order:
-        column = design[:, k] / (np.abs(design[:, k]).max(initial=0) or 1)
-        rest = column - basis @ (column @ basis)
-        rest -= basis @ (rest @ basis)  # a second pass takes out the rounding of the first
-        length = np.linalg.norm(rest)
-        if length > _NOTHING_NEW * np.linalg.norm(column):
-            basis = np.column_stack([basis, rest / length])
-        else:
-            dependent.append(int(k))
-    return dependent
+    basis = orthonormal(design.T[np.asarray(order, int)])
+    return [int(k) for k, vector in zip(order, basis) if not vector.any()]
 
 
 def null_vectors(design: np.ndarray, dependent: Sequence[int], free: np.ndarray) -> np.ndarray:

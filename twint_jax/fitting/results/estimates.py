@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
 from twint_jax.fitting.results import picking, report, storage
+from twint_jax.fitting.results.derived import Derived
 from twint_jax.fitting.results.labelling import (
     Flags,
     Names,
@@ -187,6 +188,14 @@ class Estimates:
         task = self._task_for_refits()
         return intervals.by_refitting(task, self._solution, level, method, names, draws, seed)
 
+    def _bootstrapped(
+        self, function: Callable[[np.ndarray], np.ndarray], level: float, draws: int, seed: int
+    ) -> intervals.Ends:
+        """The bootstrap's interval for a function of every series' flat estimates."""
+        task = self._task_for_refits()
+        ends = bootstrap.intervals_of_function(task, self._solution, function, level, draws, seed)
+        return intervals.Ends(*ends)
+
     def confint(
         self,
         level: float = 0.95,
@@ -216,6 +225,19 @@ class Estimates:
         high = self._named(ends.high)
         return {name: (low[name], high[name]) for name in names}
 
+    def derive(self, function: Callable[[Any], object]) -> Derived:
+        """A function of the parameters, such as a half-life, with its standard error and intervals.
+
+        Args:
+            function: It is written with `jax.numpy`, takes one series' `params`, and returns a
+                scalar, a vector, or a dict of scalars. In `params`, "coef" is a dict by name, or
+                a vector where the coefficients have no names.
+
+        Returns:
+            A `Derived`. A parameter that is held, or is on a bound, counts as known.
+        """
+        return Derived(self, function)
+
     def to_frame(self) -> pd.DataFrame:
         """A pandas DataFrame with a row for each series."""
         others = {
@@ -231,9 +253,19 @@ class Estimates:
         """Which flat elements the data cannot tell from others."""
         return np.zeros(solution.values.shape, bool)
 
+    def _measures_of_fit(self) -> dict[str, np.ndarray]:
+        """Any figures for each series that the summary is to show beside the likelihood's."""
+        return {}
+
     def _findings(self) -> report.Findings:
         solution = self._with_errors
-        return report.Findings(self._task, solution, self._criteria(), self._unidentified(solution))
+        return report.Findings(
+            task=self._task,
+            solution=solution,
+            criteria=self._criteria(),
+            is_unidentified=self._unidentified(solution),
+            measures=self._measures_of_fit(),
+        )
 
     def summary(self, level: float = 0.95) -> str:
         """Estimates with Wald intervals for one series; their spread for a batch."""

@@ -47,7 +47,7 @@ def _by_part_and_series(
     (inner,) = later_axes
     inner = np.arange(values.shape[-1]) if inner is None else inner
     side_by_side = values.swapaxes(0, 1).reshape(values.shape[1], -1)
-    return pd.DataFrame(side_by_side, labels.parts, _product(labels.series, pd.Index(inner)))
+    return pd.DataFrame(side_by_side, labels.parts, product_of(labels.series, pd.Index(inner)))
 
 
 def labelled_along(
@@ -83,7 +83,7 @@ def labelled(
     return labelled_along(task, values, [elements] * (values.ndim - len(task.batch)), name)
 
 
-def _product(*indexes: pd.Index) -> pd.Index:
+def product_of(*indexes: pd.Index) -> pd.Index:
     """`MultiIndex.from_product`, for indexes that may have several levels of their own."""
     import pandas as pd
 
@@ -112,7 +112,7 @@ def series_index(task: Task) -> pd.Index:
     ]
     for k, (name, _) in enumerate(labels.dims or ()):
         indexes[k] = indexes[k] if indexes[k].nlevels > 1 else indexes[k].rename(name)
-    return _product(*indexes)
+    return product_of(*indexes)
 
 
 def table_by_series(task: Task, columns: Mapping[str, object]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import html
 import itertools
 import statistics
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -52,6 +52,7 @@ class Findings(NamedTuple):
     solution: Solution[np.ndarray]
     criteria: Criteria
     is_unidentified: np.ndarray  # for each series and element: it has no error, yet is on no bound
+    measures: Mapping[str, np.ndarray]  # of how well each series is fitted, by their titles
 
 
 def _cell(value: Cell) -> str:
@@ -105,7 +106,7 @@ def _left_out(task: Task) -> list[str]:
 
 def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[list[Cell]]]:
     """The header and rows for one series."""
-    task, solution, _, (is_unidentified,) = findings
+    task, solution, _, (is_unidentified,), _ = findings
     ends = intervals.wald(task, solution, level)
     owners = task.model.layout.owners()
     has_tests = any(parameter.is_coefficient for parameter in owners)
@@ -129,21 +130,23 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
     return ["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows
 
 
-def _spread_table(task: Task, solution: Solution[np.ndarray]) -> list[str]:
-    values = solution.values[solution.status <= LAST_WITH_ESTIMATE]
+def _spread_table(findings: Findings) -> list[str]:
+    task, solution, *_, measures = findings
+    names = _names_in_table(task)
+    values = np.column_stack([solution.values[:, : len(names)], *measures.values()])
+    values = values[solution.status <= LAST_WITH_ESTIMATE]
     if not len(values):
         return []
     # Order statistics, since interpolating between infinite values gives NaN.
-    names = _names_in_table(task)
     shares = (0, 0.25, 0.5, 0.75, 1)
     with warnings.catch_warnings(action="ignore"):  # of a category that every series lacks
-        quantiles = np.nanquantile(values[:, : len(names)], shares, axis=0, method="nearest")
-    rows = [[name, *column] for name, column in zip(names, quantiles.T)]
+        quantiles = np.nanquantile(values, shares, axis=0, method="nearest")
+    rows = [[name, *column] for name, column in zip([*names, *measures], quantiles.T)]
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 
 
 def _heading(findings: Findings) -> list[str]:
-    task, solution, criteria, _ = findings
+    task, solution, criteria, _, measures = findings
     title = f"{task.model.family} {task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
@@ -167,6 +170,7 @@ def _heading(findings: Findings) -> list[str]:
         f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
         f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "
         f"BIC {criteria.bic[0]:.3f}, {errors}",
+        *(f"{name} {value:.4f}" for name, (value,) in measures.items() if not np.isnan(value)),
         *screen,
         *_left_out(task),
     ]
@@ -177,7 +181,7 @@ def summary(findings: Findings, level: float) -> Text:
     if findings.task.count == 1:
         table = grid(*_estimates_table(findings, level))
     else:
-        table = _spread_table(findings.task, findings.solution)
+        table = _spread_table(findings)
     return Text("\n".join([*_heading(findings), *table]))
 
 

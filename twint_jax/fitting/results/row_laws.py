@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
+from twint_jax.fitting.results import blocks
+from twint_jax.fitting.results.blocks import OfBlock
 from twint_jax.fitting.results.labelling import RowValues
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.abilities import HasRowLaws
@@ -91,26 +94,56 @@ def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
     ), data
 
 
-def as_fitted_rows(task: Task, by_series: np.ndarray) -> np.ndarray:
-    """A matrix with a line for each series, laid out as `fitted_rows` has them."""
-    if task.parts is None or task.parts.are_windows:
-        return by_series.reshape(*task.batch, task.length)
+def by_fitted_row(task: Task, of_block: OfBlock) -> np.ndarray:
+    """A value for each fitted row, laid out as `fitted_rows` has them."""
+    parts = task.parts
+    if parts is None or parts.are_windows:
+        return blocks.gathered(task, task.length, of_block)
     *columns, group_count = task.batch
-    table = np.full((*columns, task.stored_rows), np.nan)
-    lines = by_series.reshape(*columns, group_count, task.length)
-    is_real = np.arange(task.length) < task.parts.lengths[:, None]
-    table[..., task.parts.rows()[is_real]] = lines[..., is_real]
-    return table
+    table = np.full((math.prod(columns), task.stored_rows), np.nan)
+
+    def fill(positions: np.ndarray) -> None:
+        column, group = np.divmod(positions, group_count)
+        chosen = parts.select(group)
+        rows = chosen.rows()
+        is_real = np.arange(rows.shape[1]) < chosen.lengths[:, None]
+        table[column.repeat(chosen.lengths), rows[is_real]] = of_block(positions)[is_real]
+
+    blocks.for_each(task, fill)
+    return table.reshape(*columns, task.stored_rows)
+
+
+def by_row(
+    task: Task, rows: RowSet, of_design: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A value for each of these rows, from some series' positions and the design of each."""
+    if rows.groups is not None:
+        return by_fitted_row(
+            task, lambda block: of_design(block, task.take(block).data.covariates["design"])
+        )
+    design = rows.designs["design"]
+    length, width = design.shape[-2:]
+    if design.size == length * width:
+        shared = design.reshape(1, length, width)
+        return blocks.gathered(task, length, lambda block: of_design(block, shared))
+    designs = np.broadcast_to(design, (*task.batch, length, width))
+    return blocks.gathered(
+        task, length, lambda block: of_design(block, designs[np.unravel_index(block, task.batch)])
+    )
+
+
+def at_each_row(task: Task, by_series: np.ndarray, rows: RowSet) -> np.ndarray:
+    """A vector for each series, with an axis for these rows after the batch's."""
+    shaped = by_series.reshape(*task.batch, by_series.shape[-1])
+    if rows.groups is None:
+        return shaped[..., None, :]
+    in_no_group = (rows.groups < 0)[:, None]
+    return np.where(in_no_group, np.nan, shaped[..., rows.groups, :])
 
 
 def estimates_by_row(task: Task, values: np.ndarray, rows: RowSet) -> dict[str, np.ndarray]:
-    """The flat `values` by name, with an axis for the rows after the batch's."""
-    layout = task.model.layout
-    shaped = values.reshape(*task.batch, layout.size)
-    if rows.groups is None:
-        return layout.unflatten(shaped[..., None, :])
-    in_no_group = (rows.groups < 0)[:, None]
-    return layout.unflatten(np.where(in_no_group, np.nan, shaped[..., rows.groups, :]))
+    """The flat `values` by name, laid out by `at_each_row`."""
+    return task.model.layout.unflatten(at_each_row(task, values, rows))
 
 
 def law_at(task: Task, values: np.ndarray, rows: RowSet, lines: Mapping[str, np.ndarray]) -> Law:

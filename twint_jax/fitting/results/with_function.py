@@ -64,13 +64,7 @@ class WithFunction(Estimates):
         except Exception as error:  # a module or a name is missing, and may say so in any way
             raise ValueError(_LOST) from error
         model = with_function("The function", self._model, function, self._task.dtype)
-        witness = self._witness(model)
-        rounding = np.sqrt(np.finfo(self._task.dtype).eps)
-        size = np.abs(witness[np.isfinite(witness)]).max(initial=0)
-        is_same = witness.shape == stored.witness.shape and np.allclose(
-            witness, stored.witness, rtol=0, atol=rounding * size, equal_nan=True
-        )
-        if not is_same:
+        if not probes.are_alike(self._witness(model), stored.witness, self._task.dtype):
             raise ValueError(_CHANGED)
         self._task = dataclasses.replace(self._task, model=model)
         self._stored = None

@@ -84,6 +84,12 @@ class Training:
     grouping: Grouping
 
 
+class Term(NamedTuple):
+    name: str
+    columns: list[int]  # of the design
+    containing: list[int]  # the columns of the terms that have all its factors, and more
+
+
 class Predictors:
     """The right side of a formula, evaluated on the data, before the rows of the fit are known."""
 
@@ -134,6 +140,26 @@ class FormulaDesign:
             list(columns)
             for term, columns in self._side.spec.term_indices.items()
             if any(factor.expr in self._side.levels for factor in term.factors)
+        ]
+
+    @property
+    def terms(self) -> list[Term]:
+        """Every term but the intercept."""
+        indices = self._side.spec.term_indices
+        factors = {
+            term: {factor.expr for factor in term.factors if factor.expr in self._side.factors}
+            for term in indices
+        }
+        return [
+            Term(
+                name=str(term),
+                columns=list(columns),
+                containing=[
+                    k for other in indices if factors[term] < factors[other] for k in indices[other]
+                ],
+            )
+            for term, columns in indices.items()
+            if factors[term]
         ]
 
     def _at_training_rows(self) -> Evaluated:

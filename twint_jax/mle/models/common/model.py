@@ -41,7 +41,8 @@ class Workload(NamedTuple):
     numbers_per_row: int  # roughly, how many times a plain fit's memory one row takes
     takes_many_steps: bool = True  # dozens for an ordinary series, and far more for some
     two_rounds_from: float = math.inf  # the length from which a first round finishes most series
-    exact_length: int | None = None  # that a series must have, if padding would change its fit
+    exact_length: int | None = None  # of the longest series, if it may be padded no further
+    keeps_lengths_apart: bool = False  # padding would change the fit of a shorter group too
 
 
 @dataclass(frozen=True)

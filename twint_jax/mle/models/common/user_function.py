@@ -78,6 +78,7 @@ class FunctionModel(Model):
     function: UserFunction = field(default=ABSENT, kw_only=True, metadata={"is_stored": False})
     # Of each element of the user's parameters. Programs take them as data, and so ignore these.
     bounds: tuple[tuple[float, float], ...] = field(compare=False)
+    is_spoilt_by_padding: bool = field(default=False, kw_only=True, compare=False)  # of a group
 
     holds_function = True
 

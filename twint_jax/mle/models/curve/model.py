@@ -99,7 +99,11 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
     def workload(self) -> Workload:
         usual = super().workload
         two_rounds_from = math.inf if usual.takes_many_steps else FEW_ROWS
-        return usual._replace(two_rounds_from=two_rounds_from, exact_length=self.rows)
+        return usual._replace(
+            two_rounds_from=two_rounds_from,
+            exact_length=self.rows,
+            keeps_lengths_apart=self.is_spoilt_by_padding,
+        )
 
     def law_of_rows(
         self, estimates: Mapping[str, np.ndarray], lines: Mapping[str, np.ndarray]

@@ -67,7 +67,11 @@ class CustomModel(FunctionModel, kind="custom"):
     @property
     def workload(self) -> Workload:
         _, columns = self.traced_shape()
-        return Workload(numbers_per_row=self.layout.size + columns // 4, exact_length=self.rows)
+        return Workload(
+            numbers_per_row=self.layout.size + columns // 4,
+            exact_length=self.rows,
+            keeps_lengths_apart=self.is_spoilt_by_padding,
+        )
 
     def traced_shape(self) -> tuple[int, int]:
         return self.rows, sum(Entry(*entry).columns or 1 for entry in self.entries)

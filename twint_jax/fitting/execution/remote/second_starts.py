@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.execution.resistant_designs import (
+from twint_jax.fitting.execution.remote.resistant_designs import (
     FARTHEST,
     REMOTE,
     deviation_of,

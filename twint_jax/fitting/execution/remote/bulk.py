@@ -8,7 +8,7 @@ are laid out as in `resistant_designs`, and any trials have an axis after the se
 import numpy as np
 from scipy import special
 
-from twint_jax.fitting.execution.resistant_designs import (
+from twint_jax.fitting.execution.remote.resistant_designs import (
     RIDGE,
     ResistantDesign,
     inverse_of,
@@ -24,7 +24,7 @@ _FINAL_STEPS = 2
 _MOST_ROWS_SEARCHED = 4096
 
 _REMOTE_LEVEL = 0.025  # of the test of one row
-_ROUNDS_OF_GROWTH = 3  # which take a normal's tightest half to about 95% of its rows
+_ROUNDS_OF_GROWTH = 3  # which take a normal's tightest half to 80% of its rows, or more
 _REMOTE_IN_ONE = 5.0  # deviations, in a covariate that only one category may have
 
 

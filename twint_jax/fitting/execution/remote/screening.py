@@ -7,34 +7,35 @@ line at a higher peak than the rest have. So each remote row is tested against a
 This runs in NumPy, before the fit, on arrays that are laid out as in `resistant_designs`.
 """
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
-from twint_jax.fitting.execution import bulk, chunks
+from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.estimator import no_rows
-from twint_jax.fitting.execution.resistant_designs import (
+from twint_jax.fitting.execution.remote import bulk
+from twint_jax.fitting.execution.remote.prediction_tests import (
+    FARTHEST_RESPONSE,
+    Predictions,
+    Regressions,
+    after_readmission,
+    least_squares,
+    predictions,
+)
+from twint_jax.fitting.execution.remote.resistant_designs import (
     ResistantDesign,
     deviation_of,
-    inverse_of,
     median_of,
     resistant_design,
     smallest,
-    solved,
 )
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.common.rows import row_weights
 
 _NUMBERS_AT_ONCE = 2**16
-_FARTHEST_RESPONSE = 1e12  # deviations
-_ROUNDING = 1e-12  # of a residual, in those deviations
 
 _LEAST_DF = 3  # that trimming or setting aside must leave, so that there is still an estimate
 _ONE_TRIMMED_IN = 3
 _TRIMMING_STEPS = 3
-_MOST_ROUNDS = 12  # of taking trimmed rows back
 
 # Levels of two-sided tests, which benchmarks/robust.py checks. Those for a set of rows are shared
 # among them, as Bonferroni's are.
@@ -43,17 +44,12 @@ _SUSPECT = 0.02  # for one remote row, against the bulk
 _PROOF = (0.05, 0.003)  # for all remote rows: against the bulk, and then against all but suspects
 _COMPANION = 0.01  # for one suspect, once another has been proved bad
 _PATTERN = 0.001  # for whether remote rows are off the line more often than the bulk's are
+_FAR = 0.01  # for a row of such a pattern, whose noise may otherwise just grow towards the edge
 
 _LEAST_LEVERAGE = 0.2  # a lone row with less cannot hold the line, so the likelihood may judge it
 
 
-class _Regressions(NamedTuple):
-    design: ResistantDesign
-    columns: np.ndarray  # these and y are divided by each row's sigma
-    y: np.ndarray
-
-
-def _regressions(task: Task, positions: np.ndarray) -> _Regressions:
+def _regressions(task: Task, positions: np.ndarray) -> tuple[ResistantDesign, Regressions]:
     """Held coefficients are taken out of y, and there is always a constant."""
     data, fixed, *_ = task.take(positions)
     held = task.model.layout.unflatten(fixed)["coef"]
@@ -68,74 +64,24 @@ def _regressions(task: Task, positions: np.ndarray) -> _Regressions:
     y = y - median_of(y)
     deviation = deviation_of(y)
     y = y / np.where(np.isinf(deviation), 1, deviation)
-    y = np.nan_to_num(y).clip(-_FARTHEST_RESPONSE, _FARTHEST_RESPONSE)
+    y = np.nan_to_num(y).clip(-FARTHEST_RESPONSE, FARTHEST_RESPONSE)
     if data.measurement.sigma is None:
-        return _Regressions(design, design.columns, y)
+        return design, Regressions(design.columns, y)
     sigma = np.where(design.is_used, data.measurement.sigma, np.nan)
     precision = np.nan_to_num(median_of(sigma) / sigma)
-    return _Regressions(design, design.columns * precision[:, None], y * precision)
+    return design, Regressions(design.columns * precision[:, None], y * precision)
 
 
-def _residuals(regressions: _Regressions, kept: np.ndarray) -> np.ndarray:
-    """Every row's residual from the kept rows' least squares."""
-    _, columns, residuals = regressions
-    weighted = columns * kept[:, None]
-    inverse = inverse_of(weighted @ columns.mT)
-    for _ in range(2):  # the second pass takes out the bias of the ridge
-        residuals = residuals - ((inverse @ (weighted @ residuals[..., None])).mT @ columns)[:, 0]
-    return residuals
-
-
-def _trimmed_variance(share: np.ndarray) -> np.ndarray:
-    """The variance of the central share of a standard normal."""
-    edge = special.ndtri((1 + share) / 2).clip(max=10)
-    return 1 - 2 * edge * np.exp(-edge * edge / 2) / math.sqrt(2 * math.pi) / share
-
-
-class _Predictions(NamedTuple):
-    """Each row's distance from the kept rows' line, as a t statistic.
-
-    That of a row which no kept row can predict, such as the last of its category, is about 0.
-    """
-
-    kept: np.ndarray
-    t: np.ndarray
-    df: np.ndarray
-    leverages: np.ndarray
-
-    def fail(self, level: np.ndarray | float) -> np.ndarray:
-        return self.t > -special.stdtrit(self.df, level / 2)
-
-
-def _predictions(regressions: _Regressions, kept: np.ndarray, peers: np.ndarray) -> _Predictions:
-    """The kept rows are taken as the nearest of their `peers`, whose scale they understate."""
-    columns = regressions.columns
-    residuals = _residuals(regressions, kept)
-    leverages = np.sum(columns * solved(columns, kept, columns), axis=1)
-    count = kept.sum(axis=1, keepdims=True)
-    df = np.round(count - np.sum(kept * leverages, axis=1, keepdims=True))
-    variance = np.sum(kept * residuals**2, axis=1, keepdims=True) / df
-    variance = variance / _trimmed_variance(count / peers.sum(axis=1, keepdims=True))
-    variance = np.maximum(variance, _ROUNDING**2)
-    t = np.abs(residuals) / np.sqrt(variance * (1 + leverages))
-    return _Predictions(kept, t, df, leverages)
-
-
-def _against_bulk(regressions: _Regressions, is_bulk: np.ndarray) -> _Predictions:
+def _against_bulk(regressions: Regressions, is_bulk: np.ndarray) -> Predictions:
     """The bulk's line is found by trimmed squares, since it may have outliers of its own."""
     count = is_bulk.sum(axis=1)
     spare = np.maximum(count - regressions.columns.shape[1] - _LEAST_DF, 0)
     kept = is_bulk
     for _ in range(_TRIMMING_STEPS):
-        distances = np.where(is_bulk, np.abs(_residuals(regressions, kept)), np.inf)
+        distances = np.where(is_bulk, np.abs(least_squares(regressions, kept).residuals), np.inf)
         kept = smallest(distances, count - spare // _ONE_TRIMMED_IN) & is_bulk
-    for _ in range(_MOST_ROUNDS):
-        predictions = _predictions(regressions, kept, peers=is_bulk)
-        joins = is_bulk & ~kept & ~predictions.fail(_OUTLIER_IN_BULK / count[:, None])
-        if not joins.any():
-            break
-        kept = kept | joins
-    return predictions
+    level = _OUTLIER_IN_BULK / count[:, None]
+    return after_readmission(regressions, kept, is_bulk, level, are_trimmed=True)
 
 
 def _is_a_pattern(is_off: np.ndarray, is_bulk: np.ndarray, is_remote: np.ndarray) -> np.ndarray:
@@ -151,28 +97,31 @@ def _is_a_pattern(is_off: np.ndarray, is_bulk: np.ndarray, is_remote: np.ndarray
     return special.bdtrc(count(is_off & is_remote) - 1, count(is_remote), rate) < _PATTERN
 
 
-def _are_bad(regressions: _Regressions) -> np.ndarray:
-    is_used = regressions.design.is_used
-    is_bulk = bulk.rows_of_bulk(regressions.design)
+def _are_bad(design: ResistantDesign, regressions: Regressions) -> np.ndarray:
+    is_used = design.is_used
+    is_bulk = bulk.rows_of_bulk(design)
     is_remote = is_used & ~is_bulk
     first = _against_bulk(regressions, is_bulk)
     is_harmless = is_remote & (first.leverages < _LEAST_LEVERAGE) & ~first.fail(_SUSPECT)
-    first = _predictions(regressions, first.kept | is_harmless, peers=is_bulk | is_harmless)
+    first = predictions(regressions, first.kept | is_harmless, peers=is_bulk | is_harmless)
     is_suspect = is_remote & first.fail(_SUSPECT)
     if not is_suspect.any():
         return is_suspect
 
     # The remote rows that lie on the line sharpen the test of the others.
     others = is_used & ~is_suspect
-    second = _predictions(regressions, first.kept | (is_remote & others), peers=others)
+    second = predictions(regressions, (first.kept | is_remote) & others, peers=others)
     remote_count = np.maximum(is_remote.sum(axis=1, keepdims=True), 1)
     first_level, second_level = (level / remote_count for level in _PROOF)
     is_proved = is_suspect & first.fail(first_level) & second.fail(second_level)
     is_off = second.fail(_COMPANION)
-    matters = _is_a_pattern(is_off, is_bulk, is_remote) | (second.leverages > _LEAST_LEVERAGE)
+    count = second.kept.sum(axis=1, keepdims=True)
+    rank = count - second.df
+    is_far = count * second.leverages > special.chdtri(rank, _FAR)
+    pulls_with_others = is_far & _is_a_pattern(is_off, is_bulk, is_remote)
+    matters = pulls_with_others | (second.leverages > _LEAST_LEVERAGE)
     is_bad = is_suspect & is_off & matters & np.any(is_proved & matters, axis=1, keepdims=True)
     left = np.sum(is_used & ~is_bad, axis=1, keepdims=True)
-    rank = second.kept.sum(axis=1, keepdims=True) - second.df
     return is_bad & (left >= rank + _LEAST_DF)
 
 
@@ -182,7 +131,7 @@ def bad_remote_rows(task: Task) -> np.ndarray:
 
     def screen(positions: np.ndarray) -> None:
         with np.errstate(all="ignore"):
-            is_bad = _are_bad(_regressions(task, positions))
+            is_bad = _are_bad(*_regressions(task, positions))
         for place in np.flatnonzero(is_bad.any(axis=1)):
             rows[positions[place]] = tuple(np.flatnonzero(is_bad[place]).tolist())
 

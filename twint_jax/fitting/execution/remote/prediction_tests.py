@@ -1,0 +1,125 @@
+"""Tests of each row against the least squares of a chosen set of rows, for a batch, in NumPy.
+
+Arrays are laid out as in `resistant_designs`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from twint_jax.fitting.execution.remote.resistant_designs import inverse_of
+
+FARTHEST_RESPONSE = 1e12  # deviations
+_ROUNDING = 1e-12  # of a residual, in those deviations
+_MOST_ROUNDS = 12  # of taking rows back
+_NO_FREEDOM = 1e-8  # a row whose leverage is this near to 1 has no residual to test
+
+
+class Regressions(NamedTuple):
+    """Both are 0 in an unused row, and are divided by the size of each row's noise."""
+
+    columns: np.ndarray  # which the series may share
+    y: np.ndarray
+
+    def of(self, series: np.ndarray) -> "Regressions":
+        columns = self.columns if len(self.columns) == 1 else self.columns[series]
+        return Regressions(columns, self.y[series])
+
+
+class LeastSquares(NamedTuple):
+    residuals: np.ndarray
+    inverse_gram: np.ndarray
+
+
+def least_squares(regressions: Regressions, kept: np.ndarray) -> LeastSquares:
+    """The fit to the kept rows, with a residual for every row."""
+    columns, residuals = regressions
+    weighted = columns * kept[:, None]
+    inverse = inverse_of(weighted @ columns.mT)
+    for _ in range(2):  # the second pass takes out the bias of the ridge
+        residuals = residuals - ((inverse @ (weighted @ residuals[..., None])).mT @ columns)[:, 0]
+    return LeastSquares(residuals, inverse)
+
+
+def _trimmed_variance(share: np.ndarray) -> np.ndarray:
+    """The variance of the central share of a standard normal."""
+    edge = special.ndtri((1 + share) / 2).clip(max=10)
+    return 1 - 2 * edge * np.exp(-edge * edge / 2) / math.sqrt(2 * math.pi) / share
+
+
+def _critical(df: np.ndarray, level: np.ndarray | float) -> np.ndarray:
+    """The two-sided quantiles of t. They are slow to compute, and a batch has few distinct ones."""
+    pairs = df + 1j * np.asarray(level)
+    distinct, places = np.unique(pairs, return_inverse=True)
+    return -special.stdtrit(distinct.real, distinct.imag / 2)[places].reshape(pairs.shape)
+
+
+class Predictions(NamedTuple):
+    """Each row's distance from the kept rows' line, as a t statistic.
+
+    That of a row which no kept row can predict, such as the last of its category, is about 0.
+    """
+
+    kept: np.ndarray
+    t: np.ndarray
+    df: np.ndarray
+    leverages: np.ndarray
+
+    def fail(self, level: np.ndarray | float) -> np.ndarray:
+        return self.t > _critical(self.df, level)
+
+    def fail_when_left_out(self, level: np.ndarray | float) -> np.ndarray:
+        """Which kept rows the other kept rows would fail to predict.
+
+        This is the test of the externally studentised residual, written for the internal one.
+        """
+        freedom = 1 - self.leverages
+        studentised_squares = self.t**2 * (1 + self.leverages) / freedom
+        critical_square = _critical(self.df - 1, level) ** 2
+        limit = self.df * critical_square / (self.df - 1 + critical_square)
+        return self.kept & (freedom > _NO_FREEDOM) & (studentised_squares > limit)
+
+
+def predictions(
+    regressions: Regressions, kept: np.ndarray, peers: np.ndarray | None = None
+) -> Predictions:
+    """The kept rows are taken as the nearest of any `peers`, whose scale they then understate."""
+    columns = regressions.columns
+    residuals, inverse_gram = least_squares(regressions, kept)
+    leverages = np.einsum("...kn,...kn->...n", columns, inverse_gram @ columns)
+    count = kept.sum(axis=1, keepdims=True)
+    df = np.round(count - np.sum(kept * leverages, axis=1, keepdims=True))
+    variance = np.sum(kept * residuals**2, axis=1, keepdims=True) / df
+    if peers is not None:
+        variance = variance / _trimmed_variance(count / peers.sum(axis=1, keepdims=True))
+    variance = np.maximum(variance, _ROUNDING**2)
+    t = np.abs(residuals) / np.sqrt(variance * (1 + leverages))
+    return Predictions(kept, t, df, leverages)
+
+
+def after_readmission(
+    regressions: Regressions,
+    kept: np.ndarray,
+    candidates: np.ndarray,
+    level: np.ndarray,
+    *,
+    are_trimmed: bool,
+) -> Predictions:
+    """The predictions once every candidate that passes its test has joined the kept rows.
+
+    With `are_trimmed`, the kept rows are taken as the nearest of the candidates.
+    """
+    candidates = np.broadcast_to(candidates, kept.shape)
+    found = predictions(regressions, kept.copy(), candidates if are_trimmed else None)
+    for _ in range(_MOST_ROUNDS):
+        joins = candidates & ~found.kept & ~found.fail(level)
+        changed = np.flatnonzero(joins.any(axis=1))
+        if not changed.size:
+            break
+        peers = candidates[changed] if are_trimmed else None
+        again = predictions(regressions.of(changed), (found.kept | joins)[changed], peers)
+        for field, replacement in zip(found, again):
+            field[changed] = replacement
+    return found

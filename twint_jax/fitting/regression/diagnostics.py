@@ -1,0 +1,75 @@
+"""How far each row could move a fit, which rows are bad, and how much the fit explains."""
+
+import numpy as np
+
+from twint_jax.fitting.regression.fitted_block import FittedBlock
+from twint_jax.fitting.results import aliasing
+
+# Levels for a whole series. The second leaves room for the rows that a resistant fit suspects
+# together, and for the screen, so that either way about 5% of clean series have a row flagged.
+_LEVEL_FOR_LEAST_SQUARES = 0.05
+_LEVEL_IF_RESISTANT = 0.035
+_DISCOUNTED = 0.5  # a row with a smaller robustness weight must earn its place among the good ones
+
+
+def leverage(block: FittedBlock) -> np.ndarray:
+    """The diagonal of the hat matrix. It ignores the robustness weights, and so the responses."""
+    basis = aliasing.orthonormal(block.columns(block.frequencies))
+    return np.where(block.is_unknown, np.nan, np.einsum("...kn,...kn->...n", basis, basis))
+
+
+def _first_good_rows(block: FittedBlock, distances: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """The rows that the fit itself trusts; but at least those of a majority beyond the rank."""
+    candidates = block.is_used & ~block.is_set_aside
+    is_good = candidates & (block.robustness_weights >= _DISCOUNTED)
+    least = (candidates.sum(axis=1) + rank) // 2 + 1
+    short = np.flatnonzero(is_good.sum(axis=1) < least)
+    order = np.argsort(np.where(candidates, distances, np.inf)[short], axis=1)
+    is_good[short] |= candidates[short] & (np.argsort(order, axis=1) < least[short, None])
+    return is_good
+
+
+def outliers(block: FittedBlock) -> np.ndarray:
+    """The rows that the least squares of the good rows fails to predict, at Bonferroni's level.
+
+    For least squares, which discounts no row, this is the classical test of studentised residuals.
+    A curve is taken as linear in its coefficients near the estimate.
+    """
+    from twint_jax.fitting.execution.remote import prediction_tests  # which loads SciPy
+
+    basis = aliasing.orthonormal(block.columns(np.ones(())))
+    limit = prediction_tests.FARTHEST_RESPONSE
+    residuals = ((block.data.y - block.fitted) / block.noise).clip(-limit, limit)
+    residuals = np.where(block.is_used, residuals, 0)
+    level_for_series = _LEVEL_FOR_LEAST_SQUARES if block.is_least_squares else _LEVEL_IF_RESISTANT
+    level = level_for_series / block.is_used.sum(axis=1, keepdims=True)
+    found = prediction_tests.after_readmission(
+        prediction_tests.Regressions(basis, residuals),
+        kept=_first_good_rows(block, np.abs(residuals), rank=basis.any(axis=2).sum(axis=1)),
+        candidates=block.is_used & ~block.is_set_aside,
+        level=level,
+        are_trimmed=False,
+    )
+    is_bad = ~found.kept | found.fail_when_left_out(level)
+    return block.is_used & np.where(block.is_exact, block.robustness_weights == 0, is_bad)
+
+
+def rsquared(block: FittedBlock) -> np.ndarray:
+    """One less the ratio of two weighted sums of squares: about the line, and about a constant.
+
+    The constant is the weighted mean, or 0 for a linear model that has no intercept.
+    """
+    weights = np.where(block.is_used, block.frequencies * block.robustness_weights, 0)
+    counts = weights > 0
+    unit = np.fmax.reduce(block.noise, axis=-1, keepdims=True)
+    precisions = np.where(counts, weights * (unit / block.noise) ** 2, 0)
+    y = np.where(counts, block.data.y / unit, 0)
+    line = np.where(counts, block.fitted / unit, 0)
+    mean = np.sum(precisions * y, axis=1) / precisions.sum(axis=1)
+    constant = np.where(block.has_intercept, mean, 0)[:, None]
+
+    def sum_of_squares(residuals: np.ndarray) -> np.ndarray:
+        return np.sum(precisions * residuals * residuals, axis=1)
+
+    about_constant = sum_of_squares(y - constant)
+    return np.where(about_constant > 0, 1 - sum_of_squares(y - line) / about_constant, np.nan)

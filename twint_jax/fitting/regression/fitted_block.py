@@ -1,0 +1,107 @@
+"""Some series of a regression at their own rows, whatever groups or windows they came from."""
+
+import functools
+
+import numpy as np
+
+from twint_jax.fitting.execution.family_functions import Law, at_values
+from twint_jax.fitting.execution.task import Task, row_mask
+from twint_jax.fitting.inference import delta
+from twint_jax.fitting.regression import absent_levels
+from twint_jax.fitting.regression.lines import Line
+from twint_jax.fitting.results import row_laws
+from twint_jax.mle._solve import Solution
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
+from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.models.common.rows import incomplete_rows
+from twint_jax.stats import _univariate
+
+_ON_EXACT_CURVE = 1e-4  # of its size: far above any rounding, and far below an outlier
+
+
+class FittedBlock:
+    """Each array has the series on its first axis, and their rows on its last."""
+
+    def __init__(self, line: Line, task: Task, solution: Solution[np.ndarray], block: np.ndarray):
+        self._line = line
+        self._task = task.subset(block)
+        self._solution = Solution(*(field[block] for field in solution))
+        rows, self.data = row_laws.fitted_rows(self._task)
+        self._rows = absent_levels.with_unknown(self._task, self._solution.values, rows)
+
+    @functools.cached_property
+    def fitted(self) -> np.ndarray:
+        return self._line.at(self._task, self._solution.values, self._rows)
+
+    @functools.cached_property
+    def law(self) -> Law:
+        return self._line.law(self._task, self._solution.values, self._rows)
+
+    @functools.cached_property
+    def is_unknown(self) -> np.ndarray:
+        """Which rows lack a value, or belong to a series that has no estimate."""
+        lacks_estimate = self._solution.status[:, None] > LAST_WITH_ESTIMATE
+        return incomplete_rows(self.data) | lacks_estimate
+
+    @functools.cached_property
+    def is_used(self) -> np.ndarray:
+        return self.frequencies > 0
+
+    @functools.cached_property
+    def frequencies(self) -> np.ndarray:
+        """The weight that the user gave each row, or 0 if it is unknown."""
+        given = 1.0 if self.data.weights is None else self.data.weights
+        return np.where(self.is_unknown, 0.0, given)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return FAMILIES[self._task.model.family].parametrisation.is_least_squares
+
+    @property
+    def is_set_aside(self) -> np.ndarray:
+        return row_mask(self._solution.set_aside, self._task.length)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        """Whether the scale is 0, as it is for a curve that passes through its data."""
+        return self.law["scale"] == 0
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """The scale of each row; or for an exact curve, the distance that counts as none."""
+        if not self.is_exact.any():
+            return self.law["scale"]
+        size = np.fmax.reduce(np.abs(self.fitted), axis=-1, keepdims=True)
+        return np.where(self.is_exact, _ON_EXACT_CURVE * size, self.law["scale"])
+
+    @functools.cached_property
+    def robustness_weights(self) -> np.ndarray:
+        y = self.data.y
+        weights = at_values(_univariate.robustness_weight, self._task.model.family, self.law, y)
+        if self.is_exact.any():  # a point is then on the curve, or counts for nothing
+            distances = np.abs(y - self.fitted)
+            is_on_curve = np.where(np.isnan(distances), np.nan, distances <= self.noise)
+            weights = np.where(self.is_exact, is_on_curve, weights)
+        censored = self.data.measurement.censored
+        is_unknown = np.isnan(y) | (censored is not None and censored != 0)
+        return np.where(is_unknown, np.nan, np.where(self.is_set_aside, 0, weights))
+
+    @property
+    def has_intercept(self) -> np.ndarray:
+        return self._line.has_intercept(self.data.covariates["design"], self.is_used)
+
+    def columns(self, weights: np.ndarray) -> np.ndarray:
+        """The Jacobian in the coefficients that were estimated, for weighted least squares.
+
+        Each row is divided by its relative noise. Series that would have the same share one.
+        """
+        place = self._task.model.layout.place("coef")
+        coef = self._solution.values[:, place]
+        slopes = self._line.slopes(self._task, coef, self.data.covariates["design"])
+        relative_noise = self.noise / np.fmax.reduce(self.noise, axis=-1, keepdims=True)
+        factors = np.where(self.is_used, np.sqrt(weights) / relative_noise, 0)
+        is_estimated = ~delta.are_known(self._task, self._solution)[:, place]
+        if len(slopes) == 1 and all(np.all(each == each[0]) for each in (factors, is_estimated)):
+            factors, is_estimated = factors[:1], is_estimated[:1]
+        counts = is_estimated[:, :, None] & (factors[:, None] > 0)
+        return np.where(counts, slopes * factors[:, None], 0)

@@ -1,0 +1,83 @@
+"""Tests of a regression's coefficients, under the user's own names and labels."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import wald_tests
+from twint_jax.fitting.inference.constraints import Names, read_constraints
+from twint_jax.fitting.results import labelling
+from twint_jax.fitting.results.labelling import Values
+from twint_jax.mle._solve import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from twint_jax.fitting.regression.formulas.designs import Term
+
+
+class WaldTest(NamedTuple):
+    """A test of linear constraints, for each series. `RegressionResult.wald_test` returns one.
+
+    Attributes:
+        statistic: F for the robust estimator, with `df` and `df_resid` degrees of freedom; and for
+            maximum likelihood chi-squared, with `df`.
+        df: The number of constraints, less any that follow from the others.
+        pvalue: The chance of a statistic as large, if the constraints hold.
+
+    Examples:
+        >>> import twint_jax
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
+        >>> result = twint_jax.regress("y ~ x", data=data, estimator="robust")
+        >>> test = result.wald_test("Intercept = 0, x = 2")
+        >>> print(test.df, test.pvalue > 0.05)
+        2 True
+    """
+
+    statistic: Values
+    df: int
+    pvalue: Values
+
+
+def _names(task: Task) -> Names:
+    """Those of the summary, and each coefficient's own, which wins if the noise has it too."""
+    layout = task.model.layout
+    places: dict[Hashable, int] = {name: k for k, name in enumerate(labelling.element_names(task))}
+    given = task.labels.coef
+    if given is not None and given.is_unique:
+        places |= {name: k for k, name in enumerate(given)}
+    return Names(places, layout.size, layout["coef"].size)
+
+
+def wald_test(
+    task: Task, solution: Solution[np.ndarray], constraints: object, values: object
+) -> WaldTest:
+    read = read_constraints(constraints, values, _names(task))
+    df, tests = wald_tests.of_constraints(task, solution, read)
+    return WaldTest(
+        statistic=labelling.labelled(task, tests.statistic.reshape(task.batch), name="statistic"),
+        df=df,
+        pvalue=labelling.labelled(task, tests.pvalue.reshape(task.batch), name="pvalue"),
+    )
+
+
+def anova(task: Task, solution: Solution[np.ndarray], terms: Sequence[Term]) -> pd.DataFrame:
+    import pandas as pd
+
+    tests = [wald_tests.of_term(task, solution, term.columns, term.containing) for term in terms]
+    index = pd.Index([term.name for term in terms], name="term")
+    if task.batch:
+        pairs = labelling.product_of(labelling.series_index(task), index)
+        # With each level in its order of appearance, pandas takes the index to be sorted.
+        levels = (pairs.get_level_values(k).factorize() for k in range(pairs.nlevels))
+        codes, labels = zip(*levels)
+        index = pd.MultiIndex(labels, codes, names=pairs.names)
+    columns = {
+        name: np.transpose([getattr(test, name) for test in tests]).ravel()
+        for name in wald_tests.Tests._fields
+    }
+    return pd.DataFrame(columns, index).astype({"df": int})

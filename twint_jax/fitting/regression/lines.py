@@ -1,0 +1,58 @@
+"""A fitted line at any rows: its values, its slopes in the coefficients, and its standard error."""
+
+import numpy as np
+
+from twint_jax.fitting.execution.family_functions import Law
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import delta
+from twint_jax.fitting.regression import absent_levels
+from twint_jax.fitting.regression.designs import COEFFICIENTS
+from twint_jax.fitting.results import aliasing, row_laws
+from twint_jax.fitting.results.row_laws import RowSet
+from twint_jax.mle._solve import Solution
+
+_IN_THE_SPAN = 1e-10  # the share of a constant's sum of squares that the columns may leave
+
+
+class Line:
+    """The line of a linear model. A curve overrides the first three methods.
+
+    `values` are the flat estimates of every series in the task.
+    """
+
+    def at(self, task: Task, values: np.ndarray, rows: RowSet, key: str = "design") -> np.ndarray:
+        """The line of one design, at these rows."""
+        estimates = row_laws.estimates_by_row(task, absent_levels.as_zeros(task, values), rows)
+        line = np.einsum("...k,...k->...", rows.designs[key], estimates[COEFFICIENTS[key]])
+        return line if rows.is_unknown is None else np.where(rows.is_unknown, np.nan, line)
+
+    def slopes(self, task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The Jacobian for some series, of shape (series, coefficient, row). They may share one."""
+        return np.array(design.mT, float, order="C")
+
+    def has_intercept(self, design: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """For each series, whether some combination of its columns is constant."""
+        is_one = (design == 1) | np.isnan(design)
+        if any(is_one[..., k].all() for k in range(design.shape[-1])):
+            return np.ones(len(is_used), bool)
+        basis = aliasing.orthonormal(np.where(is_used[:, None], design.mT, 0.0))
+        reached = np.sum(basis.sum(axis=2) ** 2, axis=1)
+        return reached > (1 - _IN_THE_SPAN) * is_used.sum(axis=1)
+
+    def law(self, task: Task, values: np.ndarray, rows: RowSet) -> Law:
+        """The distribution of each of these rows."""
+        lines = {key: self.at(task, values, rows, key) for key in rows.designs}
+        return row_laws.law_at(task, values, rows, lines)
+
+    def stderr(self, task: Task, solution: Solution[np.ndarray], rows: RowSet) -> np.ndarray:
+        """The line's standard error at these rows. A coefficient on a bound counts as known."""
+        place = task.model.layout.place("coef")
+        stderr = delta.stderr_or_zero(task, solution)[:, place]
+
+        def of_design(block: np.ndarray, design: np.ndarray) -> np.ndarray:
+            slopes = self.slopes(task, solution.values[block, place], design)
+            return delta.propagated(
+                slopes, stderr[block], solution.correlation[block, place, place]
+            )
+
+        return row_laws.by_row(task, rows, of_design)

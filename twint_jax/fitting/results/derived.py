@@ -1,0 +1,148 @@
+"""A function of a result's parameters, with its uncertainty."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from twint_jax.fitting.execution import parameter_functions
+from twint_jax.fitting.execution.parameter_functions import ParameterFunction
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import bootstrap, delta, intervals
+from twint_jax.fitting.inputs.functions import check_callable
+from twint_jax.fitting.results.labelling import Values, labelled
+from twint_jax.mle._arguments import needing_hessian
+from twint_jax.mle._solve import Solution
+
+
+class _Result(Protocol):
+    """What is needed of `Estimates`, which makes these values."""
+
+    _task: Task
+    _solution: Solution[np.ndarray]
+
+    @functools.cached_property
+    def _with_errors(self) -> Solution[np.ndarray]: ...
+
+    def _bootstrapped(
+        self, function: Callable[[np.ndarray], np.ndarray], level: float, draws: int, seed: int
+    ) -> intervals.Ends: ...
+
+
+def _by_delta_method(
+    result: _Result, function: ParameterFunction, values: np.ndarray
+) -> np.ndarray | None:
+    """The standard errors of the values; or None, if the fit is too large to have a covariance."""
+    solution = result._with_errors
+    if not solution.correlation.shape[1]:
+        return None
+    slopes = parameter_functions.slopes_at(function, solution.values)
+    stderr = delta.stderr_or_zero(result._task, solution)
+    propagated = delta.propagated(slopes, stderr, solution.correlation)
+    return np.where(np.isfinite(values), propagated, np.nan)
+
+
+class Derived:
+    """A function of the parameters, for each series. A result's `derive` returns one.
+
+    Its values are laid out as a parameter's are, with a last axis if the function gives several.
+
+    Attributes:
+        value: The function at the estimates.
+        stderr: Its standard error; `confint` gives intervals.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import twint_jax
+        >>> def decay(x, height, rate):
+        ...     return height * jnp.exp(-rate * x)
+        >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
+        >>> half_life = result.derive(lambda p: jnp.log(2) / p["coef"]["rate"])
+        >>> print(half_life.value.round(2), half_life.stderr.round(2))
+        1.36 0.03
+    """
+
+    def __init__(self, result: _Result, function: Callable[[Any], object]):
+        check_callable("function", function)
+        estimates = result._solution.values
+        example = np.nan_to_num(estimates[0]) if len(estimates) else np.ones(estimates.shape[1])
+        traced = parameter_functions.traced(result._task, function, example)
+        self._result = result
+        self._traced: ParameterFunction | None = traced
+        self._shape = traced.shape
+        self._names = traced.names
+        self._values = parameter_functions.values_at(traced, estimates)
+        self._known_stderr = _by_delta_method(result, traced, self._values)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_traced": None}  # which cannot be pickled
+
+    def _function_as_it_was(self) -> Callable[[np.ndarray], np.ndarray]:
+        if self._traced is not None:
+            function = functools.partial(parameter_functions.values_at, self._traced)
+            if np.array_equal(
+                function(self._result._solution.values), self._values, equal_nan=True
+            ):
+                return function
+        raise ValueError(
+            "The function was lost in a pickle, or an array that it reads has changed; call "
+            "derive again."
+        )
+
+    def _labelled(self, flat: np.ndarray, name: str) -> Values:
+        task = self._result._task
+        values = flat.reshape(task.batch + self._shape).copy()
+        if self._names is None:
+            return labelled(task, values, name=name)
+        import pandas as pd
+
+        return labelled(task, values, pd.Index(self._names), name)
+
+    @property
+    def value(self) -> Values:
+        """The function at each series' estimates."""
+        return self._labelled(self._values, "value")
+
+    @property
+    def _stderr(self) -> np.ndarray:
+        cure = 'use confint(method="bootstrap")'
+        needing_hessian(self._result._task.model, "The delta method", cure)
+        assert self._known_stderr is not None
+        return self._known_stderr
+
+    @property
+    def stderr(self) -> Values:
+        """The standard error, by the delta method."""
+        return self._labelled(self._stderr, "stderr")
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        draws: int = bootstrap.DRAWS,
+        seed: int = 0,
+    ) -> tuple[Values, Values]:
+        """A confidence interval, as (low, high).
+
+        `method` is "wald", which is symmetric about the value, or the percentile "bootstrap". The
+        rest are as in a result's `confint`.
+        """
+        result = self._result
+        if intervals.is_by_bootstrap(level, method):
+            ends = result._bootstrapped(self._function_as_it_was(), level, draws, seed)
+            low, high = np.where(np.isnan(self._values), np.nan, ends)
+        else:
+            reach = intervals.critical_values(result._task, result._solution, level) * self._stderr
+            low, high = self._values - reach, self._values + reach
+        return self._labelled(low, "low"), self._labelled(high, "high")
+
+    def __repr__(self) -> str:
+        task = self._result._task
+        if task.batch or self._shape or self._known_stderr is None:
+            return f"Derived({task.count} series, with values of shape {self._shape})"
+        return f"Derived(value={self.value:.5g}, stderr={self.stderr:.5g})"
