@@ -6,7 +6,7 @@ from scipy import optimize
 
 from tests import oracle
 from twint_jax import regress
-from twint_jax.fitting.execution import remote_rows
+from twint_jax.fitting.execution.remote import second_starts
 
 COEF = np.array([1.0, 2.0, -1.0, 0.5])
 
@@ -84,7 +84,7 @@ def test_a_group_with_a_slip_leaves_the_others_alone():
 
 
 def test_ordinary_designs_are_fitted_once(monkeypatch):
-    monkeypatch.delattr(remote_rows, "starting_from")
+    monkeypatch.delattr(second_starts, "starting_from")
     rng = np.random.default_rng(0)
     data = {"x": rng.normal(size=200), "year": rng.integers(1990, 2020, 200)}
     data |= {"g": rng.choice(list("abcde"), 200, p=[0.6, 0.2, 0.1, 0.05, 0.05])}
