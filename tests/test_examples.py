@@ -10,7 +10,7 @@ import pytest
 
 from tests.conftest import ROOT, SHARED
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.slow
 
 
 def run(*command, cwd):
@@ -28,12 +28,14 @@ def numbers_after(label, text):
     return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line)]
 
 
+@pytest.mark.optimised
 def test_fit_returns(tmp_path):
     text = example("fit_returns", cwd=tmp_path)
     assert "6440 fits" in text and numbers_after("DAX", text)[0] == 1610
     assert (tmp_path / "tail_weight.png").stat().st_size > 10_000
 
 
+@pytest.mark.optimised
 def test_bayesian_regression(tmp_path):
     text = example("bayesian_regression", cwd=tmp_path)
     assert 6 < numbers_after(r"slopes\[0\]", text)[0] < 9  # least squares gives 6.4
@@ -45,6 +47,7 @@ def test_garch(tmp_path):
     assert numbers_after("shortfall:", text)[0] < numbers_after("risk:", text)[0] < -2
 
 
+@pytest.mark.optimised
 def test_value_at_risk(tmp_path):
     text = example("value_at_risk", "DAX", cwd=tmp_path)
     days, due, breaches, pvalue = numbers_after(r"normal +DAX", text)
@@ -74,11 +77,13 @@ def test_paper(tmp_path):
     assert not data or numbers_after("glass, azzalini ", text) == [-12.622, -12.622]
 
 
+@pytest.mark.optimised
 def test_a_benchmark_prints_its_rows(tmp_path):
     text = run(sys.executable, ROOT / "benchmarks" / "run.py", "parts", cwd=tmp_path)
     assert len(re.findall(r"x (faster|its time)", text)) == 4
 
 
+@pytest.mark.optimised
 def test_installs_from_a_wheel_and_from_git(tmp_path):
     source, python = tmp_path / "source", tmp_path / "env" / "bin" / "python"
     shutil.copytree(

@@ -8,6 +8,7 @@ import inspect
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -286,6 +287,8 @@ def everything_eager():
         fitted.distribution.loc,
         line.predict_interval({"x": [1.0]}),
         line.robustness_weights,
+        line.outliers,
+        line.derive(lambda p: p["coef"]["x"] / p["scale"]).confint(),
         line.quantile(0.01),
         comparison.quantile(0.01),
         comparison.expected_shortfall(0.01),
@@ -295,6 +298,7 @@ def everything_eager():
         twint_jax.plot.profile(fitted).lines[0].get_ydata(),
         twint_jax.plot.diagnostics(line)[2].collections[0].get_offsets(),
     ]
+    plt.close("all")
     return np.concatenate([np.ravel(part) for part in numbers])
 
 
