@@ -53,6 +53,10 @@ def pytest_addoption(parser):
     parser.addoption("--optimise-fits", action="store_true", help=text)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # so that no later collection looks through all that has been imported
+
+
 @pytest.fixture(autouse=True)
 def _optimised_if_marked(request):
     from twint_jax.fitting.execution import programs  # after the settings above

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from twint_jax import FitWarning, curve_fit, maximize, plot
+from twint_jax import FitWarning, curve_fit, fit, maximize, plot
 
 RATES = pd.Series({"slow": 0.3, "fast": 1.0, "mid": 0.6})
 LEAST_SQUARES = {"family": "normal", "estimator": "robust"}
@@ -86,6 +86,13 @@ def test_a_groupby_an_index_level_and_several_responses(long):
     result = curve_fit(decay, long["time"], both, expected[::-1], by=long["drug"], **LEAST_SQUARES)
     np.testing.assert_allclose(result.coef["twice"], expected * [2, 1], rtol=1e-6)
     np.testing.assert_allclose(result.residuals["twice"], 2 * same[0].residuals, atol=1e-6)
+
+
+def test_a_plain_series_of_held_values_still_has_one_for_each_response(long):
+    both = long[["level", "wait"]]
+    held = {"scale": pd.Series([1.0, 2.0])}
+    result = fit(both, "normal", by=np.arange(51) % 2, fixed=held)  # whose groups are 0 and 1
+    assert result.params["scale"].to_numpy().tolist() == [[1, 2], [1, 2]]
 
 
 def test_windows_within_groups(long):

@@ -65,6 +65,9 @@ def results():
         "robust curve": twint_jax.curve_fit(
             decay, frame["x"], panel + 3, {"height": 3, "rate": 0}, estimator="robust"
         ),
+        "grouped curve": twint_jax.curve_fit(
+            decay, frame["x"], frame["y"] + 3, [3, 0], "normal", by=frame["g"]
+        ),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 
@@ -97,6 +100,10 @@ if __name__ == "__main__":
         "lines": {
             name: np.asarray(fitted[name].predict(pd.DataFrame(NEW_ROWS).astype({"k": "category"})))
             for name in fitted.keys() & {"dot", "transforms", "modal", "lagged", "absent"}
+        },
+        "derived": {
+            name: fitted[name].derive(lambda p: {"twice": 2 * p["coef"]["rate"]})
+            for name in fitted.keys() & {"grouped curve"}
         },
         "distributions": laws,
         "log_probs": {n: np.asarray(d.log_prob(np.array([0.5, 2.0]))) for n, d in laws.items()},

@@ -25,13 +25,16 @@ SHAPES = {  # of the families that the oracle has
     "normal": (),
 }
 ROWS = 250
+BLOCK = 150_000  # draws; the large studies take multiples of it, and so share a compiled ppf
 
 
 def standard_draws(family, shape, seed=0):
     rng = np.random.default_rng(seed)
     if family in ("t", "normal"):
         return rng.standard_t(*SHAPES[family], shape) if family == "t" else rng.normal(size=shape)
-    return np.array(module(family).ppf(rng.uniform(size=shape), *SHAPES[family]))
+    p = rng.uniform(size=shape)
+    blocks = p.reshape(-1, BLOCK) if p.size % BLOCK == 0 else p[None]
+    return np.reshape([module(family).ppf(block, *SHAPES[family]) for block in blocks], shape)
 
 
 def measured_sample(family, kinds, seed, line=None):

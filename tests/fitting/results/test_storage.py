@@ -83,6 +83,14 @@ def test_stored_coordinates_groups_and_indices_are_whole():
     np.testing.assert_allclose(results["indexed"].predict([0, 1]), results["indexed"].coef)
 
 
+def test_stored_groups_of_curves_and_their_derived_values_open():
+    stored = fixture("format_3")
+    curves = stored["results"]["grouped curve"]
+    low, _ = stored["derived"]["grouped curve"].confint()
+    np.testing.assert_allclose(low["twice"], 2 * curves.confint()["coef"][0]["rate"])
+    assert curves.leverage.sum() == pytest.approx(4)
+
+
 def test_a_stored_result_knows_its_estimator_and_the_rows_set_aside():
     results = fixture("format_3")["results"]
     assert results["robust"].estimator == results["robust curve"].estimator == "robust"

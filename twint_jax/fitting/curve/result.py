@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable, Iterator
 from typing import Self
 
@@ -50,6 +51,11 @@ class CurveResult(WithFunction, RegressionResult):
 
     def __init__(self, task: Task, solution: Solution[np.ndarray]):
         super().__init__(task, solution, formulas={})
+
+    def _measures_of_fit(self) -> dict[str, np.ndarray]:
+        with contextlib.suppress(Exception):  # since the fit, f may have come to fail in any way
+            return super()._measures_of_fit()
+        return {}
 
     def __getstate__(self) -> storage.State:
         """The summary's R-squared needs the function, which the pickle may not bring back."""

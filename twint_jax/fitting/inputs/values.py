@@ -50,7 +50,11 @@ def is_by_label(table: Table, labels: Labels) -> bool:
 
 def _by_series_or_part(what: str, table: Table, labels: Labels) -> np.ndarray:
     """A table whose rows are for the series, or for the groups or windows of every series."""
-    if _names_any(table.index, labels.parts) and not _names_any(table.index, labels.series):
+    index = table.index
+    assert index is not None
+    goes_by_position = is_default(index) and index.name is None
+    is_by_series = goes_by_position or _names_any(index, labels.series)
+    if _names_any(index, labels.parts) and not is_by_series:
         return _by_label(what, table.values, table.index, labels.parts)[None]
     return aligned(what, table.values, table.index, labels.series)[:, None]
 

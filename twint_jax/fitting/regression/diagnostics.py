@@ -6,7 +6,7 @@ from twint_jax.fitting.regression.fitted_block import FittedBlock
 from twint_jax.fitting.results import aliasing
 
 # Levels for a whole series. The second leaves room for the rows that a resistant fit suspects
-# together, and for the screen, so that either way about 5% of clean series have a row flagged.
+# together, and for the screen, so that either way at most 5% of clean series have a flag.
 _LEVEL_FOR_LEAST_SQUARES = 0.05
 _LEVEL_IF_RESISTANT = 0.035
 _DISCOUNTED = 0.5  # a row with a smaller robustness weight must earn its place among the good ones

@@ -117,7 +117,7 @@ class WithLine(FitResult):
     def outliers(self) -> RowValues:
         """Whether each row is too far from the good rows' line to be normal noise.
 
-        Of series whose noise is normal, about 5% have any. A dropped row has False.
+        Of series whose noise is normal, up to 5% have any. A dropped row has False.
         """
         self._check_residuals_are_whole("outliers")
         rows, flags = self._by_row(diagnostics.outliers)
@@ -141,6 +141,6 @@ class WithLine(FitResult):
         return self._per_series(self._rsquared().copy(), "rsquared")
 
     def _measures_of_fit(self) -> dict[str, np.ndarray]:
-        with contextlib.suppress(ValueError):  # a summary needs neither the data nor a function
+        with contextlib.suppress(ValueError):  # the data may be censored, or have changed since
             return {"R-squared": self._rsquared()}
         return {}

@@ -13,7 +13,9 @@ from twint_jax.fitting.execution.parameter_functions import ParameterFunction
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, delta, intervals
 from twint_jax.fitting.inputs.functions import check_callable
+from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.labelling import Values, labelled
+from twint_jax.fitting.results.portable import from_plain, to_plain
 from twint_jax.mle._arguments import needing_hessian
 from twint_jax.mle._solve import Solution
 
@@ -78,20 +80,32 @@ class Derived:
         self._values = parameter_functions.values_at(traced, estimates)
         self._known_stderr = _by_delta_method(result, traced, self._values)
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_traced": None}  # which cannot be pickled
+    def __getstate__(self) -> storage.State:
+        """The result has the number of the format. A traced function cannot be pickled."""
+        return {
+            "result": self._result,
+            "shape": self._shape,
+            "names": to_plain(self._names),
+            "values": self._values,
+            "stderr": self._known_stderr,
+        }
+
+    def __setstate__(self, state: storage.State) -> None:
+        self._result = state["result"]
+        self._traced = None
+        self._shape = state["shape"]
+        self._names = from_plain(state["names"])
+        self._values = state["values"]
+        self._known_stderr = state["stderr"]
 
     def _function_as_it_was(self) -> Callable[[np.ndarray], np.ndarray]:
-        if self._traced is not None:
-            function = functools.partial(parameter_functions.values_at, self._traced)
-            if np.array_equal(
-                function(self._result._solution.values), self._values, equal_nan=True
-            ):
-                return function
-        raise ValueError(
-            "The function was lost in a pickle, or an array that it reads has changed; call "
-            "derive again."
-        )
+        if self._traced is None:
+            raise ValueError("A pickle does not hold the function; call derive again.")
+        function = functools.partial(parameter_functions.values_at, self._traced)
+        values_now = function(self._result._solution.values)
+        if not np.array_equal(values_now, self._values, equal_nan=True):
+            raise ValueError("An array that the function reads has changed; call derive again.")
+        return function
 
     def _labelled(self, flat: np.ndarray, name: str) -> Values:
         task = self._result._task
