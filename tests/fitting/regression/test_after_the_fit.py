@@ -121,7 +121,7 @@ def test_bad_constraints_are_explained(arguments, message):
 def test_more_constraints_than_clusters_have_no_test():
     frame = table(3)
     result = regress("y ~ x + g", frame, family="normal", cov_type="cluster", clusters="h")
-    assert np.isnan(result.wald_test("x, g[T.b], g[T.c]").pvalue)
+    assert np.isnan(result.wald_test("x, g[T.b], g[T.c]").statistic)
     assert 0 < result.wald_test("x").pvalue < 1
 
 
