@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
 
 import jax
 import jax.experimental.serialize_executable
@@ -36,9 +37,16 @@ def is_compiled(factor=2.0):
     """Ask for a program, check what it computes, and say whether it had to be compiled."""
     builds = []
 
+    def times(x):
+        return factor * x
+
+    # On a busy machine even this is slow enough to enter JAX's own cache, and a program out of that
+    # may not be fit to store. A new name keeps it from being found there.
+    times.__name__ = f"times_{uuid.uuid4().hex}"
+
     def build():
         builds.append(factor)
-        return jax.jit(lambda x: factor * x).lower(VECTOR).compile()
+        return jax.jit(times).lower(VECTOR).compile()
 
     program = compilation.compiled(build, f"times {factor}", [VECTOR], DEVICE)
     np.testing.assert_array_equal(program(np.arange(3.0)), factor * np.arange(3.0))
