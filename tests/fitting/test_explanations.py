@@ -149,7 +149,7 @@ def test_vast_results_are_refused_before_they_are_allocated():
 
 def test_the_rows_of_too_many_windows_are_refused(monkeypatch):
     rolling = ols("y ~ x", table(), window=80)
-    monkeypatch.setattr("twint_jax.fitting.execution.limits._MOST_NUMBERS", 1000)
+    monkeypatch.setattr("twint_jax.fitting.execution.limits.MOST_NUMBERS", 1000)
     with pytest.raises(ValueError, match=r"windows' rows.*pick a window"):
         rolling.residuals  # noqa: B018
     assert len(rolling[0].residuals) == 80

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from twint_jax.fitting.curve.result import CurveResult
 from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.plot._common import (
     GUIDE_COLOUR,
@@ -40,10 +41,11 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, is_outlier: np.ndarray) -> 
     ax.scatter(x, y, s=14, c=np.where(is_outlier, _OUTLIER_COLOUR, "C0"))
 
 
-def _name_outliers(ax: Axes, result: RegressionResult, x: np.ndarray, y: np.ndarray) -> None:
+def _name_outliers(
+    ax: Axes, x: np.ndarray, y: np.ndarray, flags: np.ndarray, labels: AxisLabels
+) -> None:
     """Write each outlier's label beside it, unless they are so many that none could be read."""
-    places = np.flatnonzero(result.outliers)
-    labels = result._task.labels.rows
+    places = np.flatnonzero(flags)
     for place in places if len(places) <= _MOST_NAMED else ():
         label = place if labels is None else labels[place]
         name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
@@ -84,7 +86,8 @@ def diagnostics(
     panels = _panels(axes)
     by_line, quantiles, by_row, *rest = panels
     residuals = np.asarray(result.residuals)
-    is_outlier = np.asarray(result.outliers)[rows]
+    flags = np.asarray(result.outliers)
+    is_outlier = flags[rows]
 
     by_line.axhline(0, color=GUIDE_COLOUR, linewidth=1)
     _scatter(by_line, np.asarray(result.predict())[rows], residuals[rows], is_outlier)
@@ -96,7 +99,7 @@ def diagnostics(
         leverage = np.asarray(result.leverage)
         by_leverage.axhline(0, color=GUIDE_COLOUR, linewidth=1)
         _scatter(by_leverage, leverage[rows], residuals[rows], is_outlier)
-        _name_outliers(by_leverage, result, leverage, residuals)
+        _name_outliers(by_leverage, leverage, residuals, flags, result._task.labels.rows)
         by_leverage.set(xlabel="leverage", ylabel="residual")
     return panels[:3] if axes is None else panels  # released programs unpack three
 

@@ -5,16 +5,16 @@ import jax
 from twint_jax.fitting.execution import estimator
 from twint_jax.fitting.execution.task import Task
 
-_MOST_NUMBERS = 2**28  # they take 2 GB
+MOST_NUMBERS = 2**28  # they take 2 GB
 
 
 def _check(task: Task, numbers_a_series: int, what: str, cure: str) -> None:
     """A batch may always have an answer as large as its own data."""
     numbers = task.count * numbers_a_series
-    if numbers > _MOST_NUMBERS and numbers > sum(a.size for a in jax.tree.leaves(task.data)):
+    if numbers > MOST_NUMBERS and numbers > sum(a.size for a in jax.tree.leaves(task.data)):
         raise ValueError(
             f"{what} would take {8 * numbers / 1e9:,.1f} GB, at {numbers_a_series:,} numbers for "
-            f"each of {task.count:,} series, and the limit is {_MOST_NUMBERS:,} numbers; {cure}."
+            f"each of {task.count:,} series, and the limit is {MOST_NUMBERS:,} numbers; {cure}."
         )
 
 

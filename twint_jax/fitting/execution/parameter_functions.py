@@ -14,6 +14,7 @@ from jax import Array
 
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
+from twint_jax.fitting.execution.limits import MOST_NUMBERS
 from twint_jax.fitting.execution.programs import Kernel, Signature
 from twint_jax.fitting.execution.shapes import power_of_four
 from twint_jax.fitting.execution.task import Task
@@ -23,7 +24,6 @@ from twint_jax.mle.models.common.user_function import UserFunction
 
 _WHAT = "The function given to derive"
 _NUMBERS_AT_ONCE = 2**18
-_MOST_NUMBERS = 2**28  # of answers; they take 2 GB
 _MOST_FORWARDS = 256  # parameters; a pass for each of more would cost more than one for each value
 
 
@@ -104,7 +104,8 @@ def traced(task: Task, function: Callable[[Any], object], example: np.ndarray) -
         def as_vector(flat: Array) -> Array:
             return jnp.ravel(evaluate(flat)[0])
 
-        if any(step in str(program) for step in ("dynamic_slice", "gather")):
+        steps = str(program)
+        if "dynamic_slice" in steps or "gather" in steps:  # which an index in range seldom needs
             _check_indices(as_vector, example)
     return ParameterFunction(as_vector, output.shape, names or None)
 
@@ -134,10 +135,10 @@ class _Slopes(_Values):
 def _evaluate(kernel: _Values, estimates: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     count, size = estimates.shape
     numbers = max(size, math.prod(shape))
-    if count * numbers > max(_MOST_NUMBERS, estimates.size):
+    if count * numbers > max(MOST_NUMBERS, estimates.size):
         raise ValueError(
             f"{_WHAT} needs {numbers:,} numbers for each of {count:,} series, and the limit is "
-            f"{_MOST_NUMBERS:,} in all; return fewer values, or ask about fewer series."
+            f"{MOST_NUMBERS:,} in all; return fewer values, or ask about fewer series."
         )
     rows = min(power_of_four(count), max(1, _NUMBERS_AT_ONCE // numbers))
     signature = Signature.on_default_device(kernel, [(rows, size)], FLOAT64)

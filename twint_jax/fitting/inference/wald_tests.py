@@ -115,6 +115,6 @@ def of_term(
         squares = _independent_squares(
             task, z, np.where(both_free, correlation, np.eye(len(places)))
         )
-        of_term = slice(len(containing), None)
-        df = is_free[:, of_term].sum(axis=1)
-        return _referred(task, solution, squares[:, of_term].sum(axis=1), df)
+        last = slice(len(containing), None)
+        df = is_free[:, last].sum(axis=1)
+        return _referred(task, solution, squares[:, last].sum(axis=1), df)

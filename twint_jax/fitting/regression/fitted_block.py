@@ -83,8 +83,8 @@ class FittedBlock:
             is_on_curve = np.where(np.isnan(distances), np.nan, distances <= self.noise)
             weights = np.where(self.is_exact, is_on_curve, weights)
         censored = self.data.measurement.censored
-        is_unknown = np.isnan(y) | (censored is not None and censored != 0)
-        return np.where(is_unknown, np.nan, np.where(self.is_set_aside, 0, weights))
+        has_no_weight = np.isnan(y) | (censored is not None and censored != 0)
+        return np.where(has_no_weight, np.nan, np.where(self.is_set_aside, 0, weights))
 
     @property
     def has_intercept(self) -> np.ndarray:

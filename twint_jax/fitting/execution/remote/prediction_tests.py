@@ -51,7 +51,7 @@ def _trimmed_variance(share: np.ndarray) -> np.ndarray:
 
 def _critical(df: np.ndarray, level: np.ndarray | float) -> np.ndarray:
     """The two-sided quantiles of t. They are slow to compute, and a batch has few distinct ones."""
-    pairs = df + 1j * np.asarray(level)
+    pairs = df + 1j * np.asarray(level)  # as complex numbers, which `unique` sorts quickly
     distinct, places = np.unique(pairs, return_inverse=True)
     return -special.stdtrit(distinct.real, distinct.imag / 2)[places].reshape(pairs.shape)
 
