@@ -89,19 +89,31 @@ def rng():
 
 @pytest.fixture
 def signatures(monkeypatch):
-    """The signatures of the fitting programs that are asked for."""
-    from twint_jax.fitting.execution import estimator, programs
+    """The signatures of the fits that are run, whether compiled whole or driven from Python."""
+    from twint_jax.fitting.execution import solving
 
     asked = set()
-    program = programs.program
+    signature_of = solving._signature
 
-    def noting(signature):
-        if isinstance(signature.kernel, estimator.Estimator):
-            asked.add(signature)
-        return program(signature)
+    def noting(task, load):
+        asked.add(signature := signature_of(task, load))
+        return signature
 
-    monkeypatch.setattr(programs, "program", noting)
+    monkeypatch.setattr(solving, "_signature", noting)
     return asked
+
+
+@pytest.fixture
+def as_one_program(monkeypatch):
+    """Calls a fit with its function and search compiled together, however small it is."""
+    from twint_jax.fitting.execution import shapes
+
+    def call(fit, *arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(shapes, "is_driven_from_python", lambda task, load: False)
+            return fit(*arguments, **options)
+
+    return call
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import twint_jax
 from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module, with_first
 from twint_jax import distributions, mle, special
-from twint_jax.distributions import Censored, HalfTwinT, Truncated, TwinT
+from twint_jax.distributions import Censored, HalfTwinT, Rounded, Truncated, TwinT
 from twint_jax.distributions._families import BY_FAMILY
 from twint_jax.mle.families import FAMILIES
 from twint_jax.stats import twint
@@ -101,6 +101,7 @@ WRAPPERS = {
     "Truncated": (lambda f: Truncated(TwinT(5.5 * f), -POINTS, 2 * f), [*COMMON, *TAILS]),
     "Truncated-below": (lambda f: Truncated(HalfTwinT(5.5), 0.1 * f), [*COMMON, *TAILS]),
     "Censored": (lambda f: Censored(TwinT(5.5 * f), np.array([-1, 0, 1])), COMMON[:2]),
+    "Rounded": (lambda f: Rounded(TwinT(5.5 * f), np.array([0, 1e-3, 1])), COMMON[:1]),
     "Censored-Truncated": (
         lambda f: Censored(Truncated(TwinT(5.5), -f), np.array([-1, 0, 1])),
         COMMON[:2],

@@ -51,8 +51,8 @@ def test_the_precision_and_the_devices_reach_the_program(name, signature_of):
 
 
 @pytest.mark.parametrize("name", ["fit", "regress", "maximize"])
-def test_an_optimiser_reaches_the_program(name, signature_of):
-    assert signature_of(name).kernel.settings.optimizer is None
+def test_an_optimiser_reaches_the_program(name, signature_of, as_one_program):
+    assert as_one_program(signature_of, name).kernel.settings.optimizer is None
     assert signature_of(name, optimizer=optax.sgd(0.1)).kernel.settings.optimizer is not None
 
 

@@ -188,11 +188,12 @@ def test_a_start_at_which_f_fails_is_a_status():
     assert list(result.status) == ["converged", "non_finite", "too_few"]
 
 
-def test_calling_again_compiles_nothing(signatures):
+def test_calling_again_compiles_nothing(executables):
     curve_fit(peak, X, Y, P0)
+    executables.clear()
     curve_fit(peak, X[:40], Y[:40], TRUTH, bounds=(-9, 9), fixed={"width": 1.0})
     curve_fit(lambda x, a, b, c, d: peak(x, a, b, c, d), range(60), Y, [4, 30, 6, 0])
-    assert len(signatures) == 1
+    assert not executables
 
 
 def test_a_function_that_has_changed_harms_no_other_result():

@@ -1,4 +1,4 @@
-"""`curve_fit` on hard curves, and with every family. Each function is compiled on its own."""
+"""`curve_fit` on hard curves, and with every family."""
 
 import warnings
 
@@ -19,16 +19,17 @@ del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 
 @pytest.mark.parametrize("name", nist.CURVES)
-def test_nists_certified_values(name):
+def test_nists_certified_values_by_both_routes(name, as_one_program):
     path = SHARED / "data" / "nist" / f"{name}.dat"
     if not path.exists():
         pytest.skip("NIST's files are not distributed; set TWINT_SHARED to the folder with them")
     x, y, starts, coef, stderr = nist.read(path)
-    result = curve_fit(nist.CURVES[name], x, [y, y], starts, family="normal")
-    np.testing.assert_allclose(result.coef, [coef] * 2, rtol=1e-6)
+    arguments = nist.CURVES[name], x, [y, y], starts, "normal"
     factor = np.sqrt(1 - len(coef) / len(y))
     rtol = 5e-3 if name == "Lanczos1" else 1e-6  # its residuals are some 300 roundings of its y
-    np.testing.assert_allclose(result.stderr["coef"], [stderr * factor] * 2, rtol=rtol)
+    for result in (curve_fit(*arguments), as_one_program(curve_fit, *arguments)):
+        np.testing.assert_allclose(result.coef, [coef] * 2, rtol=1e-6)
+        np.testing.assert_allclose(result.stderr["coef"], [stderr * factor] * 2, rtol=rtol)
 
 
 def test_a_long_curved_valley_from_far_away():
@@ -105,3 +106,28 @@ def test_a_function_that_mixes_its_points_is_not_padded(rng):
     result = curve_fit(lambda x, a: a * jnp.cumsum(x) / x.sum(), x, y, family="normal")
     (expected,), *_ = np.linalg.lstsq((np.cumsum(x) / x.sum())[:, None], y)
     assert result.coef["a"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("family", ["twint", "normal"])
+def test_a_hopeless_start_is_given_up_soon(family, rng):
+    x = np.linspace(0, 5, 50)
+    data = 3 * np.exp(-1.2 * x) + 0.5 + rng.normal(0, 0.1, (3, 50))
+    starts = [[-1, -1, 1], [-1, -1, 1], [1, 1, 1]]  # the first leads to a straight line
+    with pytest.warns(FitWarning, match="start nearer"):
+        result = curve_fit(lambda x, a, k, c: a * jnp.exp(-k * x) + c, x, data, starts, family)
+    assert list(result.converged) == [False, False, True]
+    assert result._solution.steps.max() < 2000
+
+
+@pytest.mark.filterwarnings("ignore::twint_jax.FitWarning")
+@pytest.mark.parametrize("family", ["twint", "normal"])
+def test_a_slope_that_runs_off_to_a_step_keeps_its_estimate(family, rng):
+    def response(x, bottom, top, middle, slope):
+        return bottom + (top - bottom) / (1 + 10 ** (slope * (middle - x)))
+
+    x = np.linspace(-3, 3, 16)
+    data = 100 * (x > 0) + rng.normal(0, 4, (128, 16))
+    result = curve_fit(response, x, data, [5, 90, 0.3, 1.2], family, estimator="ml")
+    assert result.converged.mean() > 0.85 and np.mean(result.coef[:, 3] > 20) > 0.25
+    assert np.abs(result.predict() - 100 * (x > 0))[result.converged].max() < 20
+    assert np.quantile(result._solution.steps, 0.95) < 1200

@@ -184,7 +184,7 @@ def test_the_key_follows_all_that_a_program_depends_on(monkeypatch, change):
     assert cache_key.key_of("program", DEVICE) != before
 
 
-def test_a_users_code_is_never_kept(folder, monkeypatch):
+def test_a_users_family_or_optimiser_is_never_kept(folder, monkeypatch):
     monkeypatch.setitem(
         families.FAMILIES,
         "logistic",

@@ -143,7 +143,7 @@ def read_start(
 ) -> np.ndarray:
     """`p0` in the order of the curves and their coefficients, once it is seen to be in bounds."""
     parameter = model.layout["coef"]
-    names = list(seen.labels.of_elements(parameter))  # type: ignore[arg-type]
+    names = list(seen.labels.names_of_elements(parameter))  # type: ignore[arg-type]
     defaults = _usable_defaults(function, names, model.bounds)
     if p0 is None:
         return np.array(list(map(defaults.get, names, default_start(model.bounds))))

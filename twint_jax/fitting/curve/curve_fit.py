@@ -104,8 +104,6 @@ def curve_fit(
         >>> print(result.coef["rate"].round(1))
         0.5
     """
-    import pandas as pd
-
     functions.check_callable("f", f)
     if hasattr(family, "__len__") and not isinstance(family, str):
         raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
@@ -125,7 +123,7 @@ def curve_fit(
         weights=weights, sigma=sigma, clusters=clusters, by=by, window=window, step=step
     )
     model, seen = model_and_data(untraced, x, y, axis, given, check_dtype(dtype))
-    seen = seen._replace(labels=dataclasses.replace(seen.labels, coef=pd.Index(names)))
+    seen = seen._replace(labels=dataclasses.replace(seen.labels, coef=tuple(names)))
 
     held = gather_coefficients("fixed", fixed, model.layout, seen.labels)
     options = Options(

@@ -8,7 +8,7 @@ from jax import Array
 
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.environment import FLOAT64
-from twint_jax.fitting.execution.programs import Kernel, Signature
+from twint_jax.fitting.execution.programs import FunctionKernel, Signature
 from twint_jax.fitting.execution.shapes import FEW, padded_length, power_of_four
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.regression.lines import Line
@@ -20,10 +20,8 @@ _NUMBERS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
-class _Values(Kernel):
+class _Values(FunctionKernel):
     model: CurveModel
-
-    is_built_in = False
 
     def __call__(self, *arguments: Array) -> Array:
         return jax.vmap(self._of_one_curve)(*arguments)

@@ -46,6 +46,9 @@ def _for_these_data(model: CurveModel, seen: Observations, dtype: np.dtype) -> C
 
     function = model.function.function
     assert function is not None
+    with own_settings(dtype):
+        if acts_row_by_row(model.call, model.size, model.width, dtype):
+            return model
     length = seen.length
     try:
         shape = tracing.output_shape("f", model, function, length, dtype)
@@ -68,9 +71,7 @@ def _for_these_data(model: CurveModel, seen: Observations, dtype: np.dtype) -> C
             f"f returns shape {shape}, but a curve has {length} points; write it for one curve, "
             f"so that it returns shape ({length},). For a constant, add 0 * x."
         )
-    with own_settings(dtype):
-        may_be_padded = acts_row_by_row(model.call, model.size, model.width, dtype)
-    return dataclasses.replace(model, rows=None if may_be_padded else length)
+    return dataclasses.replace(model, rows=length)
 
 
 def _as_curves(design: np.ndarray, seen: Observations) -> np.ndarray:

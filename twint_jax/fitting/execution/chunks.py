@@ -82,6 +82,13 @@ def _load(buffers: Sequence[np.ndarray], arrays: Sequence[np.ndarray], count: in
             buffer[:count, array.shape[1] :] = np.nan  # an earlier chunk may have been longer
 
 
+def padded(signature: Signature, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The arrays of one series, as a chunk that holds no other."""
+    buffers = [_buffer(shape, signature.dtype, rows=1) for shape in signature.shapes]
+    _load(buffers, arrays, count=1)
+    return buffers
+
+
 def run(
     signature: Signature,
     count: int,
@@ -136,11 +143,21 @@ def evaluate(
     return answers
 
 
-def side_by_side(job: Callable[[Item], object], items: Sequence[Item]) -> None:
-    """Do a job on each item, on all cores. It should spend its time in NumPy or XLA."""
+def side_by_side(
+    job: Callable[[Item], object],
+    items: Sequence[Item],
+    meanwhile: Callable[[], object] = lambda: None,
+) -> None:
+    """Do a job on each item, on all cores. It should spend its time in NumPy or XLA.
+
+    The caller's own thread calls `meanwhile` before it joins in.
+    """
     shared_queue = iter(items)
+    caller = threading.current_thread()
 
     def work(interrupted: threading.Event) -> None:
+        if threading.current_thread() is caller:
+            meanwhile()
         for item in shared_queue:
             if interrupted.is_set():
                 return

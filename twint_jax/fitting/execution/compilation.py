@@ -20,11 +20,11 @@ CompilerOptions = dict[str, Any]  # JAX's own type leaves out the integers that 
 # Each version takes the first of these that it knows.
 _COMMON: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
 _HONOURED = ("nans", "infs", "division", "functions")
-_CPU_OPTIONS = (
-    _COMMON | {"xla_cpu_use_fusion_emitters": False},
+_OLDER_EMITTER = _COMMON | {"xla_cpu_use_fusion_emitters": False}
+_REORDERING = (
     _COMMON
     | {"xla_cpu_enable_fast_math": True}
-    | {f"xla_cpu_fast_math_honor_{name}": True for name in _HONOURED},
+    | {f"xla_cpu_fast_math_honor_{name}": True for name in _HONOURED}
 )
 
 _PATIENCE = 1.0  # seconds before a wait is explained
@@ -40,9 +40,10 @@ def _are_known(options: CompilerOptions) -> bool:
 
 
 @functools.cache
-def options_for_sums(platform: str) -> CompilerOptions:
-    """The options that every fit is compiled with."""
-    return next(filter(_are_known, _CPU_OPTIONS if platform == "cpu" else ()), {})
+def options_for_sums(platform: str, may_reorder: bool = True) -> CompilerOptions:
+    """The options that every fit is compiled with. A user's arithmetic must never be reordered."""
+    choices = (_OLDER_EMITTER, _REORDERING if may_reorder else _COMMON)
+    return next(filter(_are_known, choices if platform == "cpu" else ()), {})
 
 
 @functools.cache
@@ -104,6 +105,11 @@ def _load(key: str, argument_count: int, device: jax.Device) -> Compiled | None:
     return None
 
 
+def _as_padding(argument: jax.ShapeDtypeStruct) -> np.ndarray:
+    """NaN, which any program is ready for. On zeros, a loop of a user's might never end."""
+    return np.full(argument.shape, np.nan if argument.dtype.kind == "f" else 0, argument.dtype)
+
+
 def _store(
     key: str, program: Compiled, arguments: Sequence[jax.ShapeDtypeStruct], device: jax.Device
 ) -> None:
@@ -113,8 +119,8 @@ def _store(
         payload, _, _ = serialize(program)
         if jax.config.values["jax_compilation_cache_dir"]:
             # A program out of that cache may be stored without its kernels, as only a run shows.
-            zeros = [np.zeros(argument.shape, argument.dtype) for argument in arguments]
-            _from_payload(payload, len(arguments), device)(*zeros).block_until_ready()
+            padding = map(_as_padding, arguments)
+            _from_payload(payload, len(arguments), device)(*padding).block_until_ready()
         cache.write(key, payload)
 
 
@@ -127,7 +133,7 @@ def compiled(
     """A program from arrays to one array, which `build` compiles if it must.
 
     `description` must tell it from every other with these arguments. It is None for a program that
-    is not to be kept, such as one that holds a user's code.
+    is not to be kept, such as one that holds a user's optimiser.
     """
     key = None
     if description is not None and cache.folder() is not None:

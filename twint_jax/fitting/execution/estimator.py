@@ -1,5 +1,6 @@
 """The kernel that fits each series of a chunk, and the one vector that it returns for each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -10,12 +11,13 @@ from jax.tree_util import PyTreeDef
 
 from twint_jax.fitting.execution import compilation
 from twint_jax.fitting.execution.compilation import CompilerOptions
-from twint_jax.fitting.execution.programs import Kernel
+from twint_jax.fitting.execution.programs import Kernel, with_function_described
 from twint_jax.mle import families
 from twint_jax.mle._solve import Settings, Solution, solve
 from twint_jax.mle.models.common.abilities import covariance_size
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Series
+from twint_jax.mle.models.common.user_function import ABSENT, FunctionModel, Shape
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
 _SCALARS = 6  # from `Solution.loglik` on
@@ -68,15 +70,20 @@ class Estimator(Kernel):
 
     scalar_types = (np.int32, np.bool)  # how many series are real, and `Effort.first_round`
 
+    def _packed_solution(self, series: Series[Array], is_first: Array) -> Array:
+        return _pack(solve(self.model, self.settings, series, is_first))
+
+    def fit_series(self, leaves: Sequence[Array], index: Array | int, is_first: Array) -> Array:
+        """The packed solution of one series of a chunk."""
+        series = jax.tree.unflatten(self.structure, [array[index] for array in leaves])
+        return self._packed_solution(series, is_first)
+
     def __call__(self, *arguments: Array) -> Array:
         count, is_first, *leaves = arguments
         chunk = jax.tree.unflatten(self.structure, leaves)
 
-        def fit_one(series: Series[Array]) -> Array:
-            return _pack(solve(self.model, self.settings, series, is_first))
-
         def fit_next(index: Array | int, packed: Array) -> Array:
-            return packed.at[index].set(fit_one(jax.tree.map(lambda array: array[index], chunk)))
+            return packed.at[index].set(self.fit_series(leaves, index, is_first))
 
         rows = len(chunk.fixed)
         blank = jnp.zeros((rows, packed_size(self.model)), chunk.fixed.dtype)
@@ -84,23 +91,37 @@ class Estimator(Kernel):
             return fit_next(0, blank)
         if self.in_turn:
             return lax.fori_loop(0, jnp.minimum(count, rows), fit_next, blank)
-        return jax.vmap(fit_one)(chunk)
+        return jax.vmap(self._packed_solution, (0, None))(chunk, is_first)
+
+    @property
+    def _calls_function(self) -> bool:
+        return isinstance(self.model, FunctionModel) and self.model.function != ABSENT
+
+    @property
+    def _is_ours_but_for_function(self) -> bool:
+        model = self.model
+        is_our_class = type(model).__module__.startswith("twint_jax.")
+        has_family = model.family in families.FAMILIES
+        is_our_family = not has_family or families.is_built_in(model.declaration)
+        return is_our_class and is_our_family and self.settings.optimizer is None
 
     @property
     def is_built_in(self) -> bool:
-        model = self.model
-        if model.holds_function or self.settings.optimizer is not None:
-            return False
-        is_our_class = type(model).__module__.startswith("twint_jax.")
-        has_family = model.family in families.FAMILIES
-        return is_our_class and (not has_family or families.is_built_in(model.declaration))
+        return self._is_ours_but_for_function and not self._calls_function
+
+    def stored_as(self, shapes: Sequence[Shape], dtype: np.dtype) -> str | None:
+        if not (self._is_ours_but_for_function and self._calls_function):
+            return super().stored_as(shapes, dtype)
+        assert isinstance(self.model, FunctionModel)
+        _, rows = shapes[0]
+        return with_function_described(self.description, self.model, rows, dtype)
 
     @property
     def programs_kept(self) -> int:
         return super().programs_kept if self.settings.optimizer is None else PROGRAMS_KEPT
 
     def compiler_options(self, platform: str) -> CompilerOptions:
-        options = compilation.options_for_sums(platform)
+        options = compilation.options_for_sums(platform, may_reorder=self.is_built_in)
         if self.model.holds_function:
             options = options | compilation.options_for_short_sums(platform)
         wants_cheap_steps = self.in_turn and self.model.workload.takes_many_steps

@@ -13,7 +13,8 @@ from twint_jax.fitting.execution.programs import Kernel, Signature
 from twint_jax.fitting.execution.shapes import padded_length, power_of_four
 from twint_jax.mle.families import FAMILIES, is_built_in
 from twint_jax.special._arrays import Formula
-from twint_jax.stats._family import Elliptical, Family
+from twint_jax.stats import _univariate
+from twint_jax.stats._family import Elliptical, Family, Univariate
 from twint_jax.stats._formulas import marginal
 from twint_jax.stats._functions import compiled
 
@@ -99,7 +100,11 @@ def at_probabilities(
     declaration = FAMILIES[family].declaration
     widened = {name: value[..., None] if p.ndim else value for name, value in law.items()}
     shapes = [widened[name] for name in declaration.shape_names]
-    standard = evaluate_standard(function, declaration, p, *shapes, dim=dim)
+    is_symmetric = isinstance(declaration, Univariate) and declaration.is_symmetric
+    if function is _univariate.isf and is_symmetric:  # which spares a program
+        standard = -evaluate_standard(_univariate.ppf, declaration, p, *shapes, dim=dim)
+    else:
+        standard = evaluate_standard(function, declaration, p, *shapes, dim=dim)
     # NumPy places it, since XLA would flush an answer in the very smallest units to zero.
     with np.errstate(over="ignore"):
         scale = widened["scale"]

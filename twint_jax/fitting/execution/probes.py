@@ -9,7 +9,7 @@ from jax import Array
 
 from twint_jax.fitting.execution import programs
 from twint_jax.fitting.execution.environment import own_settings
-from twint_jax.fitting.execution.programs import Kernel, Signature
+from twint_jax.fitting.execution.programs import FunctionKernel, Signature
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
@@ -28,22 +28,21 @@ def _model_of(task: Task) -> FunctionModel:
 
 
 @dataclass(frozen=True)
-class _Call(Kernel):
+class _Call(FunctionKernel):
     """The user's function on one series, which needs no chunk."""
 
     model: FunctionModel
 
-    is_built_in = False
-
     def __call__(self, *arguments: Array) -> Array:
-        return self.model.call(*arguments)
+        columns, parameters = arguments
+        return self.model.call(parameters, columns)
 
 
 def call(model: FunctionModel, parameters: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The function's values, in the dtype of `columns`, under whose `own_settings` this is used."""
-    shapes = [parameters.shape, columns.shape]
+    shapes = [columns.shape, parameters.shape]
     program = programs.program(Signature.on_default_device(_Call(model), shapes, columns.dtype))
-    return program(parameters.astype(columns.dtype), columns)
+    return program(columns, parameters.astype(columns.dtype))
 
 
 class Probe(NamedTuple):

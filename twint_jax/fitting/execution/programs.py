@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -14,7 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from twint_jax.fitting.execution import compilation
 from twint_jax.fitting.execution.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
-from twint_jax.mle.models.common.user_function import constants_embedded
+from twint_jax.mle.models.common.lowering import constants_embedded
+from twint_jax.mle.models.common.user_function import FunctionModel, Shape
 
 Program: TypeAlias = Callable[..., np.ndarray]  # it takes what its kernel does, in NumPy
 
@@ -38,6 +39,10 @@ class Kernel(ABC):
         """Text that tells it from every other kernel, and is the same in every process."""
         return repr(self)
 
+    def stored_as(self, shapes: Sequence[Shape], dtype: np.dtype) -> str | None:
+        """What its program is known by on disk, or None if it must not go there."""
+        return self.description if self.is_built_in else None
+
     @property
     def programs_kept(self) -> int:
         """How many of its kind stay in memory. One with a user's code keeps all that it reads."""
@@ -45,6 +50,26 @@ class Kernel(ABC):
 
     def compiler_options(self, platform: str) -> CompilerOptions:
         return {}
+
+
+def with_function_described(
+    description: str, model: FunctionModel, rows: int, dtype: np.dtype
+) -> str | None:
+    """`Kernel.stored_as`, for a kernel whose only foreign code is this model's function."""
+    lowering = model.lowering(rows, dtype)
+    return f"{description} {lowering.digest}" if lowering.may_be_stored else None
+
+
+class FunctionKernel(Kernel):
+    """One that calls a user's function, and whose first array has the function's columns."""
+
+    model: FunctionModel
+
+    is_built_in = False
+
+    def stored_as(self, shapes: Sequence[Shape], dtype: np.dtype) -> str | None:
+        *_, rows, _ = shapes[0]
+        return with_function_described(self.description, self.model, rows, dtype)
 
 
 class Signature(NamedTuple):
@@ -115,8 +140,8 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
             lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
         return lowered.compile(kernel.compiler_options(devices[0].platform))
 
-    description = kernel.description if kernel.is_built_in and len(devices) == 1 else None
     with own_settings(dtype):
+        description = kernel.stored_as(shapes, dtype) if len(devices) == 1 else None
         return compilation.compiled(build, description, arguments, devices[0])
 
 

@@ -11,6 +11,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.models.common.abilities import BULK, HasDesigns, covariance_size
 from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.user_function import FunctionModel
 
 
 class _Capacity(NamedTuple):
@@ -19,6 +20,7 @@ class _Capacity(NamedTuple):
 
 
 _CPU_CHUNK = _Capacity(numbers=2**16, series=256)  # fits a core's cache
+_CPU_CHUNK_FOR_FUNCTION = _Capacity(numbers=2**15, series=64)  # so that few wait for the slowest
 _ACCELERATOR_CHUNK = _Capacity(numbers=2**23, series=2**13)  # fills its lanes
 _ACCELERATOR_STEP = 16  # between the sizes of its chunks
 
@@ -29,14 +31,22 @@ _MODEST_BATCH = 128  # series; in turn they lose some 10 ms, and compile a secon
 _MODEST_CHUNK = 8
 _INTERVAL_COST = 16  # of a row that needs tails, over one that needs a density
 _CHEAPER_THAN_COMPILING = 2**21  # numbers, which take under a second to fit
+_MOST_DRIVEN = 2**19  # numbers in a series; each step from Python copies several times as many
 _SHORTEST = 64
+_FINEST_STEP = 16
+_MANY_CURVES = 1000  # for so many, padding to a power of two wastes a noticeable time
 _LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
 
 
 def padded_length(length: int, numbers_per_row: int = 1) -> int:
     """The next power of two, or for a large series the next eighth of one."""
     power = max(_SHORTEST, 1 << max(length - 1, 0).bit_length())
-    step = power if power * numbers_per_row <= _LONG else power // 8
+    return power if power * numbers_per_row <= _LONG else _finely_padded(length)
+
+
+def _finely_padded(length: int) -> int:
+    """The next eighth of a power of two, and at least the next multiple of `_FINEST_STEP`."""
+    step = max(_FINEST_STEP, (1 << max(length - 1, 0).bit_length()) // 8)
     return max(1, math.ceil(length / step)) * step
 
 
@@ -58,6 +68,15 @@ def load_of(task: Task, count: int, length: int) -> Load:
     return Load(count, length, row_cost=factor * task.model.workload.numbers_per_row)
 
 
+def is_driven_from_python(task: Task, load: Load) -> bool:
+    """Whether the search and a user's function are compiled apart, rather than as one program."""
+    model = task.model
+    if not (isinstance(model, FunctionModel) and model.can_part_with_function):
+        return False
+    is_small = load.series <= FEW and load.length * load.row_cost <= _MOST_DRIVEN
+    return is_small and task.settings.optimizer is None and len(task.devices or ()) <= 1
+
+
 def is_taken_in_turn(model: Model, load: Load, platform: str) -> bool:
     """Whether a chunk's series are fitted one after another, rather than side by side.
 
@@ -77,7 +96,8 @@ def chunk_rows(model: Model, load: Load, platform: str) -> int:
     in_turn = is_taken_in_turn(model, load, platform)
     if load.series <= FEW and not in_turn:
         return 1
-    capacity = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
+    on_cpu = _CPU_CHUNK_FOR_FUNCTION if model.holds_function else _CPU_CHUNK
+    capacity = on_cpu if platform == "cpu" else _ACCELERATOR_CHUNK
     numbers_per_series = max(load.length * load.row_cost, covariance_size(model) ** 2)
     rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
     if in_turn and _is_modest(load):  # a large chunk would be slow to hand over half empty
@@ -123,10 +143,11 @@ def _coarse_length(task: Task, load: Load) -> int | None:
 
 
 def _length_for_function(task: Task, load: Load) -> int | None:
-    """The length for a user's function that may read any of its rows; None for other models."""
+    """The length for a user's function, where it differs from that for our own models."""
     workload = task.model.workload
     if workload.exact_length is None:
-        return None
+        is_large = task.model.holds_function and load.series >= _MANY_CURVES
+        return _finely_padded(load.length) if is_large else None
     if workload.keeps_lengths_apart:
         return load.length
     return min(workload.exact_length, padded_length(load.length, load.row_cost))

@@ -11,6 +11,7 @@ from twint_jax.fitting.execution import chunks, estimator, limits, programs, sha
 from twint_jax.fitting.execution.environment import default_device
 from twint_jax.fitting.execution.programs import Signature
 from twint_jax.fitting.execution.remote import second_starts
+from twint_jax.fitting.execution.stepping import driver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, UNFINISHED
@@ -33,12 +34,13 @@ _RISING_FLOORS = (3.0, 8.0, 30.0)  # under df
 def _signature(task: Task, load: shapes.Load) -> Signature:
     devices = task.devices or (default_device(),)
     platform = devices[0].platform
-    rows = shapes.chunk_rows(task.model, load, platform) * len(devices)
+    is_driven = shapes.is_driven_from_python(task, load)
+    rows = 1 if is_driven else shapes.chunk_rows(task.model, load, platform) * len(devices)
     rank = len(task.batch)
     row_wise = [(rows, load.length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.data)]
     leaves, structure = jax.tree.flatten(task.series)
     vectors = [(rows, task.model.layout.size)] * (len(leaves) - len(row_wise))
-    in_turn = shapes.is_taken_in_turn(task.model, load, platform)
+    in_turn = not is_driven and shapes.is_taken_in_turn(task.model, load, platform)
     kernel = estimator.Estimator(task.model, task.settings, structure, in_turn)
     return Signature(kernel, (*row_wise, *vectors), task.dtype, devices)
 
@@ -93,7 +95,8 @@ def _solved_at_one_length(task: Task, positions: np.ndarray) -> Solution[np.ndar
         task = task.subset(positions)
         positions = np.arange(task.count)
     compiled, load = shapes.as_compiled(task, positions)
-    packed = _in_rounds(compiled, positions, _signature(compiled, load))
+    route = driver.packed_solutions if shapes.is_driven_from_python(task, load) else _in_rounds
+    packed = route(compiled, positions, _signature(compiled, load))
     solution = estimator.unpack(compiled.model, packed)
     return shapes.without_spare_columns(solution, task.model, compiled.model)
 

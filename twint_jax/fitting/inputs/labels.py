@@ -15,8 +15,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 AxisLabels: TypeAlias = "pd.Index | None"
+# Plain names need no pandas, which takes a quarter of a second to load.
+ElementLabels: TypeAlias = "AxisLabels | tuple[str, ...]"
 # In a list of series, each has its own.
 RowLabels: TypeAlias = "AxisLabels | list[AxisLabels]"
+
+
+def as_index(labels: ElementLabels) -> AxisLabels:
+    if not isinstance(labels, tuple):
+        return labels
+    import pandas as pd
+
+    return pd.Index(list(labels))
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -54,10 +64,10 @@ def positions(what: str, given: AxisLabels, wanted: AxisLabels) -> np.ndarray | 
 
 
 def aligned(
-    what: str, values: np.ndarray, given: AxisLabels, wanted: AxisLabels, axis: int = 0
+    what: str, values: np.ndarray, given: AxisLabels, wanted: ElementLabels, axis: int = 0
 ) -> np.ndarray:
-    """`values`, whose `axis` has the labels `own`, in the order of `wanted`."""
-    places = positions(what, given, wanted)
+    """`values`, whose `axis` has the labels `given`, in the order of `wanted`."""
+    places = None if given is None else positions(what, given, as_index(wanted))
     return values if places is None else np.take(values, places, axis=axis)
 
 

@@ -12,9 +12,11 @@ from twint_jax.fitting.inputs.frames import Frame
 from twint_jax.fitting.inputs.keys import read_keys
 from twint_jax.fitting.inputs.labels import (
     AxisLabels,
+    ElementLabels,
     RowLabels,
     aligned,
     aligned_rows,
+    as_index,
     leading_labels,
 )
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
@@ -32,7 +34,7 @@ class Labels:
     series: AxisLabels = None
     rows: AxisLabels = None
     coordinates: AxisLabels = None
-    coef: AxisLabels = None
+    coef: ElementLabels = None
     dispersion_coef: AxisLabels = None
     parts: AxisLabels = None  # of groups or windows, if they are the last of several batch axes
     dims: tuple[Dim, ...] | None = None  # the batch's axes, if results are to be xarray's
@@ -40,9 +42,13 @@ class Labels:
     other_coordinates: tuple[Coordinate, ...] = ()  # xarray's
     hidden: "Labels | None" = None  # a DataArray's, which match `fixed` even if results are plain
 
+    def names_of_elements(self, parameter: Parameter) -> ElementLabels:
+        """`of_elements`, for a caller that needs no pandas index."""
+        return None if parameter.labels is None else getattr(self, parameter.labels)
+
     def of_elements(self, parameter: Parameter) -> AxisLabels:
         """The labels of a parameter's own axes."""
-        return None if parameter.labels is None else getattr(self, parameter.labels)
+        return as_index(self.names_of_elements(parameter))
 
 
 class Observations(NamedTuple):

@@ -76,8 +76,8 @@ def read_by_series(what: str, value: object, labels: Labels) -> Table:
 
 def _matched(shown: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
     labels = shown.hidden or shown
-    elements = shown.of_elements(parameter)
-    elements = labels.of_elements(parameter) if elements is None else elements
+    elements = shown.names_of_elements(parameter)
+    elements = labels.names_of_elements(parameter) if elements is None else elements
     rank = len(parameter.shape)
     dims = labels.dims
     goes_by_name = shown.dims is not None or named_axes.lies_along(value, dims or (), rank)
@@ -112,7 +112,7 @@ def read_value(labels: Labels, what: str, parameter: Parameter, value: object) -
 
 def _as_vector(argument: str, given: Mapping, parameter: Parameter, labels: Labels) -> np.ndarray:
     """Coefficients by name, or by position if they have none, with NaN for those not given."""
-    names = labels.of_elements(parameter)
+    names = labels.names_of_elements(parameter)
     columns: Sequence[Hashable] = range(parameter.size) if names is None else list(names)
     check_names(f"{argument}[{parameter.name!r}]", given, columns)
     parts = [

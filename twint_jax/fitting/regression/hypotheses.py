@@ -47,7 +47,7 @@ def _names(task: Task) -> Names:
     """Those of the summary, and each coefficient's own, which wins if the noise has it too."""
     layout = task.model.layout
     places: dict[Hashable, int] = {name: k for k, name in enumerate(labelling.element_names(task))}
-    given = task.labels.coef
+    given = task.labels.of_elements(layout["coef"])
     if given is not None and given.is_unique:
         places |= {name: k for k, name in enumerate(given)}
     return Names(places, layout.size, layout["coef"].size)

@@ -9,7 +9,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import named_axes
-from twint_jax.fitting.inputs.labels import AxisLabels
+from twint_jax.fitting.inputs.labels import AxisLabels, ElementLabels
 from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.mle._solve import Solution
@@ -134,13 +134,13 @@ def table_of_estimates(
     return pd.concat([estimates, rest.reset_index(drop=True)], axis=1).set_axis(rest.index)
 
 
-def _distinct(labels: AxisLabels, count: int) -> list[str]:
+def _distinct(labels: ElementLabels, count: int) -> list[str]:
     """Labels as text, or positions if there are none or some would read the same."""
     names = [] if labels is None else [str(label) for label in labels]
     return names if len(set(names)) == count else [str(k) for k in range(count)]
 
 
-def _can_stand_alone(names: list[str], given: AxisLabels, task: Task) -> bool:
+def _can_stand_alone(names: list[str], given: ElementLabels, task: Task) -> bool:
     """Whether coefficients' names are the user's own text, and collide with nothing in a table."""
     parameters = task.model.layout.names
     taken = {*parameters, *TABLE_COLUMNS, *(f"{name}_stderr" for name in (*names, *parameters))}
@@ -150,7 +150,7 @@ def _can_stand_alone(names: list[str], given: AxisLabels, task: Task) -> bool:
 def _names_of_elements(task: Task, parameter: Parameter) -> Iterable[str]:
     if not parameter.shape:
         return [parameter.name]
-    given = task.labels.of_elements(parameter)
+    given = task.labels.names_of_elements(parameter)
     names = _distinct(given, max(parameter.shape))
     if parameter.name == "coef" and _can_stand_alone(names, given, task):
         return names

@@ -13,6 +13,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.estimator import no_rows
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.labels import as_index
 from twint_jax.fitting.inputs.named_axes import Coordinate
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
@@ -58,6 +59,7 @@ def _stored_fields(model: Model) -> State:
 
 
 def pack(task: Task, solution: Solution[np.ndarray]) -> State:
+    by_axis = vars(task.labels) | {"coef": as_index(task.labels.coef)}
     return {
         "format": FORMAT,
         "kind": task.model.kind,
@@ -69,7 +71,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "fixed": task.series.fixed,
         "start": task.series.start,
         "batch": task.batch,
-        "labels": {name: to_plain(labels) for name, labels in vars(task.labels).items()},
+        "labels": {name: to_plain(labels) for name, labels in by_axis.items()},
         "dtype": task.dtype.name,
         "solution": solution._asdict(),
         "statuses": STATUSES,

@@ -1,5 +1,6 @@
 """Sums over observations, in the forms that XLA runs well."""
 
+import functools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -37,3 +38,19 @@ def computed_once(tree: Tree) -> Tree:
     """
     flat, rebuild = ravel_pytree(tree)
     return rebuild(jnp.sum(jnp.stack([flat, jnp.zeros_like(flat)]), axis=0))
+
+
+def stored_on_cpu(tree: Tree) -> Tree:
+    """Values for each row, worked out in loops of their own before they are summed.
+
+    Where XLA may not reorder a sum, as beside a user's code, it vectorises none of the sum's loop.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    store = functools.partial(lax.platform_dependent, cpu=lax.optimization_barrier, default=_same)
+    return jax.tree.unflatten(
+        structure, [store(leaf) if jnp.ndim(leaf) else leaf for leaf in leaves]
+    )
+
+
+def _same(array: Array) -> Array:
+    return array

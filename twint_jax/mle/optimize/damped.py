@@ -35,7 +35,8 @@ _CREEPING_GAIN = (1.1, 1.45)  # over what was expected; for -exp(-x) it is 2 - 2
 _MOST_NOISE = 1e-3  # in a value
 _REAL_PROGRESS = 100  # tolerances
 _LOOSENING = 1.6  # of the tolerance in each step, once patience has run out
-_LOOSEST = 1e-3  # a gain that leaves a twentieth of a standard error
+_LEAST_SHARE = 0.5  # of a step; one that a trust region cuts further should turn as well
+_MILESTONE = 0.1  # a gain that is about half of a standard error from the peak
 
 
 class DampedState(NamedTuple):
@@ -52,6 +53,8 @@ class DampedState(NamedTuple):
     creep: Array  # a step that seemed to be on its way to a limit, or 0
     progress: Array  # gained since the damping was last dropped
     steps: Array
+    milestone: Array  # the value when it last rose by `_MILESTONE`
+    steps_at_milestone: Array
 
 
 class _Proposal(NamedTuple):
@@ -104,6 +107,8 @@ class Damped:
             creep=zeros,
             progress=zero + jnp.inf,
             steps=jnp.int32(0),
+            milestone=zero - jnp.inf,
+            steps_at_milestone=jnp.int32(0),
         )
         return state, point
 
@@ -111,9 +116,10 @@ class Damped:
         """No less than what the rounding of the gradient would seem to promise."""
         noise = jnp.finfo(point.dtype).eps * self.objective.term_size(point)
         tolerance = self.settings.tolerance
-        if self.settings.patience is not None:
-            overtime = jnp.maximum(steps - self.settings.patience, 0).astype(point.dtype)
-            tolerance = jnp.minimum(tolerance * _LOOSENING**overtime, _LOOSEST)
+        patience = self.settings.patience
+        if patience is not None:
+            overtime = jnp.maximum(steps - patience.strict_steps, 0).astype(point.dtype)
+            tolerance = jnp.clip(patience.loosest, tolerance, tolerance * _LOOSENING**overtime)
         return jnp.maximum(tolerance, point.size * noise * noise)
 
     def _gain(self, state: DampedState, point: Array, derivatives: Derivatives) -> Array:
@@ -206,7 +212,10 @@ class Damped:
         )
 
     def _with_pending(self, state: DampedState, proposal: _Proposal) -> DampedState:
-        """The proposal is the next step; or if it leaves a trust region, the damping rises."""
+        """The proposal is the next step, unless it is far outside a trust region.
+
+        Then the damping rises, and the run stays where it is for one step.
+        """
         pending = state._replace(
             step=proposal.step,
             expected=proposal.expected,
@@ -217,7 +226,7 @@ class Damped:
             return pending
         factor = jnp.clip(proposal.allowed, *SHRINK_RANGE)
         added = _to_shorten(proposal.direction, proposal.slope, state.metric, factor)
-        stays = proposal.allowed < 1
+        stays = proposal.allowed < _LEAST_SHARE
         return pending._replace(
             damping=jnp.where(stays, state.damping + added, state.damping),
             step=jnp.where(stays, 0, proposal.step),
@@ -233,6 +242,7 @@ class Damped:
         is_noise = self._has_crept_into_noise(state, gain)
         accepted = (gain >= _ACCEPTABLE * state.expected) & ~is_noise
         anchor, here = choose(accepted, (point, derivatives), (state.anchor, state.derivatives))
+        is_milestone = here.value > state.milestone + _MILESTONE
         judged = state._replace(
             anchor=anchor,
             derivatives=here,
@@ -241,8 +251,16 @@ class Damped:
             creep=jnp.where(is_noise, state.creep, self._creep(state, gain)),
             progress=state.progress + jnp.where(accepted, gain, 0),
             steps=state.steps + 1,
+            milestone=jnp.where(is_milestone, here.value, state.milestone),
+            steps_at_milestone=jnp.where(is_milestone, state.steps, state.steps_at_milestone),
         )
         return judged, is_noise
+
+    def _is_hopeless(self, state: DampedState) -> Array:
+        """Whether the run has long been crawling along a valley that may have no end."""
+        if self.settings.patience is None:
+            return jnp.asarray(False)
+        return state.steps - state.steps_at_milestone > self.settings.patience.idle_steps
 
     def step(
         self, state: DampedState, point: Array, level: Array, derivatives: Derivatives
@@ -253,11 +271,13 @@ class Damped:
         proposal = self._proposal(anchor, here, judged.damping * judged.metric)
         verdict = self._verdict(judged, proposal, self._tolerance(point, state.steps))
 
-        target = proposal.target
         has_peaked = verdict.is_over & verdict.is_peak
+        is_rash = has_peaked & jnp.logical_not(self.settings.is_short(anchor, proposal.target))
+        target = jnp.where(is_rash, anchor, proposal.target)
+        is_over = verdict.is_over | self._is_hopeless(judged)
         settled = has_peaked | is_noise
         if self.settings.rough_gain:  # any end will do
-            settled = verdict.is_over | (state.steps >= self.steps_per_run)
+            settled = is_over | (state.steps >= self.steps_per_run)
             target = jnp.where(settled & ~has_peaked, anchor, target)
         last_step = jnp.where(jnp.any(judged.creep != 0), judged.creep, proposal.step)
         end = self.settings.limit(jnp.where(is_noise, anchor, target), last_step, here)
@@ -271,7 +291,7 @@ class Damped:
             state=pending,
             point=jnp.where(pending.stays, anchor, jnp.where(settled, end, target)),
             accepted=anchor,
-            value=here.value + jnp.where(is_noise, 0, proposal.expected),
+            value=here.value + jnp.where(is_noise | is_rash, 0, proposal.expected),
             settled=settled,
-            stuck=verdict.is_over & ~settled,
+            stuck=is_over & ~settled,
         )

@@ -44,6 +44,20 @@ def _eliminate(matrix: Array, right: Array) -> Solved:
     return Solved(solution=table[:, size:], least_pivot=least_pivot)
 
 
+def back_substitute(triangle: Array, right: Array) -> Array:
+    """Solve an upper triangular system. LAPACK would take a fifth of a second to load."""
+    size = len(right)
+    rows = jnp.arange(size)
+
+    def substitute(done: Array, remainder: Array) -> Array:
+        k = size - 1 - done
+        solved = remainder[k] / triangle[k, k]
+        above = jnp.where(rows < k, remainder - triangle[:, k] * solved, remainder)
+        return jnp.where(rows == k, solved, above)
+
+    return fori_loop(size, substitute, right)
+
+
 class _Factored(NamedTuple):
     shift: Array
     factor: Array

@@ -35,7 +35,7 @@ def unflatten(vector: Array, like: Point) -> Point:
     return jax.tree.unflatten(structure, parts)
 
 
-def choose(condition: Array, one: Tree, other: Tree) -> Tree:
+def choose(condition: Array | bool, one: Tree, other: Tree) -> Tree:
     """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
@@ -104,12 +104,19 @@ class FollowUps(NamedTuple, Generic[Point]):
         return FollowUps(self.runs, lambda best: self.wanted(named(best)), start)
 
 
+class Patience(NamedTuple):
+    """How long a run may creep along a flat valley."""
+
+    strict_steps: int  # after these, it is let off with an ever larger gain still to be had
+    loosest: float  # the most gain that it is ever let off with
+    idle_steps: int  # it is given up once so many in a row have gained little
+
+
 class Damping(NamedTuple):
     """Asks for damped steps, which suit an objective whose shape is not known beforehand."""
 
     tolerance: Array | float  # on the gain that a step expects
-    # Steps after which a run that creeps along a flat valley is let off with an ever larger gain.
-    patience: int | None = None
+    patience: Patience | None = None
     # If only a start is wanted: the gain that an undamped step may leave. Any end then counts.
     rough_gain: float = 0.0
     # Where no step helps, as at a kink or in a function's own noise, the point is taken for a peak
@@ -117,6 +124,9 @@ class Damping(NamedTuple):
     most_left: float = 0.5
     # The step limits are a trust region: damping is in their units, and rises until a step fits.
     keeps_to_limits: bool = False
+    # (flattened point, where a step would end): whether a run's last step may go unchecked. Where
+    # the objective is flat, a step that expects next to nothing can be long, and lose much.
+    is_short: Callable[[Array, Array], Array | bool] = lambda point, target: True
     # (flattened point, a step there, its derivatives): where a run that so creeps on would end.
     limit: Callable[[Array, Array, Derivatives], Array] = lambda point, step, derivatives: point
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from twint_jax.mle.core.jets import Jet
-from twint_jax.mle.core.sums import fused_sums
+from twint_jax.mle.core.sums import fused_sums, stored_on_cpu
 from twint_jax.mle.models.common.designs import FEW_COLUMNS
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Derivatives
@@ -93,10 +93,8 @@ def summed_over_designs(
 
 
 def summed_over_columns(rows: Jet, variables: Sequence[str], columns: list[Array]) -> Derivatives:
-    """Sum each row's jet, where the first variable is linear in columns yet to be computed.
-
-    That is then done within the sums, and no matrix is stored.
-    """
+    """Sum each row's jet, where the first variable is linear in a user's function's columns."""
     if len(columns) > MOST_UNSTORED:
         return _by_matrix_products(rows, variables, {variables[0]: jnp.stack(columns, axis=1)})
+    rows, columns = stored_on_cpu((rows, columns))
     return _in_one_pass(rows, variables, {variables[0]: columns})

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle.models.common.standardise import summarise
-from twint_jax.mle.optimize.linalg import dot, solve_definite
+from twint_jax.mle.optimize.linalg import back_substitute, dot, solve_definite
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import fori_loop
 
@@ -61,7 +60,7 @@ def coordinates_under(transform: Array, coefficients: Array) -> Array:
     """The inverse of an upper triangular transform, on the coefficients that it can move."""
     is_held = jnp.diagonal(transform) == 0
     matrix = transform + jnp.diag(is_held.astype(coefficients.dtype))
-    return solve_triangular(matrix, jnp.where(is_held, 0, coefficients), lower=False)
+    return back_substitute(matrix, jnp.where(is_held, 0, coefficients))
 
 
 def gain_of(transform: Array) -> Array:

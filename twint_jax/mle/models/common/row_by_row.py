@@ -79,5 +79,6 @@ def acts_row_by_row(
         traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(vector, matrix)
     except Exception:  # it needs the number of rows, and may say so in any way
         return False
-    is_vector = [str(axis) for axis in traced.out_avals[0].shape] == ["rows"]
-    return is_vector and all(map(_keeps_rows_apart, equations(traced.jaxpr)))
+    (values,) = traced.out_avals
+    is_real_vector = [str(axis) for axis in values.shape] == ["rows"] and values.dtype.kind != "c"
+    return is_real_vector and all(map(_keeps_rows_apart, equations(traced.jaxpr)))

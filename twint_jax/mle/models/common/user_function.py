@@ -5,47 +5,34 @@ nothing. It is traced at every call, and two are equal if they and their derivat
 same program, constants included.
 """
 
-import contextlib
 import dataclasses
-import hashlib
 import itertools
-import threading
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 
+from twint_jax.mle.models.common.lowering import Lowering, lowered
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data
 from twint_jax.special._modes import tracing_context
 from twint_jax.stats._family import Values
 
-_EMBEDDING_LIMIT = "jax_embedded_constants_max_bytes"
-_changing_limit = threading.RLock()
+Shape: TypeAlias = tuple[int, ...]
 
 _reading_numbers = itertools.count()
 
 
-@contextlib.contextmanager
-def constants_embedded() -> Iterator[None]:
-    """Around the lowering of a user's function, so that its program holds a copy of each array.
+class Question(NamedTuple):
+    """Something that the search asks of the function; see `FunctionModel.ask`."""
 
-    From JAX 0.12 a program only refers to a large one, which may then change under it.
-    """
-    if _EMBEDDING_LIMIT not in jax.config.values:  # JAX 0.10.0 embeds them all
-        yield
-        return
-    with _changing_limit:
-        usual = jax.config.values[_EMBEDDING_LIMIT]
-        jax.config.update(_EMBEDDING_LIMIT, 2**62)
-        try:
-            yield
-        finally:
-            jax.config.update(_EMBEDDING_LIMIT, usual)
+    method: str  # the model's, which takes a series' columns and then the arguments
+    arguments: tuple[Shape, ...]
+    reply: tuple[Shape, ...]
 
 
 @dataclass(frozen=True)
@@ -54,6 +41,8 @@ class UserFunction:
     identity: Hashable
     # New for each one, so that no trace of the function's parts is left over from an earlier call.
     reading: int = field(default_factory=_reading_numbers.__next__, compare=False)
+    # Those that have been worked out so far, by the number of rows and the dtype.
+    lowerings: dict[tuple[int, np.dtype], Lowering] = field(default_factory=dict, compare=False)
 
     @property
     def has_callback(self) -> bool:
@@ -67,6 +56,8 @@ class UserFunction:
 
 ABSENT = UserFunction(None, identity=None)
 
+_NOT_STORED = {"is_stored": False}  # in pickles
+
 
 @dataclass(frozen=True)
 class FunctionModel(Model):
@@ -75,12 +66,18 @@ class FunctionModel(Model):
     They rely on the user's start, and take the user's bounds.
     """
 
-    function: UserFunction = field(default=ABSENT, kw_only=True, metadata={"is_stored": False})
+    function: UserFunction = field(default=ABSENT, kw_only=True, repr=False, metadata=_NOT_STORED)
     # Of each element of the user's parameters. Programs take them as data, and so ignore these.
-    bounds: tuple[tuple[float, float], ...] = field(compare=False)
-    is_spoilt_by_padding: bool = field(default=False, kw_only=True, compare=False)  # of a group
+    bounds: tuple[tuple[float, float], ...] = field(compare=False, repr=False)
+    # Of a group.
+    is_spoilt_by_padding: bool = field(default=False, kw_only=True, compare=False, repr=False)
+    # In a search that is compiled without the function, this takes its questions.
+    relay: Callable[[str, Sequence[Array]], Sequence[Array]] | None = field(
+        default=None, kw_only=True, repr=False, metadata=_NOT_STORED
+    )
 
     holds_function = True
+    needs_curvature: ClassVar[bool] = False  # a fit takes second derivatives of the function
 
     @abstractmethod
     def call(self, flat: Array, columns: Array) -> Array:
@@ -95,6 +92,25 @@ class FunctionModel(Model):
     def input_names(self) -> Sequence[Hashable]:
         """What the user calls each of those columns."""
 
+    @abstractmethod
+    def questions(self, rows: int, dtype: np.dtype) -> tuple[Question, ...]:
+        """All that `ask` may be asked about a series of so many rows. Every fit asks the first."""
+
+    def ask(self, method: str, data: Data[Array], *arguments: Array) -> Sequence[Array]:
+        """A likelihood reaches the function only through this, so that the two can part."""
+        if self.relay is not None:
+            return self.relay(method, arguments)
+        return getattr(self, method)(self.inputs(data), *arguments)
+
+    @property
+    def can_part_with_function(self) -> bool:
+        """Whether its search can pause at each `ask`."""
+        return True
+
+    def without_function(self) -> Self:
+        """The model, less the function and whatever else matters only in calling it."""
+        return dataclasses.replace(self, function=ABSENT)
+
     def target(self, data: Data[np.ndarray]) -> np.ndarray:
         """What the function's values are measured from: y for a curve, and 0 for a density."""
         return np.zeros(())
@@ -107,19 +123,18 @@ class FunctionModel(Model):
         """Whether the user's parameters lack standard errors for want of any curvature."""
         return np.zeros((), bool)
 
+    def lowering(self, rows: int, dtype: np.dtype) -> Lowering:
+        known = self.function.lowerings
+        if (rows, dtype) not in known:
+            flat = jax.ShapeDtypeStruct((len(self.bounds),), dtype)
+            columns = jax.ShapeDtypeStruct((rows, self.traced_shape()[1]), dtype)
+            known[rows, dtype] = lowered(self.call, flat, columns, self.needs_curvature)
+        return known[rows, dtype]
+
     def with_function(self, function: Callable[..., object], dtype: np.dtype) -> Self:
         """The model, with this function as it is now."""
         as_it_is = UserFunction(function, identity=None)
-        model = dataclasses.replace(self, function=as_it_is)
-
-        def with_slope(flat: Array, direction: Array, columns: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda point: model.call(point, columns), (flat,), (direction,))
-
-        flat = jax.ShapeDtypeStruct((len(self.bounds),), dtype)
-        columns = jax.ShapeDtypeStruct(self.traced_shape(), dtype)
-        with constants_embedded():
-            text = jax.jit(with_slope).lower(flat, flat, columns).as_text()
-        digest = hashlib.sha256(text.encode()).hexdigest()
-        # The text of a callback does not say which Python function it calls.
-        identity = (digest, id(function)) if "callback" in text else digest
+        rows, _ = self.traced_shape()
+        lowering = dataclasses.replace(self, function=as_it_is).lowering(rows, dtype)
+        identity = (lowering.digest, id(function)) if lowering.has_callback else lowering.digest
         return dataclasses.replace(self, function=dataclasses.replace(as_it_is, identity=identity))

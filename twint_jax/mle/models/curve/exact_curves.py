@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.mle.models.common.designs import orthonormalise
+from twint_jax.mle.models.curve.first_curves import FirstCurves
 from twint_jax.mle.models.curve.sample import Sample, root_mean_square
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.special._loops import while_loop
@@ -39,10 +40,11 @@ class Polished(NamedTuple):
 
 
 def exact_curve(
-    sample: Sample, coef: Array, spread: Array, precision: Array, resists: Array | bool
+    sample: Sample, first: FirstCurves, spread: Array, precision: Array, resists: Array | bool
 ) -> Polished:
-    """`coef` is from a first fit, whose residuals have this `spread`; NaN asks for no attempt."""
-    curve = sample.tangent(coef).values
+    """`spread` is that of the resistant curve's residuals; NaN asks for no attempt."""
+    coef = first.resistant
+    curve = first.resistant_curve
     is_blank = jnp.all(sample.y == 0)
     size = root_mean_square(curve, sample.weights)
     reach = jnp.maximum(_INLIER * spread, _ALWAYS_INLIER * precision * size)

@@ -27,7 +27,7 @@ from twint_jax.mle.models.common.designs import (
 from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.common.starts import PlacedShapes, Placement, StartList
 from twint_jax.mle.models.common.units import Units
-from twint_jax.mle.models.curve.first_curves import MOST_STEPS
+from twint_jax.mle.models.curve.first_curves import FINAL_GAIN, MOST_STEPS, barely_differ
 from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (
@@ -35,6 +35,7 @@ from twint_jax.mle.optimize.objective import (
     Damping,
     Derivatives,
     Objective,
+    Patience,
     Peak,
     Search,
     Starts,
@@ -43,9 +44,6 @@ from twint_jax.mle.optimize.objective import (
 )
 from twint_jax.special._arrays import by_precision
 
-# On the gain left, in float64 and float32. Convergence is only linear, so the last step gains less
-# than Newton's would; this leaves a millionth of a standard error.
-_TOLERANCE = (1e-13, 1e-5)
 _PLAIN_CORRELATION = 2.5  # standard errors; chance gives as much to 0.6% of series
 _LOG_NOISE_RANGE = 2.3  # tenfold, so that neither an exact row nor an outlier makes a correlation
 FEW_ROWS = 50  # with fewer, a second peak is common enough to try every start
@@ -86,7 +84,7 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
     rounding: Array  # of a typical residual, in standard units
     is_exact: Array
     first_steps: Array
-    patience: int | None  # see `Damping`
+    patience: Patience
     has_no_error: Array  # for each coefficient
 
     start_list = StartList(
@@ -150,11 +148,18 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
     def objective(self) -> Objective[PlacedShapes]:
         plain = super().objective()
         cancelling = self.rounding / jnp.finfo(self.y.dtype).eps
+
+        def coef_at(coordinates: Array) -> Array:
+            return self._coef(unflatten(coordinates, plain.box.lower).location)
+
+        def is_short(point: Array, target: Array) -> Array:
+            return barely_differ(coef_at(point), coef_at(target))
+
         return dataclasses.replace(
             plain,
             term_size=lambda point: plain.term_size(point) + cancelling * jnp.exp(-point.scale[0]),
             newton_steps=MOST_STEPS,
-            damping=Damping(by_precision(self.y, *_TOLERANCE), self.patience),
+            damping=Damping(by_precision(self.y, *FINAL_GAIN), self.patience, is_short=is_short),
         )
 
     def starts(self) -> Starts[PlacedShapes]:
@@ -198,6 +203,8 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         That is the mark of counts, or of a constant relative error. The axes must be those of
         `for_errors`, on which a row's leverage is its share of the squared slopes.
         """
+        if self.family.is_least_squares:  # which discounts no row
+            return super().information_lost(point)
         share = self.rows.weights / self.rows.nobs
         discount = jnp.clip(1 - self._robustness_weights(point), 0, 1)
         leverage = share * sum(column * column for column in self._tangent(point).columns)
@@ -214,7 +221,10 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         return jnp.where(correlation * jnp.sqrt(self.rows.nobs) > _PLAIN_CORRELATION, lost, 0)
 
     def for_errors(self, peak: Peak[PlacedShapes]) -> tuple[Self, Peak[PlacedShapes]]:
-        """The new axes are orthonormal at the peak, and leave out what the data cannot see."""
+        """The new axes are orthonormal at the peak, and leave out what the data cannot see.
+
+        The new likelihood holds at the peak alone, where the curve need not be evaluated again.
+        """
         coef = self._coef(peak.point.location)
         tangent = self.sample.tangent(coef)
         values = tangent.values
@@ -233,7 +243,7 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
             held_placement=self.held_placement._replace(
                 location=jnp.where(moves, jnp.nan, jnp.zeros_like(coef))
             ),
-            sample=self.sample._replace(lower=-infinite, upper=infinite),
+            sample=self.sample._replace(tangent=lambda _: tangent, lower=-infinite, upper=infinite),
             axes=axes,
             at_origin=values,
             has_no_error=~inside | entangled(jacobian, basis, inside),

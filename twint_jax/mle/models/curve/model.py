@@ -1,10 +1,11 @@
 """Nonlinear regression: the mode of y is a user's curve, f(x, *coef)."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +28,23 @@ from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.rows import Data, Rows, count_free, read_rows
 from twint_jax.mle.models.common.standardise import summarise, typical_size
 from twint_jax.mle.models.common.starts import Placement
-from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.models.common.user_function import FunctionModel, Question
 from twint_jax.mle.models.curve.exact_curves import exact_curve, precision_of
 from twint_jax.mle.models.curve.first_curves import first_curves
 from twint_jax.mle.models.curve.likelihood import FEW_ROWS, Axes, CurveLikelihood
 from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square, tangent_of
 from twint_jax.mle.optimize.linalg import dot
-from twint_jax.mle.optimize.objective import Box
+from twint_jax.mle.optimize.objective import Box, Patience
 from twint_jax.stats._family import Values
 
 _NEARLY_COLLINEAR = 1e3  # a column's size over what is new in it; a Hessian loses its square
 _IN_THE_FIT = 1e3  # spreads; the rounding of an outlier further off does not matter
-_TRACED_ROWS = 8
+_TRACED_ROWS = 1024  # what a small curve is padded to, so that one lowering serves twice
+
+# Least squares is promised to the last digits, and has only one run.
+_LEAST_SQUARES_PATIENCE = Patience(strict_steps=0, loosest=0.0, idle_steps=1500)
+# A gain of 1e-9 leaves 1/20,000 of a standard error. More would pass a run-off for a peak.
+_LIKELIHOOD_PATIENCE = Patience(strict_steps=30, loosest=1e-9, idle_steps=150)
 
 
 def _search_transform(sample: Sample, jacobian: Array, basis: Basis) -> Array:
@@ -88,6 +94,7 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
     title = "curve"
     reads_measurement = True
     likelihood_class: ClassVar[type[CurveLikelihood]] = CurveLikelihood
+    usual_patience: ClassVar[Patience] = _LIKELIHOOD_PATIENCE
 
     def parameters(self) -> Sequence[Parameter]:
         coef = Bounded(
@@ -152,6 +159,17 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
     def tangent(self, coef: Array, design: Array) -> Tangent:
         return tangent_of(lambda listed: self.call(listed, design).astype(coef.dtype), coef)
 
+    def curve_and_slopes(self, design: Array, coef: Array) -> list[Array]:
+        values, columns = self.tangent(coef, design)
+        return [values, *columns]
+
+    def questions(self, rows: int, dtype: np.dtype) -> tuple[Question, ...]:
+        return (Question("curve_and_slopes", ((self.size,),), ((rows,),) * (1 + self.size)),)
+
+    def without_function(self) -> Self:
+        bare = super().without_function()
+        return dataclasses.replace(bare, predictors=None, rows=None, indices=())
+
     def _sample(
         self, data: Data[Array], rows: Rows, sigma: Array, free: Array, bounds: Box[Parameters]
     ) -> Sample:
@@ -160,8 +178,9 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
 
         @jax.jit  # so that f is traced once, however many stages use it
         def tangent(coef: Array) -> Tangent:
-            raw = self.tangent(coef, self.inputs(data))
-            return jax.tree.map(lambda rows: jnp.where(counts, rows * inverse_sigma, 0), raw)
+            raw = self.ask("curve_and_slopes", data, coef)
+            values, *columns = (jnp.where(counts, rows * inverse_sigma, 0) for rows in raw)
+            return Tangent(values, columns)
 
         return Sample(
             y=jnp.where(counts, data.y, 0) * inverse_sigma,
@@ -173,8 +192,9 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         )
 
     @property
-    def _patience(self) -> int | None:
-        return None
+    def _patience(self) -> Patience:
+        is_least_squares = FAMILIES[self.family].parametrisation.is_least_squares
+        return _LEAST_SQUARES_PATIENCE if is_least_squares else self.usual_patience
 
     def _spread_of(self, residuals: Array, sample: Sample) -> Array:
         return typical_size(residuals, sample.weights)
@@ -195,7 +215,8 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         sample = self._sample(data, rows, sigma, free, bounds)
 
         start = jnp.where(free, given["coef"], fixed["coef"])
-        at_start = first_status((~jnp.all(jnp.isfinite(sample.residuals(start))), NON_FINITE))
+        start_curve = sample.tangent(start).values
+        at_start = first_status((~jnp.all(jnp.isfinite(sample.y - start_curve)), NON_FINITE))
         defect = rows.defect(count_free(fixed))
         defect = jnp.where(defect == CONVERGED, at_start, defect)
         # Too few rows for the errors' parameters may still be enough for a curve with no noise.
@@ -203,22 +224,23 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
 
         # The resistant fit gives the likelihood its origin and its unit.
         precision = precision_of(jnp.where(counts, data.y, 0)).astype(data.y.dtype)
-        resists = ~family.has_light_tails()
+        resists = False if family.is_least_squares else ~family.has_light_tails()
         spread_of = functools.partial(self._spread_of, sample=sample)
-        first = first_curves(sample, start, precision, is_sound, resists, spread_of, self._patience)
-        summary = summarise(sample.residuals(first.resistant), rows.weights)
+        first = first_curves(sample, start, start_curve, precision, is_sound, resists, spread_of)
+        residuals = sample.y - first.resistant_curve
+        summary = summarise(residuals, rows.weights)
         spread = jnp.hypot(*univariate.centre_and_spread(summary, family))
-        spread = self._unit(spread, sample.residuals(first.resistant), sample)
+        spread = self._unit(spread, residuals, sample)
         may_be_exact = is_sound & jnp.isnan(fixed["scale"])
         origin, is_exact, _ = exact_curve(
-            sample, first.resistant, jnp.where(may_be_exact, spread, jnp.nan), precision, resists
+            sample, first, jnp.where(may_be_exact, spread, jnp.nan), precision, resists
         )
         spread = jnp.where((spread > 0) & ~is_exact, spread, 1)
 
         plane = _tangent_plane(sample, origin, spread)
         axes = plane.axes
         line = coordinates_under(axes.transform, (first.least_squares - origin) / spread)
-        deviation = root_mean_square(sample.residuals(first.least_squares), rows.weights) / spread
+        deviation = first.deviation / spread
         return self.likelihood_class(
             rows=rows,
             defect=jnp.where(is_exact, BOUNDARY, defect),

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.mle.models.common.model import Problem
 from twint_jax.mle.models.common.robust import ROBUST_STARTS, RobustLikelihood
 from twint_jax.mle.models.common.starts import PlacedShapes
+from twint_jax.mle.models.curve.first_curves import SHORT_PATIENCE
 from twint_jax.mle.models.curve.likelihood import CurveLikelihood
 from twint_jax.mle.models.curve.model import CurveModel
 from twint_jax.mle.models.curve.sample import Sample
 
 _NORMAL_QUARTILE = 0.6745
-_PATIENCE = 30  # steps; an ordinary run takes ten, and one whose plateau runs off takes thousands
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,11 +30,7 @@ class RobustCurveLikelihood(RobustLikelihood, CurveLikelihood):
 class RobustCurveModel(CurveModel, IsRobust, kind="robust_curve"):
     title = "robust curve"
     likelihood_class = RobustCurveLikelihood
-
-    @property
-    def _patience(self) -> int | None:
-        """Least squares is promised to the last digits, however long its valley is."""
-        return None if FAMILIES[self.family].parametrisation.is_least_squares else _PATIENCE
+    usual_patience = SHORT_PATIENCE
 
     def _spread_of(self, residuals: Array, sample: Sample) -> Array:
         """A curve can pass through k points, so this is from the median of the other residuals."""

@@ -45,9 +45,6 @@ class Sample(NamedTuple):
     upper: Array
     free: Array
 
-    def residuals(self, coef: Array) -> Array:
-        return self.y - self.tangent(coef).values
-
     def inside_bounds(self, coef: Array) -> Array:
         """Which coefficients are free, and on neither bound."""
         return self.free & (coef > self.lower) & (coef < self.upper)

@@ -60,6 +60,7 @@ class _Climbs(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class KinkedLikelihood(CustomLikelihood):
+    terms: Callable[[Array], Array]  # from the flat parameters
     # Robust errors cannot take the information from the scores, as that trusts the density.
     is_for_robust_errors: bool
 
@@ -74,9 +75,6 @@ class KinkedLikelihood(CustomLikelihood):
         plain = functools.partial(super().derivatives, weights=weights, smoothing=smoothing)
         value = plain(point).value  # in which the user's own arithmetic must stand
         return _absorbing_zeros(plain, point)._replace(value=value)
-
-    def scores(self, point: Array) -> Array:
-        return self._term_scores(point).T
 
     def _by_scores(self, point: Array) -> Derivatives:
         """The derivatives, with the scores' summed outer products in place of minus the Hessian."""

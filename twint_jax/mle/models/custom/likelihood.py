@@ -1,11 +1,10 @@
 """The likelihood of one series under a user's density, by automatic differentiation."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +12,6 @@ from twint_jax.mle.core.parameters import Layout, Parameters
 from twint_jax.mle.core.sums import computed_once
 from twint_jax.mle.models.common.designs import entangled, orthonormalise
 from twint_jax.mle.models.common.likelihood import Effort, Likelihood
-from twint_jax.mle.models.custom import term_sums
 from twint_jax.mle.models.custom.stretched import Stretch
 from twint_jax.mle.optimize.linalg import solve_definite
 from twint_jax.mle.optimize.objective import (
@@ -43,7 +41,7 @@ class CustomLikelihood(Likelihood[Array]):
     """A point is a flat vector of the coordinates of `Stretch`."""
 
     layout: Layout
-    terms: Callable[[Array], Array]  # from the flat parameters
+    ask: Callable[..., Sequence[Array]]  # one of the questions of `CustomModel`, on this series
     stretch: Stretch
     fixed: Array
     is_redundant: Array  # the data cannot tell these from the others, so they stay where they are
@@ -52,23 +50,24 @@ class CustomLikelihood(Likelihood[Array]):
     def _values(self, point: Array) -> Array:
         return jnp.where(jnp.isnan(self.fixed), self.stretch.values(point), self.fixed)
 
-    def _terms_near(self, point: Array) -> Callable[[Array], Array]:
-        """The terms as a function of a change in the coordinates, as if the stretch were linear."""
+    def _values_and_strides(self, point: Array) -> tuple[Array, Array]:
+        """The parameters, and their slopes in the coordinates, as if the stretch were linear."""
         slopes, _ = self.stretch.slopes(point)
         slopes = jnp.where(jnp.isnan(self.fixed), slopes, 0)
-        values, slopes = computed_once((self._values(point), slopes))
-        return lambda change: self.terms(values + slopes * change)
+        return computed_once((self._values(point), slopes))
 
     def _term_scores(self, point: Array) -> Array:
         """A row for each term's gradient, which is 0 if the term does not count."""
-        scores = jax.jacfwd(self._terms_near(point))(jnp.zeros_like(point))
+        (scores,) = self.ask("scores", *self._values_and_strides(point))
         return jnp.where((self.rows.weights > 0)[:, None], scores, 0)
 
     def derivatives(self, point: Array, weights: Array, smoothing: Array) -> Derivatives:
-        counts = self.rows.weights > 0
-        straight = term_sums.summed(self._terms_near(point), jnp.zeros_like(point), weights, counts)
+        straight = Derivatives(*self.ask("sums", *self._values_and_strides(point), weights))
         _, bends = self.stretch.slopes(point)
         return straight._replace(hessian=straight.hessian + jnp.diag(straight.gradient * bends))
+
+    def scores(self, point: Array) -> Array:
+        return self._term_scores(point).T
 
     def _units(self, point: Array) -> Array:
         slopes, _ = self.stretch.slopes(point)

@@ -6,7 +6,7 @@ spoilt by one that another row misses, as the term after a gap is in an autoregr
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -20,10 +20,12 @@ from twint_jax.mle.core.triangles import module_of
 from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.rows import Data, Rows, count_free
 from twint_jax.mle.models.common.units import Units
-from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.models.common.user_function import FunctionModel, Question
+from twint_jax.mle.models.custom import term_sums
 from twint_jax.mle.models.custom.kinks import KinkedLikelihood
 from twint_jax.mle.models.custom.likelihood import CustomLikelihood, SmoothLikelihood
 from twint_jax.mle.models.custom.stretched import Stretch
+from twint_jax.mle.optimize.objective import Derivatives
 from twint_jax.stats._family import Values
 
 
@@ -49,6 +51,7 @@ class CustomModel(FunctionModel, kind="custom"):
     is_for_robust_errors: bool = False  # which matters only with kinks
 
     title = "model"
+    needs_curvature = True
 
     def parameters(self) -> Sequence[Parameter]:
         bounds = iter(self.bounds)
@@ -97,15 +100,46 @@ class CustomModel(FunctionModel, kind="custom"):
         (first_entry, *_) = series.values()
         return jnp.asarray(self.function(parameters, series if self.takes_dict else first_entry))
 
+    # What the search asks. `strides` are each parameter's change for a unit of its coordinate.
+
+    def terms_with_and_without_gaps(self, columns: Array, flat: Array) -> list[Array]:
+        stand_ins = jnp.nanmax(columns, axis=0, keepdims=True)
+        both = jnp.stack([columns, jnp.where(jnp.isnan(columns), stand_ins, columns)])
+        return list(jax.vmap(self.call, (None, 0))(flat, both).astype(flat.dtype))
+
+    def _terms_near(self, columns: Array, flat: Array, strides: Array) -> Callable[[Array], Array]:
+        return lambda change: self.call(flat + strides * change, columns).astype(flat.dtype)
+
+    def sums(self, columns: Array, flat: Array, strides: Array, weights: Array) -> Derivatives:
+        terms = self._terms_near(columns, flat, strides)
+        return term_sums.summed(terms, jnp.zeros_like(flat), weights)
+
+    def scores(self, columns: Array, flat: Array, strides: Array) -> list[Array]:
+        return [jax.jacfwd(self._terms_near(columns, flat, strides))(jnp.zeros_like(flat))]
+
+    def questions(self, rows: int, dtype: np.dtype) -> tuple[Question, ...]:
+        flat = (self.layout.size,)
+        terms = self.lowering(rows, dtype).shape
+        return (
+            Question("terms_with_and_without_gaps", arguments=(flat,), reply=(terms, terms)),
+            Question("sums", arguments=(flat, flat, terms), reply=((), flat, (*flat, *flat))),
+            Question("scores", arguments=(flat, flat), reply=((*terms, *flat),)),
+        )
+
+    @property
+    def can_part_with_function(self) -> bool:
+        return not self.allows_kinks  # whose search rewrites the function's derivatives
+
+    def without_function(self) -> Self:
+        return dataclasses.replace(super().without_function(), family="", constants=())
+
     def _rows(self, data: Data[Array], start: Array) -> Rows:
         """One for each term. If there are fewer terms than rows, they are those of the last."""
-        columns = self.inputs(data)
-        is_missing = jnp.isnan(columns)
-        stand_ins = jnp.nanmax(columns, axis=0, keepdims=True)
-        both = jnp.stack([columns, jnp.where(is_missing, stand_ins, columns)])
-        as_given, if_complete = jnp.isfinite(jax.vmap(self.call, (None, 0))(start, both))
+        is_missing = jnp.isnan(self.inputs(data))
+        terms = self.ask("terms_with_and_without_gaps", data, start)
+        as_given, if_complete = map(jnp.isfinite, terms)
 
-        last = slice(len(columns) - len(as_given), None)
+        last = slice(len(data.y) - len(as_given), None)
         weights = jnp.ones_like(data.y[last]) if data.weights is None else data.weights[last]
         is_meant = (weights > 0) & ~jnp.any(is_missing[last], axis=1)
         weights = jnp.where(is_meant & as_given, weights, 0)
@@ -124,14 +158,18 @@ class CustomModel(FunctionModel, kind="custom"):
         stretch = Stretch.around(*map(self.layout.flatten, (start, *bounds)))
         rows = self._rows(data, jnp.where(jnp.isnan(held), stretch.start, held))
         none = jnp.zeros(held.shape, bool)
-        kinked = functools.partial(KinkedLikelihood, is_for_robust_errors=self.is_for_robust_errors)
+        kinked = functools.partial(
+            KinkedLikelihood,
+            terms=lambda flat: self.call(flat, self.inputs(data)).astype(held.dtype),
+            is_for_robust_errors=self.is_for_robust_errors,
+        )
         build = kinked if self.allows_kinks else SmoothLikelihood
         return build(
             rows=rows,
             defect=rows.defect(count_free(fixed)),
             units=Units(origin={}, unit={}, log_jacobian=0.0),
             layout=self.layout,
-            terms=lambda flat: self.call(flat, self.inputs(data)).astype(held.dtype),
+            ask=lambda method, *arguments: self.ask(method, data, *arguments),
             stretch=stretch,
             fixed=held,
             is_redundant=none,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twint_jax.mle.core.sums import fused_sums
+from twint_jax.mle.core.sums import fused_sums, stored_on_cpu
 from twint_jax.mle.optimize.objective import Derivatives
 
 _MOST_UNROLLED = 6  # parameters; for more, a loop over the Hessian's rows compiles much sooner
@@ -32,7 +32,7 @@ def _in_one_pass(terms: Terms, weighted: Terms, point: Array) -> Derivatives:
     second = [linear(direction)[1:] for direction in directions]
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     rows = [*first, *(second[i][j] for i, j in pairs)]
-    value, *sums = fused_sums([weighted(row) for row in rows])
+    value, *sums = fused_sums(stored_on_cpu([weighted(row) for row in rows]))
     curvatures = dict(zip(pairs, sums[size:]))
     hessian = [[curvatures[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
     return Derivatives(value=value, gradient=jnp.stack(sums[:size]), hessian=jnp.array(hessian))
@@ -54,10 +54,10 @@ def _row_by_row(terms: Terms, weighted: Terms, point: Array) -> Derivatives:
     return Derivatives(value=total(point), gradient=gradient, hessian=hessian)
 
 
-def summed(terms: Terms, point: Array, weights: Array, counts: Array) -> Derivatives:
-    """The derivatives of the weighted sum of the terms for which `counts` is true."""
+def summed(terms: Terms, point: Array, weights: Array) -> Derivatives:
+    """The derivatives of the weighted sum of the terms. One of weight 0 may be anything."""
 
     def weighted(values: Array) -> Array:
-        return weights * jnp.where(counts, values, 0)
+        return weights * jnp.where(weights > 0, values, 0)
 
     return (_in_one_pass if len(point) <= _MOST_UNROLLED else _row_by_row)(terms, weighted, point)
