@@ -11,8 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 from timing import Row
 
+ROUNDS = 8  # of which the first fills the cache, and is not counted
+
 _ONE_SERIES = "import numpy as np; y = np.random.default_rng(0).standard_t(4, 1000); "
-_OUR_SCRIPT = _ONE_SERIES + "import twint_jax; print(twint_jax.fit(y).summary())"
+OUR_SCRIPT = _ONE_SERIES + "import twint_jax; print(twint_jax.fit(y).summary())"
 _SCIPY_SCRIPT = _ONE_SERIES + "import scipy.stats; print(scipy.stats.t.fit(y))"
 
 _PRELUDE = """
@@ -40,7 +42,7 @@ for columns in range(1, 9):
 """
 
 
-def _run(code: str, cache: str) -> str:
+def run(code: str, cache: str) -> str:
     variables = {"TWINT_JAX_CACHE_DIR": cache, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, env=os.environ | variables, text=True)
@@ -48,19 +50,24 @@ def _run(code: str, cache: str) -> str:
 
 def _without_cache(code: str, rounds: int) -> np.ndarray:
     """The median of each time that the code prints."""
-    runs = [_run(_PRELUDE + code, cache="").split() for _ in range(rounds)]
+    runs = [run(_PRELUDE + code, cache="").split() for _ in range(rounds)]
     return np.median(np.array(runs, float), axis=0)
 
 
-def whole_script() -> Iterator[Row]:
-    seconds = {_OUR_SCRIPT: [], _SCIPY_SCRIPT: []}
+def seconds_when_run_again(*scripts: str) -> list[float]:
+    """The median time of each. They take turns, and a first round fills the cache."""
+    seconds = {script: [] for script in scripts}
     with tempfile.TemporaryDirectory() as cache:
-        for _ in range(8):
+        for _ in range(ROUNDS):
             for script, times in seconds.items():
                 start = time.perf_counter()
-                _run(script, cache)
+                run(script, cache)
                 times.append(time.perf_counter() - start)
-    ours, theirs = (statistics.median(times[1:]) for times in seconds.values())
+    return [statistics.median(times[1:]) for times in seconds.values()]
+
+
+def whole_script() -> Iterator[Row]:
+    ours, theirs = seconds_when_run_again(OUR_SCRIPT, _SCIPY_SCRIPT)
     work = "a script that fits one series, run again"
     yield Row(work, "the same with `scipy.stats.t.fit`", ours, theirs, 1.25, at_most=True)
 

@@ -7,7 +7,9 @@ import argparse
 import os
 import platform
 
+import curve_batches
 import first_calls
+import first_functions
 import fits
 import functions
 import jax
@@ -33,6 +35,11 @@ GROUPS = {
     "robust": robust.speed,
     "after": robust.after_the_fit,
     "curves": user_models.curves,
+    "dose": curve_batches.dose_responses,
+    "peaks": curve_batches.peaks_in_jax,
+    "hopeless": curve_batches.hopeless_start,
+    "edited": first_functions.new_function,
+    "rerun": first_functions.scripts_run_again,
     "maximize": user_models.maximize,
     "garch": volatility.rows,
     "functions": functions.evaluation,

@@ -1,5 +1,6 @@
 """A user's own curve against loops of SciPy, and a user's own density against plain JAX."""
 
+import warnings
 from collections.abc import Iterator
 
 import jax
@@ -31,10 +32,14 @@ def true_peaks(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.nda
     return coef, numpy_peak(X, *coef.T[..., None])
 
 
-def curves() -> Iterator[Row]:
+def noisy_peaks() -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     truth, clean = true_peaks(CURVES, rng)
-    data = clean + 0.2 * rng.standard_t(3, clean.shape)
+    return truth, clean + 0.2 * rng.standard_t(3, clean.shape)
+
+
+def curves() -> Iterator[Row]:
+    truth, data = noisy_peaks()
 
     def loop(**options):
         return [optimize.curve_fit(numpy_peak, X, y, P0, **options)[0] for y in data[:SUBSET]]
@@ -44,7 +49,8 @@ def curves() -> Iterator[Row]:
         "robust": lambda: loop(method="trf", loss="soft_l1"),
         "plain": loop,
     }
-    seconds, answers = race(calls, rounds=5)
+    with warnings.catch_warnings(action="ignore"):  # a few seem by chance to have growing noise
+        seconds, answers = race(calls, rounds=5)
     table = answers["ours"]
     assert table.converged.all()
     our_error = np.abs(table.iloc[:SUBSET, :4] - truth[:SUBSET]).mean(axis=None)
