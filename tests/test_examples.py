@@ -69,6 +69,12 @@ def test_gradients(tmp_path):
     assert abs(numbers_after("farthest", text)[1]) < numbers_after("central", text)[1] / 20
 
 
+def test_importance_sampling(tmp_path):
+    text = example("importance_sampling", cwd=tmp_path)
+    # Quadrature over the distance from the centre gives these shares.
+    assert numbers_after(r"\n20 ", text) == pytest.approx([58.5, 16.4, 72.4], abs=1.5)
+
+
 def test_paper(tmp_path):
     data = [SHARED / "data"] if (SHARED / "data").is_dir() else []
     text = example("paper", *data, cwd=tmp_path)

@@ -16,10 +16,11 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from twint_jax import distributions as ours
-from twint_jax.distributions import Censored, HalfTwinT, Truncated, TwinT
+from twint_jax.distributions import Censored, HalfTwinT, Rounded, Truncated, TwinT
 from twint_jax.distributions._families import FittedStudentT
 
 INF, KEY = np.inf, jax.random.key(0)
+STEP = 1e-12  # so fine that rounded draws are still distinct
 TRIL = np.array([[1.5, 0.0], [0.5, 1.0]])
 
 
@@ -52,6 +53,11 @@ def truncated(level):
     return Truncated(TwinT(INF, level, 2.0), level - 1, level + 3)
 
 
+class RoundedNormal(dist.Normal):
+    def log_prob(self, value):
+        return super().log_prob(value) + np.log(STEP)
+
+
 class RightCensoredNormal(dist.Normal):
     def log_prob(self, value):
         return jax.scipy.stats.norm.logsf(value, self.loc, self.scale)
@@ -77,6 +83,7 @@ PAIRS = {
     "Censored": Pair(
         lambda m: Censored(TwinT(INF, m, 2.0), 1), lambda m: RightCensoredNormal(m, 2.0)
     ),
+    "Rounded": Pair(lambda m: Rounded(TwinT(INF, m, 2.0), STEP), lambda m: RoundedNormal(m, 2.0)),
     "Truncated-Half": Pair(
         lambda m: Truncated(HalfTwinT(INF, 1 + m), high=m + 3),
         lambda m: dist.TruncatedNormal(0.0, 1 + m, low=0.0, high=m + 3, validate_args=False),

@@ -12,6 +12,7 @@ from twint_jax.distributions._families import (
 )
 from twint_jax.distributions._half import HalfTwinT
 from twint_jax.distributions._restricted import Censored, Truncated
+from twint_jax.distributions._rounded import Rounded
 
 __all__ = [
     "AzzaliniTwinT",
@@ -21,6 +22,7 @@ __all__ = [
     "JonesFaddyTwinT",
     "MultivariateGeneralizedTwinT",
     "MultivariateTwinT",
+    "Rounded",
     "Truncated",
     "TwinT",
     "TwoPieceTwinT",

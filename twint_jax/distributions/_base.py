@@ -140,9 +140,11 @@ class UnivariateBase(Declared):
 
 
 def placing_arrays(
-    loc: Numbers, scale_tril: Numbers, scale: Numbers | None
+    loc: Numbers, scale_tril: Numbers | None, scale: Numbers | None
 ) -> tuple[ArrayLike, ArrayLike]:
     """`loc` with every coordinate, and `scale_tril` with rows of length `scale` if given."""
+    if scale_tril is None:
+        raise TypeError("scale_tril is missing; pass it, or give a covariance to from_moments.")
     centre = as_array("loc", loc)
     tril = as_array("scale_tril", scale_tril)
     dim = _elliptical.check_event_shapes(np.shape(centre), np.shape(tril))
@@ -190,6 +192,11 @@ class EllipticalBase(Declared):
     def covariance_matrix(self) -> Array:
         """The covariance, which is not `scale_tril @ scale_tril.T`."""
         return self._call(_elliptical.cov)
+
+    @property
+    def precision_matrix(self) -> Array:
+        """The inverse of `covariance_matrix`, or NaN if the tails are too heavy for one."""
+        return self._call(_elliptical.precision)
 
     @property
     def variance(self) -> Array:

@@ -1,8 +1,11 @@
 """One NumPyro class for each family. Pickles of version 0.1.0 name this module."""
 
+from typing import Self
+
 from numpyro.distributions import Distribution, Normal
 
 from twint_jax.distributions._base import EllipticalBase, UnivariateBase, placing_arrays
+from twint_jax.distributions._matching import loc_and_scale, scale_tril_for
 from twint_jax.special._arrays import Numbers
 from twint_jax.stats._formulas import (
     azzalini,
@@ -42,6 +45,20 @@ class TwinT(UnivariateBase, family=twint.declaration):
     ) -> None:
         self._bind(df, loc, scale, sampler=sampler, validate_args=validate_args)
 
+    @classmethod
+    def from_moments(
+        cls,
+        df: Numbers,
+        mean: Numbers = 0.0,
+        std: Numbers = 1.0,
+        *,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean and standard deviation; df must be above 2."""
+        loc, scale = loc_and_scale(cls._family, (df,), mean, std)
+        return cls(df, loc, scale, sampler=sampler, validate_args=validate_args)
+
 
 class TwoPieceTwinT(UnivariateBase, family=two_piece.declaration):
     """The two-piece twin-t, whose halves have different scales.
@@ -71,6 +88,21 @@ class TwoPieceTwinT(UnivariateBase, family=two_piece.declaration):
         validate_args: bool | None = None,
     ) -> None:
         self._bind(df, gamma, loc, scale, sampler=sampler, validate_args=validate_args)
+
+    @classmethod
+    def from_moments(
+        cls,
+        df: Numbers,
+        gamma: Numbers,
+        mean: Numbers = 0.0,
+        std: Numbers = 1.0,
+        *,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean and standard deviation; df must be above 2."""
+        loc, scale = loc_and_scale(cls._family, (df, gamma), mean, std)
+        return cls(df, gamma, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
 class JonesFaddyTwinT(UnivariateBase, family=jones_faddy.declaration):
@@ -102,6 +134,21 @@ class JonesFaddyTwinT(UnivariateBase, family=jones_faddy.declaration):
     ) -> None:
         self._bind(a, b, loc, scale, sampler=sampler, validate_args=validate_args)
 
+    @classmethod
+    def from_moments(
+        cls,
+        a: Numbers,
+        b: Numbers,
+        mean: Numbers = 0.0,
+        std: Numbers = 1.0,
+        *,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean and standard deviation; a and b must be above 1."""
+        loc, scale = loc_and_scale(cls._family, (a, b), mean, std)
+        return cls(a, b, loc, scale, sampler=sampler, validate_args=validate_args)
+
 
 class AzzaliniTwinT(UnivariateBase, family=azzalini.declaration):
     """The Azzalini-type twin-t, which moves mass from one tail to the other.
@@ -131,6 +178,21 @@ class AzzaliniTwinT(UnivariateBase, family=azzalini.declaration):
         validate_args: bool | None = None,
     ) -> None:
         self._bind(df, phi, loc, scale, sampler=sampler, validate_args=validate_args)
+
+    @classmethod
+    def from_moments(
+        cls,
+        df: Numbers,
+        phi: Numbers,
+        mean: Numbers = 0.0,
+        std: Numbers = 1.0,
+        *,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean and standard deviation; df must be above 2."""
+        loc, scale = loc_and_scale(cls._family, (df, phi), mean, std)
+        return cls(df, phi, loc, scale, sampler=sampler, validate_args=validate_args)
 
 
 class GeneralizedTwinT(UnivariateBase, family=generalized.declaration):
@@ -162,14 +224,29 @@ class GeneralizedTwinT(UnivariateBase, family=generalized.declaration):
     ) -> None:
         self._bind(beta, gamma, loc, scale, sampler=sampler, validate_args=validate_args)
 
+    @classmethod
+    def from_moments(
+        cls,
+        beta: Numbers,
+        gamma: Numbers,
+        mean: Numbers = 0.0,
+        std: Numbers = 1.0,
+        *,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean and standard deviation; beta * gamma must be above 2."""
+        loc, scale = loc_and_scale(cls._family, (beta, gamma), mean, std)
+        return cls(beta, gamma, loc, scale, sampler=sampler, validate_args=validate_args)
+
 
 class MultivariateTwinT(EllipticalBase, family=multivariate.twin):
     """The multivariate twin-t.
 
     Args:
         df: The index of the tails, above 0; inf is the normal.
-        loc: The centre, of shape (..., d).
-        scale_tril: A lower triangular factor, of shape (..., d, d).
+        loc: The centre: one number, or an array of shape (..., d).
+        scale_tril: A lower triangular factor, of shape (..., d, d). It must be given.
         scale: If given, the length of each row of `scale_tril`; `LocScaleReparam` uses it.
         sampler: "auto", or "rejection" for the paper's kind of sampler.
         validate_args: As for any NumPyro distribution.
@@ -183,8 +260,8 @@ class MultivariateTwinT(EllipticalBase, family=multivariate.twin):
     def __init__(
         self,
         df: Numbers,
-        loc: Numbers,
-        scale_tril: Numbers,
+        loc: Numbers = 0.0,
+        scale_tril: Numbers | None = None,
         *,
         scale: Numbers | None = None,
         sampler: str = "auto",
@@ -193,6 +270,24 @@ class MultivariateTwinT(EllipticalBase, family=multivariate.twin):
         placing = placing_arrays(loc, scale_tril, scale)
         self._bind_placed(df, placing=placing, sampler=sampler, validate_args=validate_args)
 
+    @classmethod
+    def from_moments(
+        cls,
+        df: Numbers,
+        mean: Numbers = 0.0,
+        covariance_matrix: Numbers | None = None,
+        *,
+        covariance_tril: Numbers | None = None,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean, and this covariance or Cholesky factor of one.
+
+        For those to exist, df must be above 2.
+        """
+        tril = scale_tril_for(cls._family, (df,), covariance_matrix, covariance_tril)
+        return cls(df, mean, tril, sampler=sampler, validate_args=validate_args)
+
 
 class MultivariateGeneralizedTwinT(EllipticalBase, family=multivariate.generalized):
     """The multivariate generalised twin-t.
@@ -200,8 +295,8 @@ class MultivariateGeneralizedTwinT(EllipticalBase, family=multivariate.generaliz
     Args:
         beta: The power in the body, above 0; 2 is the twin-t's.
         gamma: The tails' index over beta, above 0; inf is the exponential power distribution.
-        loc: The centre, of shape (..., d).
-        scale_tril: A lower triangular factor, of shape (..., d, d).
+        loc: The centre: one number, or an array of shape (..., d).
+        scale_tril: A lower triangular factor, of shape (..., d, d). It must be given.
         scale: If given, the length of each row of `scale_tril`; `LocScaleReparam` uses it.
         sampler: "auto", or "rejection" for the paper's kind of sampler.
         validate_args: As for any NumPyro distribution.
@@ -216,8 +311,8 @@ class MultivariateGeneralizedTwinT(EllipticalBase, family=multivariate.generaliz
         self,
         beta: Numbers,
         gamma: Numbers,
-        loc: Numbers,
-        scale_tril: Numbers,
+        loc: Numbers = 0.0,
+        scale_tril: Numbers | None = None,
         *,
         scale: Numbers | None = None,
         sampler: str = "auto",
@@ -227,6 +322,25 @@ class MultivariateGeneralizedTwinT(EllipticalBase, family=multivariate.generaliz
         self._bind_placed(
             beta, gamma, placing=placing, sampler=sampler, validate_args=validate_args
         )
+
+    @classmethod
+    def from_moments(
+        cls,
+        beta: Numbers,
+        gamma: Numbers,
+        mean: Numbers = 0.0,
+        covariance_matrix: Numbers | None = None,
+        *,
+        covariance_tril: Numbers | None = None,
+        sampler: str = "auto",
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The member with this mean, and this covariance or Cholesky factor of one.
+
+        For those to exist, beta * gamma must be above 2.
+        """
+        tril = scale_tril_for(cls._family, (beta, gamma), covariance_matrix, covariance_tril)
+        return cls(beta, gamma, mean, tril, sampler=sampler, validate_args=validate_args)
 
 
 class FittedStudentT(UnivariateBase, family=student.declaration):

@@ -25,6 +25,10 @@ def at_rank(value: ArrayLike, rank: int) -> ArrayLike:
     return value.reshape(shape) if hasattr(value, "reshape") else jnp.reshape(value, shape)
 
 
+def is_known(value: object) -> bool:
+    return value is not None and not isinstance(value, jax.core.Tracer)
+
+
 def _storable(value: object) -> object:
     """A JAX array as NumPy, since a pickle of one names JAX's private modules."""
     if not isinstance(value, Array) or isinstance(value, jax.core.Tracer):

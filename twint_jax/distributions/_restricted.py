@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from twint_jax.distributions._protocol import ShapedByParameters, at_rank
+from twint_jax.distributions._protocol import ShapedByParameters, at_rank, is_known
 from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._elementary import log_minus, log_plus
 from twint_jax.special._incomplete_beta import LogTails
@@ -19,19 +19,20 @@ from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats._samplers import open_uniform
 
 
-def _log_mass(start: LogTails, end: LogTails) -> Array:
-    """The log probability between two points, from whichever tails are small."""
+def facing_tails(start: LogTails, end: LogTails) -> tuple[Array, Array]:
+    """The larger and the smaller log tail at two points, on whichever side they are small."""
     on_the_right = start.upper < end.lower
     larger = jnp.where(on_the_right, start.upper, end.lower)
     smaller = jnp.where(on_the_right, end.upper, start.lower)
-    return log_minus(larger, smaller)
+    return larger, smaller
 
 
-def _is_known(value: object) -> bool:
-    return value is not None and not isinstance(value, jax.core.Tracer)
+def _log_mass(start: LogTails, end: LogTails) -> Array:
+    """The log probability between two points."""
+    return log_minus(*facing_tails(start, end))
 
 
-class _Wrapper(ShapedByParameters):
+class Wrapper(ShapedByParameters):
     """A univariate base with log tails, and arrays that broadcast against its batch."""
 
     base_dist: Distribution
@@ -66,14 +67,20 @@ class _Wrapper(ShapedByParameters):
     def has_rsample(self) -> bool:
         return True
 
+    def _dtype(self) -> jnp.dtype:
+        return float_dtype(*jax.tree.leaves(self))
+
+    def _base_tails(self, value: Numbers) -> LogTails:
+        return LogTails(self.base_dist.log_cdf(value), self.base_dist.log_sf(value))
+
     @numpy_promotion()
     def log_prob(self, value: Numbers, intermediates: None = None) -> Array:
-        """The log density, or for a censored value the log of its tail."""
+        """The log density; or for a censored or rounded value, the log of its probability."""
         # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
         return self._log_prob(jnp.asarray(as_array("value", value)))
 
 
-class Truncated(_Wrapper):
+class Truncated(Wrapper):
     """A distribution restricted to [low, high].
 
     Args:
@@ -109,7 +116,7 @@ class Truncated(_Wrapper):
         for name, given, open_end in (("low", low, -np.inf), ("high", high, np.inf)):
             bound = None if given is None else as_array(name, given)
             # An infinite bound is an open end; as a constraint it would give NUTS a NaN transform.
-            is_open = _is_known(bound) and np.all(np.asarray(bound) == open_end)
+            is_open = is_known(bound) and np.all(np.asarray(bound) == open_end)
             bounds[name] = None if is_open else bound
         self._bind(base, validate_args, **bounds)
         if validate_args is not False:
@@ -118,7 +125,7 @@ class Truncated(_Wrapper):
     def _check_order(self, low: ArrayLike | None, high: ArrayLike | None) -> None:
         floor, ceiling = self._base_limits()
         for below, above in ((low, high), (low, ceiling), (floor, high)):
-            known = _is_known(below) and _is_known(above)
+            known = is_known(below) and is_known(above)
             if known and not np.all(np.asarray(below) < np.asarray(above)):
                 raise ValueError(
                     "Truncated needs low < high in every element, and some of the base's support "
@@ -149,12 +156,6 @@ class Truncated(_Wrapper):
         if low is None:
             return constraints.real if high is None else constraints.less_than_eq(high)
         return constraints.greater_than_eq(low) if high is None else constraints.interval(low, high)
-
-    def _dtype(self) -> jnp.dtype:
-        return float_dtype(*jax.tree.leaves(self))
-
-    def _base_tails(self, value: Numbers) -> LogTails:
-        return LogTails(self.base_dist.log_cdf(value), self.base_dist.log_sf(value))
 
     def _end_tails(self) -> tuple[LogTails, LogTails]:
         """The base's tails at `low` and at `high`."""
@@ -249,7 +250,7 @@ class Truncated(_Wrapper):
         return self._moments_between(-np.inf, np.inf)[1]
 
 
-class Censored(_Wrapper):
+class Censored(Wrapper):
     """The likelihood of censored data.
 
     A censored value is the limit beyond which the true value lies. `sample` draws true values.
@@ -272,7 +273,7 @@ class Censored(_Wrapper):
     def __init__(
         self, base: Distribution, censored: Numbers, *, validate_args: bool | None = None
     ) -> None:
-        if _is_known(censored):
+        if is_known(censored):
             codes = np.asarray(censored)
             if codes.dtype == bool or not np.all(np.isin(codes, (-1, 0, 1))):
                 raise ValueError(

@@ -47,6 +47,10 @@ class _ScreenedVectors(NamedTuple):
     def dim(self) -> int:
         return self.tril.shape[-1]
 
+    def inverse_tril(self) -> Array:
+        identity = jnp.broadcast_to(_identity_like(self.tril), self.tril.shape)
+        return lax.linalg.triangular_solve(self.tril, identity, left_side=True, lower=True)
+
     def log_det(self) -> Array:
         return jnp.sum(log(_diagonal(self.tril)), axis=-1)
 
@@ -103,8 +107,7 @@ def logpdf(family: Elliptical, x: ArrayLike, *params: ArrayLike) -> Array:
     x = with_rank(x, law.loc.ndim)
     finite = jnp.all(jnp.isfinite(x), axis=-1)
     offset = jnp.where(finite[..., None], x, 0) - law.loc
-    identity = jnp.broadcast_to(_identity_like(law.tril), law.tril.shape)
-    inverse = lax.linalg.triangular_solve(law.tril, identity, left_side=True, lower=True)
+    inverse = law.inverse_tril()
     unit = _unit_for(offset, inverse)
     square = jnp.sum(_apply(inverse, offset / unit[..., None]) ** 2, axis=-1)
 
@@ -126,16 +129,39 @@ def mean(family: Elliptical, *params: ArrayLike) -> Array:
     return jnp.broadcast_to(jnp.where(exists[..., None], law.loc, jnp.nan), (*law.batch, law.dim))
 
 
+def _variance_factor(family: Elliptical, law: _ScreenedVectors) -> Array:
+    """The covariance over the scatter, with a matrix's axes; or 1, where there is no covariance."""
+
+    def factor(*shapes: Array) -> Array:
+        radial = family.law(law.dim, *shapes)
+        return jnp.where(radial.tail_index > 2, radial.moment(2) / law.dim, 1)
+
+    return elementwise(factor)(*law.shapes)[..., None, None]
+
+
+def _if_covariance_exists(family: Elliptical, law: _ScreenedVectors, matrix: Array) -> Array:
+    exists = law.valid & (family.law(law.dim, *law.shapes).tail_index > 2)
+    return jnp.where(exists[..., None, None], matrix, jnp.nan)
+
+
+def precision(family: Elliptical, *params: ArrayLike) -> Array:
+    law = _screen(family, *params)
+    inverse = law.inverse_tril()
+    product = jnp.matmul(jnp.swapaxes(inverse, -1, -2), inverse, precision="highest")
+    return _if_covariance_exists(family, law, product / _variance_factor(family, law))
+
+
+def scale_tril_for_covariance(family: Elliptical, *params: ArrayLike) -> Array:
+    """The last of `params` is here the Cholesky factor of the covariance that is wanted."""
+    law = _screen(family, *params)
+    return _if_covariance_exists(family, law, law.tril / jnp.sqrt(_variance_factor(family, law)))
+
+
 def cov(family: Elliptical, *params: ArrayLike) -> Array:
     law = _screen(family, *params)
     dim = law.dim
-
-    def variance_factor(*shapes: Array) -> Array:
-        radial = family.law(dim, *shapes)
-        return jnp.where(radial.tail_index > 2, radial.moment(2) / dim, 1)
-
     scatter = jnp.matmul(law.tril, jnp.swapaxes(law.tril, -1, -2), precision="highest")
-    value = elementwise(variance_factor)(*law.shapes)[..., None, None] * scatter
+    value = _variance_factor(family, law) * scatter
     # Without second moments a variance diverges, but a covariance is inf - inf.
     tail_index = family.law(dim, *law.shapes).tail_index[..., None, None]
     divergent = jnp.where((tail_index > 1) & (_identity_like(law.tril) > 0), jnp.inf, jnp.nan)
