@@ -122,14 +122,12 @@ log = _vectorised_on_cpus(jnp.log, lambda x: _vector_log(x) + _edges(x))
 log1p = _vectorised_on_cpus(jnp.log1p, lambda x: _vector_log(1 + x, x) + _edges(1 + x), offset=1.0)
 
 
-def stored(logarithm: Array) -> Array:
-    """One of those logs, which XLA then keeps rather than repeat it in each loop that reads it.
+def stored(value: Array) -> Array:
+    """A value that XLA then keeps, rather than work it out again in each loop that reads it.
 
-    It counts their arithmetic as cheap, but never repeats a division.
+    It counts most arithmetic as cheap, even that of the logs above, but never repeats a division.
     """
-    if jax.__version_info__ >= (0, 12):
-        return logarithm
-    return logarithm / jnp.where(jnp.isnan(logarithm), 2, jnp.ones_like(logarithm))
+    return value / jnp.where(jnp.isnan(value), 2, jnp.ones_like(value))
 
 
 def log1mexp(x: Array) -> Array:
@@ -194,9 +192,9 @@ def asinh_square(x: Array, factor: Array) -> Array:
 def asinh_square_slopes(x: Array, factor: Array) -> tuple[Array, Array]:
     """x and x^2, each over cosh(asinh(factor x^2)), with one division and no overflow."""
     far, _, cosh = _far_and_cosh(x, factor)
-    inverse = 1 / jnp.where(far, x, cosh)
     limit = 1 / factor
-    return inverse * jnp.where(far, limit, x), jnp.where(far, limit, x * x * inverse)
+    x_over_cosh = jnp.where(far, limit, x) / jnp.where(far, x, cosh)
+    return x_over_cosh, jnp.where(far, limit, x * x_over_cosh)
 
 
 @functools.partial(asinh_square.defjvp, symbolic_zeros=True)

@@ -15,5 +15,5 @@ def line_rule(centre: Array, width: Array) -> tuple[Array, Array]:
     It resolves features of the given width, and reaches 5,000 widths from the centre.
     """
     centre, width = lax.stop_gradient((centre, width))
-    grid = leading_axis(jnp.arange(-_HALF_COUNT, _HALF_COUNT + 1), centre, width) * _STEP
+    grid = leading_axis(range(-_HALF_COUNT, _HALF_COUNT + 1), centre, width) * _STEP
     return centre[None] + width[None] * jnp.sinh(grid), width[None] * jnp.cosh(grid) * _STEP

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._autodiff import Tangents, perturbed
+from twint_jax.special._elementary import stored
 from twint_jax.stats._family import Univariate
 
 
@@ -43,6 +44,11 @@ def screen(family: Univariate, *params: Array) -> Screened:
     )
 
 
+def _finite_or_zero(ratio: Array) -> tuple[Array, Array]:
+    finite = jnp.abs(ratio) < jnp.inf
+    return finite, jnp.where(finite, ratio, 0)
+
+
 @jax.custom_jvp
 def _divide(offset: Array, scale: Array) -> Array:
     return offset / scale
@@ -52,12 +58,12 @@ def _divide(offset: Array, scale: Array) -> Array:
 def _divide_rule(args: tuple[Array, Array], tangents: Tangents) -> tuple[Array, Array]:
     # JAX's own rule squares the scale, which overflows in extreme units.
     offset, scale = args
-    z = _divide(offset, scale)
+    ratio = stored(_divide(offset, scale))
+    _, z = _finite_or_zero(ratio)
     terms = [-z * tangents[1] if i else tangents[0] for i in perturbed(tangents)]
-    return z, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / scale), z.shape)
+    return ratio, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / scale), z.shape)
 
 
 def standardise(x: Array, law: Screened) -> tuple[Array, Array]:
-    """Where (x - loc) / scale is finite, and that value, or 0."""
-    finite = jnp.abs(x - law.loc) <= jnp.minimum(law.scale, 1) * jnp.finfo(x.dtype).max
-    return finite, _divide(jnp.where(finite, x - law.loc, 0), law.scale)
+    """Where the law is valid and (x - loc) / scale is finite; and that value, or 0."""
+    return _finite_or_zero(_divide(jnp.where(law.valid, x - law.loc, jnp.inf), law.scale))

@@ -35,7 +35,7 @@ def _logpdf(family: Univariate, x: Array, *params: Array) -> Array:
     finite, z = standardise(x, law)
     value = elementwise(family.log_pdf)(z, *law.shapes) - log(law.scale)
     edge = jnp.where(law.valid & ~jnp.isnan(x), -jnp.inf, jnp.nan)
-    return jnp.where(law.valid & finite, value, edge)
+    return jnp.where(finite, value, edge)
 
 
 def logpdf(family: Univariate, x: ArrayLike, *params: ArrayLike) -> Array:
@@ -82,7 +82,7 @@ def _tail_by(
     value = formula(-z, *family.mirror(*law.shapes)) if upper else formula(z, *law.shapes)
     at_infinity = jnp.where((x > law.loc) == upper, *ends)
     edge = jnp.where(law.valid & ~jnp.isnan(x), at_infinity, jnp.nan)
-    return jnp.where(law.valid & finite, value, edge)
+    return jnp.where(finite, value, edge)
 
 
 def _log_tail(

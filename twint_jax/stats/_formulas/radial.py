@@ -93,25 +93,29 @@ def _twin_log_kernel(c: Scalar, x: Array, factor: Array, eps: Array) -> Array:
 def _twin_log_kernel_rule(
     c: float, args: tuple[Array, Array, Array], tangents: Tangents
 ) -> tuple[Array, Array]:
-    """Closed-form slopes, since NUTS and optimisers spend their time here."""
-    x, factor, eps = args
-    point = _twin_point(x, factor, eps)
-    point = point._replace(t=stored(point.t))
-    x_over_cosh, square_over_cosh = asinh_square_slopes(x, 0.5 * factor * eps)
-    damped = 0.5 * factor * square_over_cosh  # W / cosh(t)
-    damped = jnp.where(damped < jnp.inf, damped, 0)  # a density that has underflowed has no slope
+    """Closed-form slopes, since NUTS and optimisers spend their time here.
 
-    # (t - tanh t) / eps^2, which cancels for small t.
+    XLA makes a loop for each quotient that is used twice, and for each result. They are all kept
+    short, since it spreads a long one over threads, which costs more than 1,000 rows do.
+    """
+    x, factor, eps = args
+    t = stored(_twin_point(x, factor, eps).t)
+    x_over_cosh, square_over_cosh = asinh_square_slopes(x, 0.5 * factor * eps)
+    unbounded = stored(0.5 * factor * square_over_cosh)  # W / cosh(t)
+    damped = jnp.where(unbounded < jnp.inf, unbounded, 0)  # an underflowed density has no slope
     tanh = eps * damped
-    by_series = tanh * damped * damped * atanh_series(tanh * tanh, first_power=3, terms=7)
-    direct = (point.t - tanh) * (1 / eps) ** 2
-    gap = jnp.where(tanh < by_precision(tanh, 0.1, 0.3), by_series, direct)
+
+    # (t - tanh t) / (eps tanh t), which cancels for small t.
+    is_small = tanh < by_precision(tanh, 0.1, 0.3)
+    by_series = tanh * damped * atanh_series(tanh * tanh, first_power=3, terms=7)
+    excess = jnp.where(is_small, by_series, t - tanh) / jnp.where(is_small, 1, eps * tanh)
+    t_over_eps = jnp.where(is_small, unbounded + excess * tanh, t * (1 / eps))
 
     exponent = 1 + c * eps
     by_x = -exponent * factor * x_over_cosh
     by_factor = -exponent / factor * damped
-    by_eps = gap - c * damped
-    return log_kernel(point, eps, c), chain_rule((by_x, by_factor, by_eps), tangents)
+    by_eps = (excess - c) * damped
+    return -exponent * t_over_eps, chain_rule((by_x, by_factor, by_eps), tangents)
 
 
 def finite_eps(eps: Array) -> Array:
