@@ -15,6 +15,7 @@ import functions
 import jax
 import measured
 import multivariate
+import numpyro_steps
 import robust
 import scale
 import scipy
@@ -46,6 +47,9 @@ GROUPS = {
     "skew": functions.skew,
     "sampling": functions.sampling,
     "nuts": functions.nuts,
+    "steps": numpyro_steps.steps,
+    "moments": numpyro_steps.first_moments,
+    "matching": numpyro_steps.skew_regression,
     "scale": scale.rows,
     "outliers": user_models.outliers,
     "coverage": robust.tables,

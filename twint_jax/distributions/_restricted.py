@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, ExpandedDistribution, constraint
 from numpyro.distributions.util import validate_sample
 
 from twint_jax.distributions._protocol import ShapedByParameters, at_rank, is_known
+from twint_jax.distributions._rows import replaced_where
 from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._elementary import log_minus, log_plus
 from twint_jax.special._incomplete_beta import LogTails
@@ -274,8 +275,8 @@ class Censored(Wrapper):
         self, base: Distribution, censored: Numbers, *, validate_args: bool | None = None
     ) -> None:
         if is_known(censored):
-            codes = np.asarray(censored)
-            if codes.dtype == bool or not np.all(np.isin(codes, (-1, 0, 1))):
+            censored = np.asarray(censored)  # which stays known while a model is traced
+            if censored.dtype == bool or not np.all(np.isin(censored, (-1, 0, 1))):
                 raise ValueError(
                     "censored must hold -1 (left), 0 (observed) or 1 (right); "
                     "for a boolean mask of right-censored values, pass mask.astype(int)."
@@ -290,9 +291,11 @@ class Censored(Wrapper):
     def _log_prob(self, value: Array) -> Array:
         base = self.base_dist
         code = self.censored
-        log_tail = jnp.where(code < 0, base.log_cdf(value), base.log_sf(value))
-        log_prob = jnp.where(code == 0, base.log_prob(value), log_tail)
-        return jnp.where((code == 0) | (abs(code) == 1), log_prob, jnp.nan)
+        log_prob = jnp.where(code == 0, base.log_prob(value), jnp.nan)
+        for side, log_tail in ((-1, type(base).log_cdf), (1, type(base).log_sf)):
+            is_on_side = np.asarray(code) == side if is_known(code) else code == side
+            log_prob = replaced_where(is_on_side, log_tail, (base, value), log_prob)
+        return log_prob
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws from the base, which are not censored."""

@@ -130,6 +130,18 @@ def stored(value: Array) -> Array:
     return value / jnp.where(jnp.isnan(value), 2, jnp.ones_like(value))
 
 
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x, whose derivatives take no further division, as JAX's own do."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_rule(args: tuple[Array], tangents: Tangents) -> tuple[Array, Array]:
+    inverse = reciprocal(*args)
+    return inverse, -(inverse * tangents[0]) * inverse
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     return jnp.where(x > -LOG2, log(-jnp.expm1(x)), log1p(-jnp.exp(x)))

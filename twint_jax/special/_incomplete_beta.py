@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from twint_jax.special._arrays import Numbers, Scalar, by_precision, promote
 from twint_jax.special._autodiff import elementwise
-from twint_jax.special._elementary import expm1_ratio, log, log1p
+from twint_jax.special._elementary import expm1_ratio, log, log1p, reciprocal
 from twint_jax.special._entry import public_function
 from twint_jax.special._gamma import log_beta, log_beta_peak
 from twint_jax.special._loops import fori_loop, is_under_shard_map
@@ -51,10 +51,12 @@ class _Step(NamedTuple):
 
 def _step(a: Array, b: Array, n: Array) -> _Step:
     """One step of the fraction, as ratios, so that no product of shapes overflows."""
-    cross = n * (b - n) / (a + b) / (a + (2 * n - 1))
+    per_total = reciprocal(a + b)
+    per_earlier = reciprocal(a + (2 * n - 1))
+    cross = n * (b - n) * per_total * per_earlier
     return _Step(
-        top=cross * ((a + (n - 1)) / (a + (2 * n - 1))) * (1 + (n - 1) / (a + b)),
-        lean=(a + n) / (a + (2 * n + 1)),
+        top=cross * ((a + (n - 1)) * per_earlier) * (1 + (n - 1) * per_total),
+        lean=(a + n) * reciprocal(a + (2 * n + 1)),
         cross=cross,
     )
 
@@ -95,7 +97,7 @@ def beta_fraction(
             step = step_at(n)
             below = n * unit + step.lean * (scaled_lean + n * growth) + step.cross * reach
             top, bottom = step.top * reach * reach * bottom, below * bottom + top
-        return top / bottom
+        return top * reciprocal(bottom)
 
     rest = fori_loop(blocks, block, jnp.zeros_like(lean))
     return unit / (jnp.where(mirrored, b / (b + 1), a / (a + 1)) * scaled_lean + rest)

@@ -12,12 +12,18 @@ from jax import Array
 
 from twint_jax.special._arrays import by_precision, leading_axis
 from twint_jax.special._elementary import LOG2, log, log1p
-from twint_jax.special._gamma import log_beta
+from twint_jax.special._gamma import log_beta, log_gamma_ratio
 from twint_jax.special._incomplete_beta import beta_fraction, log_beta_tails
 from twint_jax.special._loops import fori_loop
 from twint_jax.stats._family import DF, Domain, Shape, Univariate
 from twint_jax.stats._formulas import jones_faddy, symmetric, twint
-from twint_jax.stats._formulas.radial import ASINH_IS_A_LOG, beta_point, finite_eps, tail_ratio
+from twint_jax.stats._formulas.radial import (
+    ASINH_IS_A_LOG,
+    beta_point,
+    finite_eps,
+    log_normaliser,
+    tail_ratio,
+)
 from twint_jax.stats._formulas.skewing import from_logit, logit_of, t_of
 from twint_jax.stats._quadrature import line_rule
 from twint_jax.stats._roots import invert_log_cdf
@@ -183,14 +189,27 @@ def _nodes(df: Array) -> _Nodes:
     )
 
 
+def _mean(df: Array, phi: Array) -> Array:
+    """phi f(0) df / 8 times the sum of B(u, 3/2) at two values of u, where f is the twin-t's."""
+    u = (df[None] + leading_axis((-1.0, 3.0), df)) / 8
+    rise = jnp.sqrt(u) * jnp.exp(log_gamma_ratio(1 / u, 0.5))  # Gamma(u + 1/2) / Gamma(u)
+    total = math.gamma(1.5) * jnp.sum(df[None] / 8 / (u + 0.5) / rise, axis=0)
+    law = twint.radial_law(1, df)
+    peak = jnp.exp(-log_normaliser(law.eps, law.c) - law.log_volume())
+    return jnp.where(jnp.isinf(df), 0, phi * peak * total)
+
+
 def _moment(order: int, df: Array, phi: Array) -> Array:
+    if order == 1:
+        return _mean(df, phi)
     if order % 2 == 0:
         return twint.declaration.moment(order, df)
     # An odd moment is phi times that of phi = 1, which is a rescaled Jones-Faddy law.
     nodes = _nodes(df)
     terms = jnp.exp(nodes.log_probability + order * nodes.log_x)
     by_rule = jnp.sum(jnp.where(terms > 0, terms * jnp.tanh(nodes.logit / 2), 0), axis=0)
-    exact = jones_faddy.exact_moment(order, df / 2 + 4, df / 2) * (df / (df + 4)) ** (order / 2)
+    (unscaled,) = jones_faddy.exact_moments([order], df / 2 + 4, df / 2)
+    exact = unscaled * (df / (df + 4)) ** (order / 2)
     return phi * jnp.where(df > order + 2, by_rule, exact)
 
 

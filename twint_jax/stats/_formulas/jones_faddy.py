@@ -5,6 +5,7 @@ mixture of four betas.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from twint_jax.special._incomplete_beta import (
     smaller_side,
 )
 from twint_jax.stats._family import TAIL_INDEX, Shape, Univariate
-from twint_jax.stats._formulas import twint
+from twint_jax.stats._formulas import normal, twint
 from twint_jax.stats._formulas.skewing import from_logit, logit_of, t_of
 from twint_jax.stats._moments import central_from_raw
 from twint_jax.stats._quadrature import line_rule
@@ -155,13 +156,19 @@ def _expansion(order: int) -> list[int]:
     return coefficients
 
 
-def exact_moment(order: int, a: Array, b: Array) -> Array:
-    """A finite sum of beta functions. It alternates, and cancels once both tails are light."""
-    power = leading_axis(range(order + 4), a, b) / 2 - order / 8
+def exact_moments(orders: Sequence[int], a: Array, b: Array) -> list[Array]:
+    """Finite sums of beta functions. They alternate, and cancel once both tails are light.
+
+    The terms of all the orders share one axis, so that their gamma functions are compiled once.
+    """
+    terms = [(order, k, c) for order in orders for k, c in enumerate(_expansion(order))]
+    order, k, coefficient = (leading_axis(column, a, b) for column in zip(*terms))
+    power = k / 2 - order / 8
     log_terms = log_beta_ratio(a[None] / 4, b[None] / 4, power, 1.5 + order / 4 - power)
-    constant = order * (jnp.log(a + b) / 2 - 0.75 * LOG2) - _mixture(a, b).log_normaliser
-    coefficient = leading_axis(_expansion(order), a, b)
-    return jnp.sum(coefficient * jnp.exp(log_terms + constant[None]), axis=0)
+    log_unit = jnp.log(a + b) / 2 - 0.75 * LOG2
+    constant = order * log_unit[None] - _mixture(a, b).log_normaliser[None]
+    values = coefficient * jnp.exp(log_terms + constant)
+    return [jnp.sum(jnp.where(order == own, values, 0), axis=0) for own in orders]
 
 
 class _Nodes(NamedTuple):
@@ -185,9 +192,10 @@ def _moment(order: int, a: Array, b: Array, central: bool = False) -> Array:
     x = jnp.where(nodes.probability > 0, from_logit(nodes.logit, (a + b)[None]), 0)
     if central:
         x -= jnp.sum(nodes.probability * x, axis=0, keepdims=True)
-        exact = central_from_raw(order, lambda k: exact_moment(k, a, b))
+        raw = exact_moments(range(1, order + 1), a, b)
+        exact = central_from_raw(order, lambda k: raw[k - 1])
     else:
-        exact = exact_moment(order, a, b)
+        (exact,) = exact_moments([order], a, b)
     by_rule = jnp.sum(nodes.probability * x**order, axis=0)
     return jnp.where(jnp.minimum(a, b) > order + 1, by_rule, exact)
 
@@ -219,6 +227,10 @@ def _draw(key: Array, shape: tuple[int, ...], by_rejection: bool, a: Array, b: A
     uniform = open_uniform(component_key, shape, a.dtype)
     power = sum((uniform <= edge).astype(a.dtype) for edge in edges[:3]) / 2
     return from_logit(beta_logit(beta_key, shape, a / 4 + power, b / 4 + 1.5 - power), a + b)
+
+
+def _normal_moment(order: int, df: Array) -> Array:
+    return normal.declaration.moment(order).astype(df.dtype)
 
 
 def _draw_normal(key: Array, shape: tuple[int, ...], by_rejection: bool, df: Array) -> Array:
@@ -257,8 +269,8 @@ declaration = Univariate(
     quantile=_or_normal(_quantile, twint.declaration.quantile),
     shortfall=_or_normal(shortfall, twint.declaration.shortfall),
     tail_indices=lambda a, b: (2 * a, 2 * b),
-    moment=_or_normal(_moment, twint.declaration.moment),
-    central_moment=_or_normal(_central_moment, twint.declaration.moment),
+    moment=_or_normal(_moment, _normal_moment),
+    central_moment=_or_normal(_central_moment, _normal_moment),
     mode=_or_normal(mode, twint.declaration.mode),
     entropy=_or_normal(_entropy, twint.entropy),
     draw=_or_normal(_draw, _draw_normal),
