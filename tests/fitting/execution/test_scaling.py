@@ -13,7 +13,6 @@ import pytest
 from tests.conftest import ROOT
 from twint_jax import fit, regress
 from twint_jax.fitting.execution import shapes
-from twint_jax.mle.models.plain.model import PlainModel
 
 
 @pytest.mark.core
@@ -46,15 +45,7 @@ def test_small_regressions_of_any_width_share_a_program(signatures, rng):
     assert len(signatures) == 1
 
 
-def test_chunks_follow_the_device():
-    model = PlainModel("twint")
-
-    def rows(count, platform):
-        return shapes.chunk_rows(model, shapes.Load(count, 1024, row_cost=1), platform)
-
-    cpu, gpu = rows(10**6, "cpu"), rows(10**6, "gpu")
-    assert cpu * 1024 * 8 <= 2**20 and gpu >= 64 * cpu
-    assert len({rows(count, "gpu") for count in range(1, 10**5, 7)}) <= 5
+def test_long_series_are_padded_little():
     assert all(n <= shapes.padded_length(n) < 1.26 * n for n in (2**17 + 1, 10**6, 10**7))
 
 

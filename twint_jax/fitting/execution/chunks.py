@@ -11,27 +11,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from twint_jax.fitting.execution import programs
+from twint_jax.fitting.execution import plans
 from twint_jax.fitting.execution.compilation import is_on_a_terminal
-from twint_jax.fitting.execution.environment import Devices, own_settings
+from twint_jax.fitting.execution.environment import own_settings
+from twint_jax.fitting.execution.hardware import cores
+from twint_jax.fitting.execution.plans import Plan
 from twint_jax.fitting.execution.programs import Signature
 
 Item = TypeVar("Item")
 
-_ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
 _LEAST_FOR_PROGRESS = 5  # series
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
-
-
-@functools.cache  # asking the system can take a tenth as long as a small fit
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _thread_count(devices: Devices) -> int:
-    if len(devices) > 1:  # sharded calls must come in the same order on every host
-        return 1
-    return cores() if devices[0].platform == "cpu" else _ACCELERATOR_THREADS
 
 
 @functools.cache
@@ -89,6 +79,14 @@ def padded(signature: Signature, arrays: Sequence[np.ndarray]) -> list[np.ndarra
     return buffers
 
 
+def _split(stretches: Sequence[slice], rows: int) -> list[slice]:
+    return [
+        slice(start, min(start + rows, stretch.stop))
+        for stretch in stretches
+        for start in range(stretch.start, stretch.stop, rows)
+    ]
+
+
 def run(
     signature: Signature,
     count: int,
@@ -103,28 +101,49 @@ def run(
     `take` gives the arrays of some series, with one row if they share it, and `keep` is handed
     their answers. Padding, of a series or of a chunk, is marked by NaN in the first array.
     `scalars` are the kernel's, for a chunk of so many series. A kernel that reads no more than
-    those may be given only `at_once` of them.
+    those may be given only `at_once` of them. A chunk has fewer rows than the signature's if memory
+    is short.
     """
     if not count:
         return
-    program = programs.program(signature)
-    rows = at_once or signature.shapes[0][0]
-    starts = range(0, count, rows)
-    shared_queue = iter(starts)
 
-    def work(interrupted: threading.Event) -> None:
-        buffers = [_buffer(shape, signature.dtype, rows) for shape in signature.shapes]
-        with own_settings(signature.dtype), np.errstate(over="ignore"):
-            for start in shared_queue:
-                if interrupted.is_set():
+    def attempt(plan: Plan, stretches: Sequence[slice]) -> tuple[list[slice], list[Exception]]:
+        """The chunks that are left when memory runs out, and the errors that said so."""
+        shapes = plan.signature.shapes
+        rows = min(at_once or shapes[0][0], shapes[0][0])
+        chunks = _split(stretches, rows)
+        unfinished = {chunk.start: chunk for chunk in chunks}
+        shared_queue = iter(chunks)
+        failures: list[Exception] = []
+
+        def take_turns(interrupted: threading.Event) -> None:
+            buffers = [_buffer(shape, signature.dtype, rows) for shape in shapes]
+            for chunk in shared_queue:
+                if interrupted.is_set() or failures:
                     return
-                size = min(rows, count - start)
-                chunk = slice(start, start + size)
+                size = chunk.stop - chunk.start
                 _load(buffers, take(chunk), size)
                 buffers[0][size:rows] = np.nan
-                keep(chunk, program(*scalars(size), *buffers)[:size])
+                keep(chunk, plan.program(*scalars(size), *buffers)[:size])
+                del unfinished[chunk.start]
 
-    _in_threads(work, min(_thread_count(signature.devices), len(starts)))
+        def work(interrupted: threading.Event) -> None:
+            try:
+                with own_settings(signature.dtype), np.errstate(over="ignore"):
+                    take_turns(interrupted)
+            except Exception as error:
+                if not plans.is_out_of_memory(error):
+                    raise
+                failures.append(error.with_traceback(None))  # whose frames would hold the buffers
+
+        _in_threads(work, min(plan.threads, len(chunks)))
+        return list(unfinished.values()), failures
+
+    plan = plans.within_memory(signature)
+    left, failures = attempt(plan, [slice(0, count)])
+    while left:
+        plan = plans.after_failure(plan, failures[0])
+        left, failures = attempt(plan, left)
 
 
 def evaluate(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from twint_jax.fitting.execution import cache, cache_key
+from twint_jax.fitting.execution import cache, cache_key, hardware
 
 CompilerOptions = dict[str, Any]  # JAX's own type leaves out the integers that XLA takes
 
@@ -118,6 +118,8 @@ def _store(
 
         payload, _, _ = serialize(program)
         if jax.config.values["jax_compilation_cache_dir"]:
+            if hardware.memory_needed(program) > hardware.memory_for_chunks((device,)):
+                return  # it is too large to try
             # A program out of that cache may be stored without its kernels, as only a run shows.
             padding = map(_as_padding, arguments)
             _from_payload(payload, len(arguments), device)(*padding).block_until_ready()

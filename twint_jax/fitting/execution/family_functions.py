@@ -10,7 +10,7 @@ from jax import Array
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.programs import Kernel, Signature
-from twint_jax.fitting.execution.shapes import padded_length, power_of_four
+from twint_jax.fitting.execution.shapes import padded_length, power_of_four, rows_at_once
 from twint_jax.mle.families import FAMILIES, is_built_in
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
@@ -21,8 +21,8 @@ from twint_jax.stats._functions import compiled
 Law: TypeAlias = Mapping[str, np.ndarray]  # a distribution's arguments, by name
 
 _LEAST_PADDED = 64
-_MOST_PADDED = 2**16  # numbers in a chunk
-_BLOCK = 2**14  # numbers, for the evaluation of many series
+_MOST_PADDED = 2**16  # numbers in a CPU's chunk
+_BLOCK = 2**14  # the same, for the evaluation of many series
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ def evaluate_standard(
         with own_settings():
             return np.array(compiled(function, family)(*static, 0.0, 1.0))
     whole = np.broadcast_arrays(*arrays)
-    size = min(max(_LEAST_PADDED, power_of_four(whole[0].size)), _MOST_PADDED)
+    count = max(_LEAST_PADDED, whole[0].size)
+    size = rows_at_once(count, 1, on_cpu=min(power_of_four(count), _MOST_PADDED))
     kernel = _AtStandard(function, family, dim, static)
     signature = Signature.on_default_device(kernel, [(size,)] * len(whole))
     return chunks.evaluate(signature, *map(np.ravel, whole)).reshape(whole[0].shape)
@@ -76,7 +77,7 @@ def evaluate_by_series(
         return evaluate_standard(function, family, first, *shapes)
     count, length = first.shape
     width = max(_LEAST_PADDED, power_of_four(length)) if length <= _BLOCK else padded_length(length)
-    height = max(1, _BLOCK // width)
+    height = rows_at_once(count, width, on_cpu=max(1, _BLOCK // width))
     sizes = [(height, width), *[(height, 1)] * len(shapes)]
     columns = (np.broadcast_to(shape, (count, 1)) for shape in shapes)
     signature = Signature.on_default_device(_AtStandard(function, family), sizes)

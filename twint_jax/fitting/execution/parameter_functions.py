@@ -16,10 +16,11 @@ from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
 from twint_jax.fitting.execution.limits import MOST_NUMBERS
 from twint_jax.fitting.execution.programs import Kernel, Signature
-from twint_jax.fitting.execution.shapes import power_of_four
+from twint_jax.fitting.execution.shapes import power_of_four, rows_at_once
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.execution.tracing import explaining_faults
 from twint_jax.fitting.inputs import spelling
+from twint_jax.mle.models.common.lowering import calls_lapack
 from twint_jax.mle.models.common.user_function import UserFunction
 
 _WHAT = "The function given to derive"
@@ -75,6 +76,7 @@ class ParameterFunction(NamedTuple):
     of_flat: Callable[[Array], Array]  # it always gives a vector
     shape: tuple[int, ...]  # of what the user's function returns
     names: list[Hashable] | None  # if that is a dict
+    calls_lapack: bool
 
 
 def _check_indices(of_flat: Callable[[Array], Array], example: np.ndarray) -> None:
@@ -107,12 +109,13 @@ def traced(task: Task, function: Callable[[Any], object], example: np.ndarray) -
         steps = str(program)
         if "dynamic_slice" in steps or "gather" in steps:  # which an index in range seldom needs
             _check_indices(as_vector, example)
-    return ParameterFunction(as_vector, output.shape, names or None)
+    return ParameterFunction(as_vector, output.shape, names or None, calls_lapack(program.jaxpr))
 
 
 @dataclass(frozen=True)
 class _Values(Kernel):
     function: Callable[[Array], Array]
+    calls_lapack: bool
 
     is_built_in = False
 
@@ -140,7 +143,8 @@ def _evaluate(kernel: _Values, estimates: np.ndarray, shape: tuple[int, ...]) ->
             f"{_WHAT} needs {numbers:,} numbers for each of {count:,} series, and the limit is "
             f"{MOST_NUMBERS:,} in all; return fewer values, or ask about fewer series."
         )
-    rows = min(power_of_four(count), max(1, _NUMBERS_AT_ONCE // numbers))
+    on_cpu = min(power_of_four(count), max(1, _NUMBERS_AT_ONCE // numbers))
+    rows = rows_at_once(count, numbers, on_cpu, kernel.calls_lapack)
     signature = Signature.on_default_device(kernel, [(rows, size)], FLOAT64)
     with explaining_faults(_WHAT):
         return chunks.evaluate(signature, estimates, shape=shape)
@@ -148,11 +152,12 @@ def _evaluate(kernel: _Values, estimates: np.ndarray, shape: tuple[int, ...]) ->
 
 def values_at(function: ParameterFunction, estimates: np.ndarray) -> np.ndarray:
     """A row of values for each series' flat estimates. It is NaN for a series that has none."""
-    values = _evaluate(_Values(function.of_flat), estimates, (math.prod(function.shape),))
+    kernel = _Values(function.of_flat, function.calls_lapack)
+    values = _evaluate(kernel, estimates, (math.prod(function.shape),))
     return np.where(np.isnan(estimates).all(axis=1, keepdims=True), np.nan, values)
 
 
 def slopes_at(function: ParameterFunction, estimates: np.ndarray) -> np.ndarray:
     """The derivatives of `values_at`, with the shape (series, estimate, value)."""
     shape = (estimates.shape[1], math.prod(function.shape))
-    return _evaluate(_Slopes(function.of_flat), estimates, shape)
+    return _evaluate(_Slopes(function.of_flat, function.calls_lapack), estimates, shape)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from twint_jax.fitting.execution import programs
+from twint_jax.fitting.execution import plans
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.programs import FunctionKernel, Signature
 from twint_jax.fitting.execution.task import Task
@@ -41,8 +41,8 @@ class _Call(FunctionKernel):
 def call(model: FunctionModel, parameters: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The function's values, in the dtype of `columns`, under whose `own_settings` this is used."""
     shapes = [columns.shape, parameters.shape]
-    program = programs.program(Signature.on_default_device(_Call(model), shapes, columns.dtype))
-    return program(columns, parameters.astype(columns.dtype))
+    signature = Signature.on_default_device(_Call(model), shapes, columns.dtype)
+    return plans.for_one_series(signature)(columns, parameters.astype(columns.dtype))
 
 
 class Probe(NamedTuple):

@@ -4,20 +4,18 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
-from twint_jax.fitting.execution import compilation
+from twint_jax.fitting.execution import compilation, hardware
 from twint_jax.fitting.execution.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
 from twint_jax.mle.models.common.lowering import constants_embedded
 from twint_jax.mle.models.common.user_function import FunctionModel, Shape
-
-Program: TypeAlias = Callable[..., np.ndarray]  # it takes what its kernel does, in NumPy
 
 
 class Kernel(ABC):
@@ -145,22 +143,32 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
         return compilation.compiled(build, description, arguments, devices[0])
 
 
-def _build(signature: Signature) -> Program:
-    compiled = _compile(signature)
-    if len(signature.devices) == 1:
-        return lambda *arguments: np.asarray(compiled(*arguments))
-    by_series, whole = _shardings(signature.devices)
+class Program:
+    """It takes what its kernel does, in NumPy."""
 
-    def placed(array: np.ndarray) -> Array:
+    def __init__(self, signature: Signature):
+        self._compiled = _compile(signature)
+        self._devices = signature.devices
+
+    def __call__(self, *arguments: np.ndarray | np.generic) -> np.ndarray:
+        if len(self._devices) == 1:
+            return np.asarray(self._compiled(*arguments))
+        return np.asarray(self._compiled(*map(self._placed, map(np.asarray, arguments))))
+
+    def _placed(self, array: np.ndarray) -> Array:
+        by_series, whole = _shardings(self._devices)
         sharding = by_series if array.ndim else whole
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-    return lambda *arguments: np.asarray(compiled(*map(placed, map(np.asarray, arguments))))
+    @functools.cached_property  # counting takes some milliseconds
+    def memory(self) -> int:
+        """The bytes that one run takes on each device."""
+        return hardware.memory_needed(self._compiled)
 
 
 @functools.cache
 def _kept(kind: type[Kernel], count: int) -> Callable[[Signature], Program]:
-    return functools.lru_cache(count)(_build)
+    return functools.lru_cache(count)(Program)
 
 
 def program(signature: Signature) -> Program:

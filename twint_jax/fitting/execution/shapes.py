@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.execution import hardware
+from twint_jax.fitting.execution.environment import Devices
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.models.common.abilities import BULK, HasDesigns, covariance_size
@@ -21,10 +23,9 @@ class _Capacity(NamedTuple):
 
 _CPU_CHUNK = _Capacity(numbers=2**16, series=256)  # fits a core's cache
 _CPU_CHUNK_FOR_FUNCTION = _Capacity(numbers=2**15, series=64)  # so that few wait for the slowest
-_ACCELERATOR_CHUNK = _Capacity(numbers=2**23, series=2**13)  # fills its lanes
-_ACCELERATOR_STEP = 16  # between the sizes of its chunks
+_ACCELERATOR_CHUNK = _Capacity(numbers=hardware.ACCELERATOR_NUMBERS, series=2**13)
 
-FEW = 16  # this many series are fitted one at a time, sooner than pad a whole chunk
+FEW = 16  # a CPU fits this many series one at a time, sooner than pad a whole chunk
 _COARSE_LENGTHS = (2**10, 2**14)  # for those; a pass over the longer takes 0.1 ms
 _FIXED_COST = 2**10  # of a step on a CPU, as the numbers that a pass would cover in that time
 _MODEST_BATCH = 128  # series; in turn they lose some 10 ms, and compile a second or more sooner
@@ -38,21 +39,32 @@ _MANY_CURVES = 1000  # for so many, padding to a power of two wastes a noticeabl
 _LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
 
 
+def _power_of_two(least: int) -> int:
+    return 1 << max(least - 1, 0).bit_length()
+
+
 def padded_length(length: int, numbers_per_row: int = 1) -> int:
     """The next power of two, or for a large series the next eighth of one."""
-    power = max(_SHORTEST, 1 << max(length - 1, 0).bit_length())
+    power = max(_SHORTEST, _power_of_two(length))
     return power if power * numbers_per_row <= _LONG else _finely_padded(length)
 
 
 def _finely_padded(length: int) -> int:
     """The next eighth of a power of two, and at least the next multiple of `_FINEST_STEP`."""
-    step = max(_FINEST_STEP, (1 << max(length - 1, 0).bit_length()) // 8)
+    step = max(_FINEST_STEP, _power_of_two(length) // 8)
     return max(1, math.ceil(length / step)) * step
 
 
 def power_of_four(least: int) -> int:
     """The next power of 4, for work so cheap that such padding costs less than compiling."""
     return 4 ** math.ceil(max(least - 1, 0).bit_length() / 2)
+
+
+def rows_at_once(count: int, numbers_per_row: int, on_cpu: int, calls_lapack: bool = False) -> int:
+    """The rows in a chunk of some work other than a fit, which runs on the default device."""
+    if not hardware.is_accelerator():
+        return 1 if calls_lapack and hardware.BATCHED_LAPACK_MAY_HANG else on_cpu
+    return min(_power_of_two(count), max(1, hardware.ACCELERATOR_NUMBERS // numbers_per_row))
 
 
 class Load(NamedTuple):
@@ -73,38 +85,45 @@ def is_driven_from_python(task: Task, load: Load) -> bool:
     model = task.model
     if not (isinstance(model, FunctionModel) and model.can_part_with_function):
         return False
-    is_small = load.series <= FEW and load.length * load.row_cost <= _MOST_DRIVEN
+    most_series = 1 if hardware.is_accelerator(task.devices) else FEW
+    is_small = load.series <= most_series and load.length * load.row_cost <= _MOST_DRIVEN
     return is_small and task.settings.optimizer is None and len(task.devices or ()) <= 1
 
 
-def is_taken_in_turn(model: Model, load: Load, platform: str) -> bool:
+def is_taken_in_turn(model: Model, load: Load, devices: Devices) -> bool:
     """Whether a chunk's series are fitted one after another, rather than side by side.
 
     That is quicker to compile, and no series waits for a slower one. But each step has a fixed
     cost, which series side by side would share.
     """
-    if platform != "cpu":
+    if hardware.is_accelerator(devices):
         return False
+    if model.calls_lapack and hardware.BATCHED_LAPACK_MAY_HANG:
+        return True
     pass_cost = load.length * load.row_cost / _FIXED_COST
     if model.workload.takes_many_steps:
         return pass_cost >= 1 / 2
     return pass_cost >= (1 if _is_modest(load) else 4)
 
 
-def chunk_rows(model: Model, load: Load, platform: str) -> int:
-    """Series in one device's chunk. It takes few values, whatever the size of the batch."""
-    in_turn = is_taken_in_turn(model, load, platform)
-    if load.series <= FEW and not in_turn:
-        return 1
-    on_cpu = _CPU_CHUNK_FOR_FUNCTION if model.holds_function else _CPU_CHUNK
-    capacity = on_cpu if platform == "cpu" else _ACCELERATOR_CHUNK
+def chunk_rows(model: Model, load: Load, devices: Devices) -> int:
+    """Series in one device's chunk, if memory allows. It takes few values, whatever the batch."""
     numbers_per_series = max(load.length * load.row_cost, covariance_size(model) ** 2)
-    rows = min(capacity.series, max(1, capacity.numbers // numbers_per_series))
-    if in_turn and _is_modest(load):  # a large chunk would be slow to hand over half empty
-        return min(rows, _MODEST_CHUNK)
-    while platform != "cpu" and rows >= _ACCELERATOR_STEP * load.series:
-        rows //= _ACCELERATOR_STEP
-    return rows
+    padded_share = _power_of_two(math.ceil(load.series / len(devices)))
+
+    def within(capacity: _Capacity) -> int:
+        return min(capacity.series, max(1, capacity.numbers // numbers_per_series))
+
+    if hardware.is_accelerator(devices):
+        return min(within(_ACCELERATOR_CHUNK), padded_share)
+    rows = within(_CPU_CHUNK_FOR_FUNCTION if model.holds_function else _CPU_CHUNK)
+    if is_taken_in_turn(model, load, devices):
+        # A large chunk would be slow to hand over half empty.
+        return min(rows, _MODEST_CHUNK) if _is_modest(load) else rows
+    if load.series <= FEW:
+        return 1
+    # Padding costs our own models a few milliseconds, but a user's function may take any time.
+    return min(rows, padded_share) if model.holds_function else rows
 
 
 def _is_modest(load: Load) -> bool:

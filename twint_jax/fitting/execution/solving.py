@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import chunks, estimator, limits, programs, shapes
+from twint_jax.fitting.execution import chunks, estimator, hardware, limits, plans, programs, shapes
 from twint_jax.fitting.execution.environment import default_device
 from twint_jax.fitting.execution.programs import Signature
 from twint_jax.fitting.execution.remote import second_starts
@@ -33,14 +33,13 @@ _RISING_FLOORS = (3.0, 8.0, 30.0)  # under df
 
 def _signature(task: Task, load: shapes.Load) -> Signature:
     devices = task.devices or (default_device(),)
-    platform = devices[0].platform
     is_driven = shapes.is_driven_from_python(task, load)
-    rows = 1 if is_driven else shapes.chunk_rows(task.model, load, platform) * len(devices)
+    rows = 1 if is_driven else shapes.chunk_rows(task.model, load, devices) * len(devices)
     rank = len(task.batch)
     row_wise = [(rows, load.length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.data)]
     leaves, structure = jax.tree.flatten(task.series)
     vectors = [(rows, task.model.layout.size)] * (len(leaves) - len(row_wise))
-    in_turn = not is_driven and shapes.is_taken_in_turn(task.model, load, platform)
+    in_turn = not is_driven and shapes.is_taken_in_turn(task.model, load, devices)
     kernel = estimator.Estimator(task.model, task.settings, structure, in_turn)
     return Signature(kernel, (*row_wise, *vectors), task.dtype, devices)
 
@@ -59,6 +58,7 @@ def _in_rounds(task: Task, wanted: np.ndarray, signature: Signature) -> np.ndarr
     """
     assert isinstance(signature.kernel, estimator.Estimator)
     in_turn = signature.kernel.in_turn
+    signature = plans.within_memory(signature).signature  # so that the bar does not show compiling
     rows = signature.shapes[0][0]
     packed = np.empty((len(wanted), estimator.packed_size(task.model)))
 
@@ -68,7 +68,7 @@ def _in_rounds(task: Task, wanted: np.ndarray, signature: Signature) -> np.ndarr
             advance(int(np.sum(estimator.packed_status(answers) != UNFINISHED)))
 
         # Where a part-filled chunk costs only its part, a small batch is spread over the cores.
-        even_share = math.ceil(len(places) / (_CHUNKS_A_THREAD * chunks.cores()))
+        even_share = math.ceil(len(places) / (_CHUNKS_A_THREAD * hardware.cores()))
         chunks.run(
             signature,
             len(places),
@@ -78,7 +78,6 @@ def _in_rounds(task: Task, wanted: np.ndarray, signature: Signature) -> np.ndarr
             at_once=min(rows, even_share) if in_turn and len(signature.devices) == 1 else rows,
         )
 
-    programs.program(signature)  # so that the bar shows fitting, and not compiling
     with chunks.progress(len(wanted)) as advance:
         side_by_side = len(wanted) > rows > 1 and not in_turn
         is_long = task.lengths(wanted).max() >= task.model.workload.two_rounds_from

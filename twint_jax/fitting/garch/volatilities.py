@@ -14,7 +14,7 @@ from jax import Array
 
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.programs import Kernel, Signature
-from twint_jax.fitting.execution.shapes import by_length, padded_length
+from twint_jax.fitting.execution.shapes import by_length, padded_length, rows_at_once
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.garch.model import GarchModel
 from twint_jax.mle.models.garch.variances import Dynamics, variances_of_rows
@@ -47,7 +47,7 @@ def _with_paths(
 
     def at_one_length(positions: np.ndarray) -> None:
         length = max(padded_length(int(task.lengths(positions).max())), _SHORTEST)
-        rows = max(1, _NUMBERS_AT_ONCE // length)
+        rows = rows_at_once(len(positions), length, on_cpu=max(1, _NUMBERS_AT_ONCE // length))
         chunks.run(
             Signature.on_default_device(kernel, [(rows, length), (rows, dynamics.shape[1])]),
             len(positions),

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import chunks, solving
+from twint_jax.fitting.execution import chunks, hardware, solving
 from twint_jax.fitting.execution.family_functions import Law, evaluate_by_series
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._arguments import check_count
@@ -157,7 +157,7 @@ def _test_one(
     (statistic,) = _statistics(task, laws)
     # Series must not share their random numbers, nor depend on their place in the batch.
     rng = np.random.default_rng([seed, zlib.crc32(task.data.y.tobytes())])
-    at_once = max(1, _NUMBERS_AT_ONCE // task.length)
+    at_once = max(1, hardware.numbers_at_once(on_cpu=_NUMBERS_AT_ONCE) // task.length)
     simulated: list[float] = []
     for done in range(0, draws, at_once):
         refit = _simulated(task, laws, min(at_once, draws - done), rng)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import chunks, hardware
 from twint_jax.fitting.execution.task import Task
 
 # From the positions of some series, to an array with a line for each of them.
@@ -18,10 +18,11 @@ def for_each(task: Task, job: Callable[[np.ndarray], None], length: int | None =
     """Do a job on the positions in each block. The series have their own rows, or `length` each."""
     positions = np.arange(task.count)
     size = task.model.layout.size
+    numbers = hardware.numbers_at_once(on_cpu=_NUMBERS_AT_ONCE)  # a job may call the device
     if length is None:
-        blocks = list(task.in_batches(positions, _NUMBERS_AT_ONCE // size))
+        blocks = list(task.in_batches(positions, numbers // size))
     else:
-        at_once = max(1, _NUMBERS_AT_ONCE // (size * max(length, size)))
+        at_once = max(1, numbers // (size * max(length, size)))
         blocks = [positions[first : first + at_once] for first in range(0, task.count, at_once)]
 
     def quietly(block: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_solve
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import fori_loop, while_loop
 
-_LARGEST_ELIMINATION = 24  # up to this size, a loop of array operations beats a batch of Choleskys
+LARGEST_ELIMINATION = 24  # up to this size, a loop of array operations beats a batch of Choleskys
 # What is added to a unit diagonal to make a matrix definite: the least, its growth, and the most.
 _FIRST_SHIFT = 1e-3
 _SHIFT_GROWTH = 8
@@ -92,6 +92,6 @@ def solve_definite(matrix: Array, right: Array, free: Array) -> Solved:
     matrix = jnp.where(free[:, None] & free[None], matrix, identity)
     diagonal = lax.stop_gradient(jnp.abs(jnp.sum(matrix * identity, axis=1)))
     unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))[:, None]
-    method = _eliminate if len(matrix) <= _LARGEST_ELIMINATION else _shifted_cholesky
+    method = _eliminate if len(matrix) <= LARGEST_ELIMINATION else _shifted_cholesky
     scaled = method(matrix * unit * unit.T, jnp.where(free[:, None], right, 0) * unit)
     return scaled._replace(solution=scaled.solution * unit)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.fitting.execution import chunks, compilation, estimator, programs
+from twint_jax.fitting.execution import chunks, compilation, estimator, plans, programs
 from twint_jax.fitting.execution.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.estimator import Estimator
@@ -146,7 +146,8 @@ class _Driver:
         if question not in self._repliers:
             kernel = _Reply(self._model, self._search.questions[question], self._search.reply_size)
             shapes = columns.shape, (self._message_size(question),)
-            self._repliers[question] = self._program(kernel, *shapes)
+            signature = self._whole._replace(kernel=kernel, shapes=shapes)
+            self._repliers[question] = plans.for_one_series(signature)
         return self._repliers[question]
 
     def packed_solution(self, series: Series[np.ndarray]) -> np.ndarray:

@@ -18,6 +18,27 @@ if TYPE_CHECKING:  # it loads slowly, so only a fit of a user's function imports
 
 _PACKAGE = Path(__file__).parents[3]
 
+# The operations of `jax.lax.linalg`, by their names in a traced program.
+_IN_LAPACK = frozenset(
+    [
+        "cholesky",
+        "eig",
+        "eigh",
+        "geqp3",
+        "geqrf",
+        "hessenberg",
+        "householder_product",
+        "lu",
+        "ormqr",
+        "qr",
+        "schur",
+        "svd",
+        "triangular_solve",
+        "tridiagonal",
+        "tridiagonal_solve",
+    ]
+)
+
 _EMBEDDING_LIMIT = "jax_embedded_constants_max_bytes"
 _changing_limit = threading.RLock()
 
@@ -46,6 +67,7 @@ class Lowering(NamedTuple):
     digest: str
     shape: tuple[int, ...]  # of the function's values
     has_callback: bool
+    calls_lapack: bool
     may_be_stored: bool  # the digest tells all, and the program holds no array of the user's
 
 
@@ -83,6 +105,13 @@ def _uses(jaxpr: core.Jaxpr, *operations: str) -> bool:
     return any(name.startswith(operations) for name in names)
 
 
+def calls_lapack(jaxpr: core.Jaxpr) -> bool:
+    """Whether a traced program would on a CPU."""
+    from twint_jax.mle.models.common.row_by_row import equations  # whose `jax.extend` loads slowly
+
+    return any(equation.primitive.name in _IN_LAPACK for equation in equations(jaxpr))
+
+
 def _with_slope(function: Callable[..., object]) -> Callable[..., object]:
     """It takes a direction, and then the function's own arguments, which end with the point."""
 
@@ -116,5 +145,6 @@ def lowered(
         digest=hashlib.sha256(text.encode()).hexdigest(),
         shape=jax.tree.leaves(traced.out_info)[0].shape,
         has_callback=has_callback,
+        calls_lapack=calls_lapack(jaxpr),
         may_be_stored=tells_all and not any(map(_holds_array, _users_parts(jaxpr))),
     )

@@ -19,6 +19,7 @@ from twint_jax.mle.core.parameters import Layout, Parameter, Parameters
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.likelihood import Likelihood
 from twint_jax.mle.models.common.rows import Data, Series
+from twint_jax.mle.optimize.linalg import LARGEST_ELIMINATION
 from twint_jax.mle.optimize.objective import Box
 from twint_jax.stats._family import Family
 
@@ -80,6 +81,11 @@ class Model(ABC):
     @property
     def workload(self) -> Workload:
         return Workload(numbers_per_row=1 + self.layout.size // 4)
+
+    @property
+    def calls_lapack(self) -> bool:
+        """Whether its fit may factor a matrix, or solve with a factor."""
+        return self.layout.size > LARGEST_ELIMINATION
 
     def holding(self, names: Collection[str], series: Series[np.ndarray] | None = None) -> Self:
         """The model in coordinates that let these parameters be held, in these series."""

@@ -39,6 +39,7 @@ class Question(NamedTuple):
 class UserFunction:
     function: Callable[..., object] | None = field(compare=False)  # None if a pickle has lost it
     identity: Hashable
+    calls_lapack: bool = False
     # New for each one, so that no trace of the function's parts is left over from an earlier call.
     reading: int = field(default_factory=_reading_numbers.__next__, compare=False)
     # Those that have been worked out so far, by the number of rows and the dtype.
@@ -107,6 +108,10 @@ class FunctionModel(Model):
         """Whether its search can pause at each `ask`."""
         return True
 
+    @property
+    def calls_lapack(self) -> bool:
+        return self.function.calls_lapack or super().calls_lapack
+
     def without_function(self) -> Self:
         """The model, less the function and whatever else matters only in calling it."""
         return dataclasses.replace(self, function=ABSENT)
@@ -137,4 +142,5 @@ class FunctionModel(Model):
         rows, _ = self.traced_shape()
         lowering = dataclasses.replace(self, function=as_it_is).lowering(rows, dtype)
         identity = (lowering.digest, id(function)) if lowering.has_callback else lowering.digest
-        return dataclasses.replace(self, function=dataclasses.replace(as_it_is, identity=identity))
+        known = dataclasses.replace(as_it_is, identity=identity, calls_lapack=lowering.calls_lapack)
+        return dataclasses.replace(self, function=known)

@@ -76,6 +76,10 @@ class CustomModel(FunctionModel, kind="custom"):
             keeps_lengths_apart=self.is_spoilt_by_padding,
         )
 
+    @property
+    def calls_lapack(self) -> bool:
+        return self.allows_kinks or super().calls_lapack
+
     def traced_shape(self) -> tuple[int, int]:
         return self.rows, sum(Entry(*entry).columns or 1 for entry in self.entries)
 

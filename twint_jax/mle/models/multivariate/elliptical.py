@@ -157,6 +157,10 @@ class EllipticalModel(LocationScaleModel, kind="elliptical"):
             ),
         ]
 
+    @property
+    def calls_lapack(self) -> bool:
+        return True
+
     def wants_every_start(self, nobs: Array) -> Array:
         return jnp.asarray(True)
 
