@@ -169,6 +169,37 @@ def test_nuts_recovers_df_from_censored_data():
     assert_recovered(posterior(model, 300), {"df": 2.5, "scale": 1.0})
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_nuts_recovers_df_from_truncated_data():
+    y = Truncated(TwinT(2.5), low=-0.5).sample(KEY, (400,))
+
+    def model():
+        df = numpyro.sample("df", dist.Gamma(2, 0.2))
+        numpyro.sample("y", Truncated(TwinT(df), low=-0.5), obs=y)
+
+    samples = posterior(model, 300)
+    assert_recovered(samples, {"df": 2.5})
+    assert samples["df"].std() < 0.6  # where the prior's is 7
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_nuts_finds_a_skew_mean_as_closely_as_an_average_does():
+    y = TwoPieceTwinT.from_moments(6.0, 2.0, mean=1.0, std=2.0).sample(KEY, (400,))
+
+    def model():
+        df = 2 + numpyro.sample("excess", dist.Gamma(2, 0.25))
+        gamma = numpyro.sample("gamma", dist.LogNormal(0, 1))
+        mean = numpyro.sample("mean", dist.Normal(0, 10))
+        std = numpyro.sample("std", dist.HalfNormal(5))
+        numpyro.sample("y", TwoPieceTwinT.from_moments(df, gamma, mean, std), obs=y)
+
+    samples = posterior(model, 300)
+    assert_recovered(samples, {"gamma": 2.0, "mean": 1.0, "std": 2.0})
+    assert samples["mean"].std() == pytest.approx(2 / np.sqrt(400), rel=0.3)
+
+
 @each([family for family, shapes in EVERY.items() if shapes], slow=EVERY)
 def test_a_guide_learns_its_shapes(family):
     kind, (first, *rest) = BY_FAMILY[family], parameters(family)

@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, special
 
 from tests.cases import LOC, MULTIVARIATE, SLOW_TO_COMPILE, TRIL, UNIVARIATE, each
 from twint_jax.distributions import (
+    AzzaliniTwinT,
     GeneralizedTwinT,
     JonesFaddyTwinT,
     MultivariateGeneralizedTwinT,
@@ -97,3 +99,20 @@ def test_traced_shapes_with_no_variance_give_nan():
 def test_bad_moments_are_explained(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("df", [1.3, 2.9, 12.0, 1e3, 1e8])
+def test_an_azzalini_mean_is_its_integral(df):
+    with mpmath.workdps(30):
+
+        def moment(order):
+            def integrand(log_x):
+                x = mpmath.exp(log_x)
+                t = mpmath.asinh(x * x / df)
+                tilt = mpmath.sqrt(-mpmath.expm1(-4 * t))  # 2 p - 1
+                return x * (x * tilt) ** order * mpmath.exp(-(df + 1) * t / 2)
+
+            return mpmath.quad(integrand, [-80, -10, -2, 0, 1, 2, 4, 20, 300])
+
+        expected = float(-0.6 * moment(1) / moment(0))
+    assert AzzaliniTwinT(df, -0.6).mean == pytest.approx(expected, rel=1e-12)

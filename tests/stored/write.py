@@ -84,6 +84,7 @@ def distributions():
         "Half": classes.HalfTwinT(3.0, 2.0),
         "Truncated": classes.Truncated(classes.TwinT(3.0), low=0.0),
         "Censored": classes.Censored(classes.TwinT(3.0), np.array([0, 1])),
+        "Rounded": classes.Rounded(classes.TwinT(3.0), 0.5),
         "t": twint_jax.fit(np.random.default_rng(0).standard_t(3, 40), "t").distribution,
     }
 

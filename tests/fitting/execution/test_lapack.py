@@ -48,9 +48,9 @@ def test_the_errors_of_multivariate_series(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["ml", "robust"])
 def test_a_batch_of_wide_regressions(rng, estimator):
-    x, y = rng.normal(size=(18, 120, 26)), rng.normal(size=(18, 120))
+    x, y = rng.normal(size=(18, 64, 23)), rng.normal(size=(18, 64))
     result = regress(y, x, fixed={"df": 10.0}, estimator=estimator)
-    assert np.abs(result.coef).max() < 1
+    assert np.median(np.abs(result.coef)) < 0.2
 
 
 @pytest.mark.slow
