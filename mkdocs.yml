@@ -24,6 +24,7 @@ nav:
   - Multivariate fits: multivariate.md
   - Accuracy: accuracy.md
   - Performance: performance.md
+  - GPUs, devices and memory: devices.md
   - The paper, reproduced: paper.md
   - API reference: [api.md]  # to which docs/hooks.py adds a page for each module
   - Changelog: changelog.md

@@ -34,6 +34,13 @@ def test_values(family, dtype):
     assert_within(accuracy.value_errors(TABLE, family, dtype), dtype, "value")
 
 
+def test_the_density_that_comes_with_a_derivative(dtype):
+    """The twin-t's rule for derivatives works its value out in another way."""
+    rows, x, (df,) = accuracy.select(TABLE, "twint", dtype)
+    value, _ = jax.jvp(lambda x: module("twint").logpdf(x, df), (x,), (np.ones_like(x),))
+    assert accuracy.error(value, rows["logpdf"]) < 16 * np.finfo(dtype).eps
+
+
 @each(CONFORMING, slow=SLOW_TO_COMPILE)
 def test_quantiles(family, dtype):
     assert_within(accuracy.quantile_errors(TABLE, family, dtype), dtype, "quantile")
