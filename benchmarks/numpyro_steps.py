@@ -160,11 +160,14 @@ def skew_regression() -> Iterator[Row]:
         "loc": regression(JonesFaddyTwinT),
     }
     s, answers = race(chains, 3)
-    sizes = {
-        name: float(effective_sample_size(np.asarray(z["intercept"][None, -draws:])))
-        for name, (z, _) in answers.items()
-    }
-    ours, theirs = (1000 * s[name] / sizes[name] for name in s)
-    work = f"Jones-Faddy regression by `from_moments`, whose intercept has {sizes['moments']:,.0f}"
-    work += f" effective draws in {draws:,}: time for 1,000"
-    yield Row(work, f"by `loc` and `scale`, with {sizes['loc']:,.0f}", ours, theirs, None)
+
+    def described(name):
+        z, steps = answers[name]
+        intercept = np.asarray(z["intercept"][-draws:])
+        effective = float(effective_sample_size(intercept[None]))
+        text = f"{effective:,.0f} effective draws in {draws:,}, of {steps[-draws:].mean():.0f}"
+        return f"{text} steps each; deviation {intercept.std():.2f}", 1000 * s[name] / effective
+
+    (by_moments, ours), (by_loc, theirs) = map(described, chains)
+    work = f"1,000 effective draws of a Jones-Faddy intercept, by `from_moments` ({by_moments})"
+    yield Row(work, f"by `loc` ({by_loc})", ours, theirs, None, at_most=True)

@@ -121,8 +121,8 @@ def jax_betainc(a: Array, b: Array, x: Array) -> Array:
     return jax.scipy.special.betainc(a, b, x)
 
 
-def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
-    """log(x^a (1 - x)^b / B(a, b)), the density of logit(x), measured from its peak."""
+def log_beta_fall(a: Array, b: Array, logit: Array) -> Array:
+    """log(x^a (1 - x)^b), less its greatest value."""
     shift = logit - log(a / b)
 
     def log_change(shape: Array, other: Array, shift: Array) -> Array:
@@ -130,7 +130,12 @@ def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
         far = jnp.logaddexp(-log1p(other / shape), -log1p(shape / other) - shift)
         return -shape * jnp.where(jnp.abs(shift) < 1, near, far)
 
-    return log_beta_peak(a, b) + log_change(a, b, shift) + log_change(b, a, -shift)
+    return log_change(a, b, shift) + log_change(b, a, -shift)
+
+
+def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
+    """log(x^a (1 - x)^b / B(a, b)), the density of logit(x), measured from its peak."""
+    return log_beta_peak(a, b) + log_beta_fall(a, b, logit)
 
 
 def log_beta_tails(a: Array, b: Array, logit: Array) -> LogTails:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twint_jax.special._autodiff import Tangents, perturbed
-from twint_jax.special._elementary import stored
+from twint_jax.special._elementary import log, stored
 from twint_jax.stats._family import Univariate
 
 
@@ -50,20 +50,36 @@ def _finite_or_zero(ratio: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _divide(offset: Array, scale: Array) -> Array:
-    return offset / scale
+def _rescaled(offset: Array, scale: Array) -> tuple[Array, Array]:
+    """offset / scale and log(scale), in one shape, so that their slopes in scale share a sum."""
+    ratio = offset / scale
+    return ratio, jnp.broadcast_to(log(scale), ratio.shape)
 
 
-@functools.partial(_divide.defjvp, symbolic_zeros=True)
-def _divide_rule(args: tuple[Array, Array], tangents: Tangents) -> tuple[Array, Array]:
+@functools.partial(_rescaled.defjvp, symbolic_zeros=True)
+def _rescaled_rule(
+    args: tuple[Array, Array], tangents: Tangents
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # JAX's own rule squares the scale, which overflows in extreme units.
-    offset, scale = args
-    ratio = stored(_divide(offset, scale))
+    ratio, log_scale = _rescaled(*args)
+    ratio = stored(ratio)
     _, z = _finite_or_zero(ratio)
-    terms = [-z * tangents[1] if i else tangents[0] for i in perturbed(tangents)]
-    return ratio, jnp.broadcast_to(sum(terms[1:], start=terms[0]) * (1 / scale), z.shape)
+    moving = perturbed(tangents)
+    shift, stretch = (
+        jnp.broadcast_to(tangents[k] * (1 / args[1]), z.shape) if k in moving else None
+        for k in range(2)
+    )
+    if stretch is None:
+        return (ratio, log_scale), (shift, jnp.zeros_like(z))
+    return (ratio, log_scale), (-z * stretch if shift is None else shift - z * stretch, stretch)
 
 
-def standardise(x: Array, law: Screened) -> tuple[Array, Array]:
-    """Where the law is valid and (x - loc) / scale is finite; and that value, or 0."""
-    return _finite_or_zero(_divide(jnp.where(law.valid, x - law.loc, jnp.inf), law.scale))
+class Standardised(NamedTuple):
+    finite: Array  # where the law is valid, and (x - loc) / scale is finite
+    z: Array  # that value, or 0
+    log_scale: Array
+
+
+def standardise(x: Array, law: Screened) -> Standardised:
+    ratio, log_scale = _rescaled(jnp.where(law.valid, x - law.loc, jnp.inf), law.scale)
+    return Standardised(*_finite_or_zero(ratio), log_scale)

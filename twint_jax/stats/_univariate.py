@@ -32,8 +32,8 @@ _ENTROPY_NODES = [k / 2 for k in range(-70, 71)]  # they leave out 1e-15 of each
 
 def _logpdf(family: Univariate, x: Array, *params: Array) -> Array:
     law = screen(family, *params)
-    finite, z = standardise(x, law)
-    value = elementwise(family.log_pdf)(z, *law.shapes) - log(law.scale)
+    finite, z, log_scale = standardise(x, law)
+    value = elementwise(family.log_pdf)(z, *law.shapes) - log_scale
     edge = jnp.where(law.valid & ~jnp.isnan(x), -jnp.inf, jnp.nan)
     return jnp.where(finite, value, edge)
 
@@ -78,7 +78,7 @@ def _tail_by(
 ) -> Array:
     """A tail, from a standard `formula` for the lower one, which runs between these `ends`."""
     law = screen(family, *params)
-    finite, z = standardise(x, law)
+    finite, z, _ = standardise(x, law)
     value = formula(-z, *family.mirror(*law.shapes)) if upper else formula(z, *law.shapes)
     at_infinity = jnp.where((x > law.loc) == upper, *ends)
     edge = jnp.where(law.valid & ~jnp.isnan(x), at_infinity, jnp.nan)

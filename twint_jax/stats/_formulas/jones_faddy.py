@@ -18,6 +18,7 @@ from twint_jax.special._elementary import LOG2, log, log1p
 from twint_jax.special._gamma import log_beta, log_beta_ratio, log_gamma_ratio
 from twint_jax.special._incomplete_beta import (
     jax_betainc,
+    log_beta_fall,
     log_beta_kernel,
     log_partial_beta,
     smaller_side,
@@ -161,14 +162,14 @@ def exact_moments(orders: Sequence[int], a: Array, b: Array) -> list[Array]:
 
     The terms of all the orders share one axis, so that their gamma functions are compiled once.
     """
-    terms = [(order, k, c) for order in orders for k, c in enumerate(_expansion(order))]
+    terms = [(order, k, c) for order in (0, *orders) for k, c in enumerate(_expansion(order))]
     order, k, coefficient = (leading_axis(column, a, b) for column in zip(*terms))
     power = k / 2 - order / 8
     log_terms = log_beta_ratio(a[None] / 4, b[None] / 4, power, 1.5 + order / 4 - power)
     log_unit = jnp.log(a + b) / 2 - 0.75 * LOG2
-    constant = order * log_unit[None] - _mixture(a, b).log_normaliser[None]
-    values = coefficient * jnp.exp(log_terms + constant)
-    return [jnp.sum(jnp.where(order == own, values, 0), axis=0) for own in orders]
+    values = coefficient * jnp.exp(log_terms + order * log_unit[None])
+    total, *sums = (jnp.sum(jnp.where(order == own, values, 0), axis=0) for own in (0, *orders))
+    return [each / total for each in sums]
 
 
 class _Nodes(NamedTuple):
@@ -182,8 +183,8 @@ class _Nodes(NamedTuple):
 def _nodes(a: Array, b: Array) -> _Nodes:
     logit, weight = line_rule(*_centre_and_width(a, b))
     t = (jnp.logaddexp(logit / 2, -logit / 2) - LOG2) / 2
-    log_density = log_beta_kernel(a[None] / 4, b[None] / 4, logit)
-    mass = weight * jnp.exp(log_density + 1.5 * log1p(jnp.exp(-2 * t)))
+    log_fall = log_beta_fall(a[None] / 4, b[None] / 4, logit)
+    mass = weight * jnp.exp(log_fall + 1.5 * log1p(jnp.exp(-2 * t)))
     return _Nodes(logit=logit, t=t, probability=mass / jnp.sum(mass, axis=0, keepdims=True))
 
 
