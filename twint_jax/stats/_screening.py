@@ -64,14 +64,14 @@ def _rescaled_rule(
     ratio, log_scale = _rescaled(*args)
     ratio = stored(ratio)
     _, z = _finite_or_zero(ratio)
-    moving = perturbed(tangents)
-    shift, stretch = (
-        jnp.broadcast_to(tangents[k] * (1 / args[1]), z.shape) if k in moving else None
-        for k in range(2)
-    )
-    if stretch is None:
-        return (ratio, log_scale), (shift, jnp.zeros_like(z))
-    return (ratio, log_scale), (-z * stretch if shift is None else shift - z * stretch, stretch)
+
+    def per_scale(position: int) -> Array:
+        if position not in perturbed(tangents):
+            return jnp.zeros_like(z)
+        return jnp.broadcast_to(tangents[position] * (1 / args[1]), z.shape)
+
+    shift, stretch = per_scale(0), per_scale(1)
+    return (ratio, log_scale), (shift - z * stretch, stretch)
 
 
 class Standardised(NamedTuple):
