@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from twint_jax.special._autodiff import Tangents, perturbed
 from twint_jax.special._elementary import log, stored
+from twint_jax.special._loops import varying_like
 from twint_jax.stats._family import Univariate
 
 
@@ -53,7 +54,7 @@ def _finite_or_zero(ratio: Array) -> tuple[Array, Array]:
 def _rescaled(offset: Array, scale: Array) -> tuple[Array, Array]:
     """offset / scale and log(scale), in one shape, so that their slopes in scale share a sum."""
     ratio = offset / scale
-    return ratio, jnp.broadcast_to(log(scale), ratio.shape)
+    return ratio, varying_like(jnp.broadcast_to(log(scale), ratio.shape), ratio)
 
 
 @functools.partial(_rescaled.defjvp, symbolic_zeros=True)
@@ -71,7 +72,7 @@ def _rescaled_rule(
         return jnp.broadcast_to(tangents[position] * (1 / args[1]), z.shape)
 
     shift, stretch = per_scale(0), per_scale(1)
-    return (ratio, log_scale), (shift - z * stretch, stretch)
+    return (ratio, log_scale), varying_like((shift - z * stretch, stretch), ratio)
 
 
 class Standardised(NamedTuple):
