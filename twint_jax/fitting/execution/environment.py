@@ -16,6 +16,8 @@ Devices = tuple[jax.Device, ...]
 
 
 def _no_mesh() -> contextlib.AbstractContextManager[object]:
+    if jax.sharding.get_abstract_mesh().empty:  # as it is inside another `own_settings`
+        return contextlib.nullcontext()
     if is_under_shard_map():  # where `set_mesh` refuses to run
         return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
     return jax.set_mesh(None)
