@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 
 from twint_jax import FitWarning, fit
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import chunks, hardware
 
 pytestmark = pytest.mark.core
 WHOLE = np.round(50 * np.random.default_rng(0).standard_t(3, (6, 150)))
@@ -157,7 +157,7 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
     load, screen, log = chunks._load, Terminal(), io.StringIO()
     monkeypatch.setattr(chunks, "_load", lambda *args: time.sleep(0.6) or load(*args))
     # The bar would draw only one of two chunks that end together.
-    monkeypatch.setattr(chunks, "_thread_count", lambda devices: 1)
+    monkeypatch.setattr(hardware, "thread_count", lambda devices: 1)
     for stream in (screen, log):
         monkeypatch.setattr(sys, "stderr", stream)
         fit(HOLES)
