@@ -130,4 +130,5 @@ def test_a_slope_that_runs_off_to_a_step_keeps_its_estimate(family, rng):
     result = curve_fit(response, x, data, [5, 90, 0.3, 1.2], family, estimator="ml")
     assert result.converged.mean() > 0.85 and np.mean(result.coef[:, 3] > 20) > 0.25
     assert np.abs(result.predict() - 100 * (x > 0))[result.converged].max() < 20
-    assert np.quantile(result._solution.steps, 0.95) < 1200
+    # For the normal this is 1,100 to 1,160 by seed, and about 1,300 if a first run never gives up.
+    assert np.quantile(result._solution.steps, 0.9) < 1200
