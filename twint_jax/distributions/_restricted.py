@@ -292,7 +292,7 @@ class Censored(Wrapper):
         base = self.base_dist
         code = self.censored
         is_a_code = (code == 0) | (abs(code) == 1)
-        log_prob = jnp.where(is_a_code, jnp.where(code == 0, base.log_prob(value), 0), jnp.nan)
+        log_prob = jnp.where(is_a_code, base.log_prob(value), jnp.nan)
         for side, log_tail in ((-1, type(base).log_cdf), (1, type(base).log_sf)):
             is_on_side = np.asarray(code) == side if is_known(code) else code == side
             log_prob = replaced_where(is_on_side, log_tail, (base, value), log_prob)

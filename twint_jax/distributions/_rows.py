@@ -13,11 +13,11 @@ from twint_jax.distributions._protocol import at_rank, is_known
 from twint_jax.special._modes import is_spread_over_devices
 
 
-def _pays_to_pick(wanted: np.ndarray, arrays: list[ArrayLike]) -> bool:
+def _pays_to_pick(wanted: Array | np.ndarray, arrays: list[ArrayLike]) -> bool:
     """Each count of rows is compiled on its own, which is free only if the caller is compiled."""
     is_traced = not all(map(is_known, arrays))
     is_on_one_device = not any(is_spread_over_devices(a) for a in arrays if isinstance(a, Array))
-    return is_traced and is_on_one_device and not wanted.all()
+    return is_known(wanted) and is_traced and is_on_one_device and not wanted.all()
 
 
 def replaced_where(
@@ -29,15 +29,16 @@ def replaced_where(
     """`jnp.where(wanted, function(*arguments), otherwise)`, for an elementwise function.
 
     `arguments` are arrays or distributions, and all broadcast to the shape of `otherwise`.
+    `wanted` is a NumPy array, unless it is being traced.
     """
     if is_known(wanted) and not wanted.any():
         return otherwise
-    if not (is_known(wanted) and _pays_to_pick(np.asarray(wanted), jax.tree.leaves(arguments))):
+    if not _pays_to_pick(wanted, jax.tree.leaves(arguments)):
         return jnp.where(wanted, function(*arguments), otherwise)
 
     # The rows are all the axes from the first along which `wanted` varies.
     shape = otherwise.shape
-    mask = np.asarray(at_rank(np.asarray(wanted), len(shape)))
+    mask = np.asarray(at_rank(wanted, len(shape)))
     first = next(axis for axis, length in enumerate(mask.shape) if length > 1)
     row_shape = shape[first:]
     rows = np.flatnonzero(np.broadcast_to(mask[(0,) * first], row_shape))

@@ -132,7 +132,7 @@ def stored(value: Array) -> Array:
 
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
-    """1 / x, whose derivatives take no further division, as JAX's own do."""
+    """1 / x, with derivatives that need no further division. JAX's own rule divides again."""
     return 1 / x
 
 

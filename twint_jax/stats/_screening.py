@@ -75,12 +75,12 @@ def _rescaled_rule(
     return (ratio, log_scale), varying_like((shift - z * stretch, stretch), ratio)
 
 
-class Standardised(NamedTuple):
+class StandardValues(NamedTuple):
     finite: Array  # where the law is valid, and (x - loc) / scale is finite
     z: Array  # that value, or 0
     log_scale: Array
 
 
-def standardise(x: Array, law: Screened) -> Standardised:
+def standardise(x: Array, law: Screened) -> StandardValues:
     ratio, log_scale = _rescaled(jnp.where(law.valid, x - law.loc, jnp.inf), law.scale)
-    return Standardised(*_finite_or_zero(ratio), log_scale)
+    return StandardValues(*_finite_or_zero(ratio), log_scale)

@@ -63,8 +63,8 @@ def memory_of(devices: Devices) -> int | None:
     if devices[0].platform == "cpu":
         host = None if spans_hosts(devices) else _host_memory()
         return host and host // len(devices)
-    own = next(device for device in devices if device.process_index == jax.process_index())
-    return (own.memory_stats() or {}).get("bytes_limit")
+    local = next(device for device in devices if device.process_index == jax.process_index())
+    return (local.memory_stats() or {}).get("bytes_limit")
 
 
 def memory_for_chunks(devices: Devices) -> int:

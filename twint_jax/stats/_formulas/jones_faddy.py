@@ -168,8 +168,12 @@ def exact_moments(orders: Sequence[int], a: Array, b: Array) -> list[Array]:
     log_terms = log_beta_ratio(a[None] / 4, b[None] / 4, power, 1.5 + order / 4 - power)
     log_unit = jnp.log(a + b) / 2 - 0.75 * LOG2
     values = coefficient * jnp.exp(log_terms + order * log_unit[None])
-    total, *sums = (jnp.sum(jnp.where(order == own, values, 0), axis=0) for own in (0, *orders))
-    return [each / total for each in sums]
+
+    def sum_of(wanted: int) -> Array:
+        return jnp.sum(jnp.where(order == wanted, values, 0), axis=0)
+
+    normaliser = sum_of(0)
+    return [sum_of(wanted) / normaliser for wanted in orders]
 
 
 class _Nodes(NamedTuple):

@@ -106,7 +106,7 @@ def _uses(jaxpr: core.Jaxpr, *operations: str) -> bool:
 
 
 def calls_lapack(jaxpr: core.Jaxpr) -> bool:
-    """Whether a traced program would on a CPU."""
+    """Whether a traced program has linear algebra that a CPU hands to LAPACK."""
     from twint_jax.mle.models.common.row_by_row import equations  # whose `jax.extend` loads slowly
 
     return any(equation.primitive.name in _IN_LAPACK for equation in equations(jaxpr))
@@ -128,7 +128,7 @@ def lowered(
     columns: jax.ShapeDtypeStruct,
     with_curvature: bool,
 ) -> Lowering:
-    """That of a function of flat parameters and of columns, and of its derivatives in the first."""
+    """Lower a function of flat parameters and columns, with its derivatives in the parameters."""
     with_slope = _with_slope(lambda columns, flat: function(flat, columns))
     with constants_embedded():
         traced = jax.jit(with_slope).trace(flat, columns, flat)
