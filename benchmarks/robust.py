@@ -14,7 +14,7 @@ from timing import Row, race
 
 import twint_jax
 from twint_jax.fitting.curve.warnings import noise_grows
-from twint_jax.fitting.regression.estimators import enough_rows
+from twint_jax.fitting.regression.few_rows import enough_rows
 
 SAMPLES = 4000  # so a coverage has a standard error of at most 0.35 points
 NOISES = ("normal", "t(3)", "spoiled")

@@ -5,6 +5,7 @@ import collections
 import graphlib
 
 from tests.conftest import ROOT
+from twint_jax.mle.families import FAMILIES
 
 # Each part may import itself and those on later lines. A module belongs to its longest match.
 LAYERS = [
@@ -16,6 +17,7 @@ LAYERS = [
     ["fitting.plain"],
     ["fitting.results"],
     ["fitting.inference"],
+    ["fitting.estimators"],
     ["fitting.execution"],
     ["fitting.inputs"],
     ["distributions"],
@@ -73,10 +75,24 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_shared_code_knows_no_model():
-    shared = tuple(f"fitting.{name}" for name in ("results", "inference", "execution", "inputs"))
+    shared = tuple(f"fitting.{name}" for name in ("results", "inference", "estimators"))
+    shared += ("fitting.execution", "fitting.inputs")
     shared += ("mle._solve", "mle._arguments", "mle._subnormal")
     of_models = [(a, b) for a, b in links() if b.startswith("mle.models") and "common" not in b]
     assert of_models and [link for link in of_models if link[0].startswith(shared)] == []
+
+
+def test_execution_names_no_parameter():
+    shapes = {name for entry in FAMILIES.values() for name in entry.declaration.shape_names}
+    parameters = shapes | {"coef", "dispersion_coef", "loc", "scale", "scale_tril"}
+    named = {
+        (module, node.value)
+        for module, path in PATHS.items()
+        if module.startswith("fitting.execution")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and node.value in parameters
+    }
+    assert named == set()
 
 
 def test_the_optimiser_knows_no_family():

@@ -59,9 +59,7 @@ class Solution(NamedTuple, Generic[Values]):
     nobs: Values
     status: Values
     steps: Values
-    may_have_remote_rows: Values
-    information_lost: Values  # see `Likelihood.information_lost`
-    set_aside: Values  # on the host, a tuple of rows for each series; a program leaves it empty
+    details: dict[str, Values]  # vectors that only some models give; see `Model.detail_sizes`
 
 
 def _problem(model: Model, given: Series[Array]) -> Problem:
@@ -177,9 +175,7 @@ def _report(
         nobs=likelihood.rows.nobs,
         status=status,
         steps=search.steps,
-        may_have_remote_rows=jnp.asarray(likelihood.may_have_remote_rows),
-        information_lost=if_estimated(rebased.information_lost(rebased_peak.point)),
-        set_aside=jnp.zeros(0, int),
+        details=rebased.details(rebased_peak.point),
     )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special, stats
 
-from twint_jax.fitting.execution.family_functions import at_probabilities, at_values
 from twint_jax.fitting.inference.intervals import critical_value
+from twint_jax.fitting.inference.laws import at_probabilities, at_values
 from twint_jax.fitting.plain.comparison import Comparison
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.regression.result import RegressionResult

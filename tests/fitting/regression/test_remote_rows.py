@@ -6,7 +6,7 @@ from scipy import optimize
 
 from tests import oracle
 from twint_jax import regress
-from twint_jax.fitting.execution.remote import second_starts
+from twint_jax.fitting.estimators import second_starts
 
 COEF = np.array([1.0, 2.0, -1.0, 0.5])
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests.noises import coverage, three_noises
 from twint_jax import regress
-from twint_jax.fitting.regression.estimators import enough_rows
+from twint_jax.fitting.regression.few_rows import enough_rows
 
 pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::twint_jax.FitWarning")]
 slow = pytest.mark.slow

@@ -13,6 +13,9 @@ from twint_jax.fitting.curve import coefficients, warnings
 from twint_jax.fitting.curve.matching import model_and_data
 from twint_jax.fitting.curve.result import CurveResult
 from twint_jax.fitting.curve.scipy_options import refusing_scipys_options
+from twint_jax.fitting.estimators import choice
+from twint_jax.fitting.estimators.base import Request
+from twint_jax.fitting.estimators.robust import Robust
 from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype
@@ -21,7 +24,7 @@ from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
-from twint_jax.fitting.regression import estimators
+from twint_jax.fitting.regression.few_rows import few_rows
 from twint_jax.fitting.results import function_warnings
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.models.common.user_function import UserFunction
@@ -109,15 +112,13 @@ def curve_fit(
         raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
     if is_multivariate(family):
         raise ValueError(f"family={family!r} is multivariate; curve_fit takes a univariate one.")
-    obstacle = estimators.beyond_robust(family, cov_type)
-    is_robust = estimators.is_robust(estimator)
-    if is_robust:
-        estimators.check_robust(obstacle)
+    request = Request(family, cov_type, options={})
+    chosen = choice.chosen(estimator, request)
     if by is not None or keys.is_groupby(y):
         p0 = coefficients.with_a_row_for_each_group(f, p0)
     names = coefficients.coefficient_names(f, p0)
     limits = coefficients.read_bounds(bounds, names)
-    kind = RobustCurveModel if is_robust else CurveModel
+    kind = RobustCurveModel if chosen == "robust" else CurveModel
     untraced = kind(family, limits, size=len(names), function=UserFunction(f, identity=None))
     given = RowArguments(
         weights=weights, sigma=sigma, clusters=clusters, by=by, window=window, step=step
@@ -133,13 +134,14 @@ def curve_fit(
         lags=lags,
         dtype=dtype,
         devices=devices,
+        estimator=chosen,
     )
     task = probes.with_padding_checked(build_task(model, seen, options))
     solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
     warn(
         *sentences,
         warnings.growing_noise(task, solution),
-        estimators.few_rows(task, solution, obstacle) if estimator is None else "",
+        few_rows(task, solution, Robust().obstacle(request)) if estimator is None else "",
         warnings.mixed_points(task, solution),
         warnings.shadowed(fixed, model, names),
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from twint_jax.fitting.execution.solving import MOST_INFORMATION_LOST
+from twint_jax.fitting.estimators.robust import MOST_INFORMATION_LOST
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, MAX_STEPS, NON_FINITE
@@ -42,7 +42,7 @@ def shadowed(fixed: object, model: CurveModel, names: list[str]) -> str:
 def noise_grows(solution: Solution[np.ndarray]) -> np.ndarray:
     """Whether each curve's quiet points set the scale, as the empty bins of a histogram do."""
     has_estimate = solution.status <= LAST_WITH_ESTIMATE
-    return has_estimate & (solution.information_lost > MOST_INFORMATION_LOST)
+    return has_estimate & (solution.details["information_lost"][:, 0] > MOST_INFORMATION_LOST)
 
 
 def growing_noise(task: Task, solution: Solution[np.ndarray]) -> str:

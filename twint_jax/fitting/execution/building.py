@@ -31,6 +31,7 @@ class Options(NamedTuple):
     lags: object = None
     dtype: object = None
     devices: object = None
+    estimator: str = "ml"  # which the entry point has checked
 
 
 def _batch_shapes(model: Model, data: Data[np.ndarray]) -> dict[str, tuple[int, ...]]:
@@ -135,6 +136,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
         dtype=dtype,
         devices=check_devices(options.devices),
         parts=seen.parts,
+        estimator=options.estimator,
     )
     limits.check_estimates(task)
     return task

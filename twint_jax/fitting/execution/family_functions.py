@@ -1,8 +1,6 @@
 """A fitted family's functions in float64, with NumPy in and out."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from jax import Array
@@ -11,14 +9,11 @@ from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.programs import Kernel, Signature
 from twint_jax.fitting.execution.shapes import padded_length, power_of_four, rows_at_once
-from twint_jax.mle.families import FAMILIES, is_built_in
+from twint_jax.mle.families import is_built_in
 from twint_jax.special._arrays import Formula
-from twint_jax.stats import _univariate
-from twint_jax.stats._family import Elliptical, Family, Univariate
+from twint_jax.stats._family import Elliptical, Family
 from twint_jax.stats._formulas import marginal
 from twint_jax.stats._functions import compiled
-
-Law: TypeAlias = Mapping[str, np.ndarray]  # a distribution's arguments, by name
 
 _LEAST_PADDED = 64
 _MOST_PADDED = 2**16  # numbers in a CPU's chunk
@@ -82,31 +77,3 @@ def evaluate_by_series(
     columns = (np.broadcast_to(shape, (count, 1)) for shape in shapes)
     signature = Signature.on_default_device(_AtStandard(function, family), sizes)
     return chunks.evaluate(signature, first, *columns)
-
-
-def at_values(function: Formula, family: str, law: Law, y: np.ndarray) -> np.ndarray:
-    """A function of y that has no units, such as a tail, under each distribution in `law`."""
-    declaration = FAMILIES[family].declaration
-    with np.errstate(all="ignore"):
-        x = (y - law["loc"]) / law["scale"]
-    return evaluate_standard(
-        function, declaration, x, *(law[name] for name in declaration.shape_names)
-    )
-
-
-def at_probabilities(
-    function: Formula, family: str, law: Law, p: np.ndarray, dim: int = 1
-) -> np.ndarray:
-    """A quantile or a shortfall of each distribution in `law`; a vector `p` adds a last axis."""
-    declaration = FAMILIES[family].declaration
-    widened = {name: value[..., None] if p.ndim else value for name, value in law.items()}
-    shapes = [widened[name] for name in declaration.shape_names]
-    is_symmetric = isinstance(declaration, Univariate) and declaration.is_symmetric
-    if function is _univariate.isf and is_symmetric:  # which spares a program
-        standard = -evaluate_standard(_univariate.ppf, declaration, p, *shapes, dim=dim)
-    else:
-        standard = evaluate_standard(function, declaration, p, *shapes, dim=dim)
-    # NumPy places it, since XLA would flush an answer in the very smallest units to zero.
-    with np.errstate(over="ignore"):
-        scale = widened["scale"]
-        return np.asarray(widened["loc"] + scale * np.where(scale == 0, 0, standard))

@@ -2,7 +2,7 @@
 
 import jax
 
-from twint_jax.fitting.execution import estimator
+from twint_jax.fitting.execution import solver
 from twint_jax.fitting.execution.task import Task
 
 MOST_NUMBERS = 2**28  # they take 2 GB
@@ -22,7 +22,7 @@ def check_estimates(task: Task) -> None:
     has_windows = task.parts is not None and task.parts.are_windows
     fewer = "take fewer windows, with a larger step=" if has_windows else "fit fewer series at once"
     what = "The estimates and their covariances"
-    _check(task, estimator.packed_size(task.model), what, f"{fewer}, or keep fewer columns")
+    _check(task, solver.packed_size(task.model), what, f"{fewer}, or keep fewer columns")
 
 
 def check_rows_of_windows(task: Task) -> None:

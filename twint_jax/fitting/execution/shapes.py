@@ -11,7 +11,7 @@ from twint_jax.fitting.execution import hardware
 from twint_jax.fitting.execution.environment import Devices
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
-from twint_jax.mle.models.common.abilities import BULK, HasDesigns, covariance_size
+from twint_jax.mle.models.common.abilities import HasDesigns, covariance_size
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.user_function import FunctionModel
 
@@ -209,18 +209,22 @@ def _with_spare_columns(task: Task) -> Task:
     return dataclasses.replace(task, model=wide, series=series)
 
 
+def _ones_by_row(task: Task) -> np.ndarray:
+    return np.broadcast_to(1.0, (1,) * len(task.batch) + (task.stored_rows,))
+
+
 def _with_weights(task: Task) -> Task:
     if task.data.weights is not None:
         return task
-    ones = np.broadcast_to(1.0, (1,) * len(task.batch) + (task.stored_rows,))
-    series = task.series._replace(data=task.data._replace(weights=ones))
+    series = task.series._replace(data=task.data._replace(weights=_ones_by_row(task)))
     return dataclasses.replace(task, series=series)
 
 
-def _with_bulk(task: Task) -> Task:
+def _with_start_weights(task: Task) -> Task:
     """So that a second attempt shares the first's program."""
-    ones = np.broadcast_to(1.0, (1,) * len(task.batch) + (task.stored_rows, 1))
-    data = task.data._replace(covariates={BULK: ones} | task.data.covariates)
+    if task.data.start_weights is not None:
+        return task
+    data = task.data._replace(start_weights=_ones_by_row(task))
     return dataclasses.replace(task, series=task.series._replace(data=data))
 
 
@@ -238,8 +242,8 @@ def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
         task = _with_spare_columns(task)
     else:
         length = padded_length(load.length, load.row_cost)
-    if isinstance(task.model, HasDesigns) and task.model.reads_bulk:
-        task = _with_bulk(task)
+    if isinstance(task.model, HasDesigns) and task.model.reads_start_weights:
+        task = _with_start_weights(task)
     if task.model.holds_function:
         task = _with_bounds(task)
     if _is_modest(load) and length <= _COARSE_LENGTHS[-1]:
@@ -258,4 +262,5 @@ def without_spare_columns(
         values=solution.values[:, places],
         stderr=solution.stderr[:, places],
         correlation=solution.correlation[:, places][:, :, places],
+        details={key: solution.details[key][:, :size] for key, size in model.detail_sizes.items()},
     )

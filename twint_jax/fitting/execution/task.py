@@ -16,6 +16,13 @@ from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data, Series
 
 
+def no_rows(count: int) -> np.ndarray:
+    """An empty tuple for each series."""
+    rows = np.empty(count, object)
+    rows.fill(())
+    return rows
+
+
 def row_mask(rows: np.ndarray, length: int) -> np.ndarray:
     """From a tuple of rows for each series, a matrix that is true at those rows."""
     mask = np.zeros((len(rows), length), bool)
@@ -39,6 +46,7 @@ class Task:
     dtype: np.dtype = FLOAT64
     devices: Devices | None = None
     parts: Parts | None = None
+    estimator: str = "ml"  # a key of `estimators.choice.ESTIMATORS`, for the layers above
     set_aside: np.ndarray | None = None  # for each series, a tuple of rows to take as missing
 
     @property

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.garch import warnings
 from twint_jax.fitting.garch.result import GarchResult
@@ -91,7 +91,7 @@ def garch(
     _, seen = read_series(family, returns, axis, RowArguments(by=by, window=window, step=step))
     options = Options(fixed=fixed, start=start, cov_type=cov_type, dtype=dtype, devices=devices)
     task = build_task(model, seen, options)
-    solution = solving.run(task)
+    solution = estimator_of(task).fit(task)
     warn(
         failures(task, solution, Causes()),
         *warnings.about(task, solution),

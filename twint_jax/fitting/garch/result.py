@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law
 from twint_jax.fitting.garch import innovations, volatilities
+from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.labelling import RowValues, Values, labelled_along

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from twint_jax.fitting.execution import estimator, solving
+from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.execution import solver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.mle._arguments import check_count
@@ -79,7 +80,7 @@ def _refits(
             resampled = _resample(task, position, count, rng)
             padded[:, : resampled.shape[1]] = resampled
         data = refit.data._replace(weights=weights.reshape(refit.count, -1))
-        solution = solving.run(refit.with_series(refit.series._replace(data=data)))
+        solution = estimator_of(task).fit(refit.with_series(refit.series._replace(data=data)))
         parts.append(solution.values[:, elements].reshape(len(positions), count, -1))
     return np.concatenate(parts, axis=1)
 
@@ -96,7 +97,7 @@ def resampled_estimates(
         positions = estimated[places]
         longest = int(task.lengths(positions).max())
         numbers_a_resample = max(
-            longest * model.workload.numbers_per_row, estimator.packed_size(model)
+            longest * model.workload.numbers_per_row, solver.packed_size(model)
         )
         at_once = max(1, _NUMBERS_AT_ONCE // numbers_a_resample)
         refits = _refits(task, positions, elements, draws, seed, at_once)

@@ -14,9 +14,11 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import chunks, hardware, solving
-from twint_jax.fitting.execution.family_functions import Law, evaluate_by_series
+from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.execution import chunks, hardware
+from twint_jax.fitting.execution.family_functions import evaluate_by_series
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference.laws import Law
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
@@ -161,7 +163,7 @@ def _test_one(
     simulated: list[float] = []
     for done in range(0, draws, at_once):
         refit = _simulated(task, laws, min(at_once, draws - done), rng)
-        refitted = _Laws(family, law_of(refit, solving.run(refit).values))
+        refitted = _Laws(family, law_of(refit, estimator_of(refit).fit(refit).values))
         simulated.extend(_statistics(refit, refitted))
     known = np.count_nonzero(~np.isnan(simulated))
     as_bad = np.count_nonzero(np.array(simulated) >= statistic)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, profile
 from twint_jax.mle._arguments import check_names
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.parameters import Layout
-from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.stats._family import REAL
 
 
@@ -38,20 +38,15 @@ def is_by_bootstrap(level: float, method: object) -> bool:
     return method == "bootstrap"
 
 
-def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-    """Each series' observations, less its free coefficients."""
-    is_coefficient = np.array([owner.is_coefficient for owner in task.model.layout.owners()])
-    return solution.nobs - task.free()[:, is_coefficient].sum(axis=1)
-
-
 def widening(task: Task, solution: Solution[np.ndarray], level: float) -> np.ndarray:
     """A column with each series' critical value over the normal's. It is 1 for z statistics."""
     normal = critical_value(level)
-    if not isinstance(task.model, IsRobust):
+    df = estimator_of(task).degrees_of_freedom(task, solution)
+    if np.isinf(df).all():
         return np.ones((task.count, 1))
     from scipy import special
 
-    distinct, places = np.unique(residual_df(task, solution), return_inverse=True)
+    distinct, places = np.unique(df, return_inverse=True)
     return -special.stdtrit(distinct, (1 - level) / 2)[places, None] / normal
 
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.profile_axes import Axis, axes_of, first_distances
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.common.abilities import IsRobust
 
 _MAX_ROUNDS = 40
 _NUMBERS_AT_ONCE = 2**23  # gathered for one batch of refits
@@ -29,7 +28,7 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
             f'A profile takes the rows as independent, and cov_type="{task.settings.cov_type}" '
             'says that they are not; use method="wald" or "bootstrap".'
         )
-    if isinstance(task.model, IsRobust):
+    if not estimator_of(task).maximises_likelihood:
         raise ValueError(
             'A profile needs a likelihood\'s maximum, which estimator="robust" is not; use '
             'method="wald" or "bootstrap", or fit with estimator="ml".'
@@ -41,7 +40,7 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
         fixed = np.array(np.broadcast_to(refit.series.fixed, (refit.count, layout.size)))
         fixed[:, element] = values[part]
         series = refit.without_start().series._replace(fixed=fixed)
-        loglik[part] = solving.run(refit.with_series(series, held=[name])).loglik
+        loglik[part] = estimator_of(task).fit(refit.with_series(series, held=[name])).loglik
     return loglik
 
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.constraints import Constraints
-from twint_jax.fitting.inference.intervals import residual_df
 from twint_jax.mle._solve import Solution
-from twint_jax.mle.models.common.abilities import IsRobust
 
 _TRUSTED = 1000  # roundings; a variance that has cancelled to fewer is not known
 _REDUNDANT = 1e-10  # the share of a constraint that the others leave
@@ -49,10 +48,11 @@ def _referred(
     from scipy import special
 
     chi_squared = np.where(df > 0, chi_squared, np.nan)
-    if not isinstance(task.model, IsRobust):
+    denominator_df = estimator_of(task).degrees_of_freedom(task, solution)
+    if np.isinf(denominator_df).all():
         return Tests(df, chi_squared, special.chdtrc(df, chi_squared))
     ratio = chi_squared / df
-    return Tests(df, ratio, special.fdtrc(df, residual_df(task, solution), ratio))
+    return Tests(df, ratio, special.fdtrc(df, denominator_df, ratio))
 
 
 def _without_repeats(task: Task, constraints: Constraints) -> Constraints:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 from numpy.typing import DTypeLike
 
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inference.intervals import critical_value
@@ -93,7 +94,7 @@ def compare(
     models = [dataclasses.replace(first_model, family=family) for family in families]
     tasks = [build_task(model, seen, options) for model in models]
     solving.prepare(tasks)
-    fits = {task.model.family: FitResult(task, solving.run(task)) for task in tasks}
+    fits = {task.model.family: FitResult(task, estimator_of(task).fit(task)) for task in tasks}
     tails = {family: heavier_tail(fit, level, method) for family, fit in fits.items()}
     complaints = [failures(fit._task, fit._solution, causes_of(fit._task)) for fit in fits.values()]
     complaints += [seen.complaint, time_order.complaint_if_it_matters(seen, options.cov_type)]

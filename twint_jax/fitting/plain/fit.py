@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
@@ -104,7 +104,7 @@ def fit(
         devices=devices,
     )
     task = build_task(model, seen, options)
-    solution = solving.run(task)
+    solution = estimator_of(task).fit(task)
     hint = transposition_hint(task, axis)
     disorder = time_order.complaint_if_it_matters(seen, cov_type)
     warn(failures(task, solution, causes_of(task)), seen.complaint, disorder, rows_lost(task), hint)

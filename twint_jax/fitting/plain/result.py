@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, goodness, intervals, quantile_intervals
+from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results import risk, row_laws
 from twint_jax.fitting.results.labelling import Values

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.regression.designs import COEFFICIENTS
@@ -102,7 +103,7 @@ def refitted(
 
     mendable = np.flatnonzero(is_aliased.any(axis=1))
     for positions, subset in solving.subsets(holding(is_aliased), mendable):
-        solving.overwrite(solution, positions, solving.run(subset))
+        solving.overwrite(solution, positions, estimator_of(subset).fit(subset))
     is_aliased &= (solution.status <= LAST_WITH_ESTIMATE)[:, None]
     solution.values[is_aliased] = np.nan
     solution.stderr[is_aliased] = np.nan

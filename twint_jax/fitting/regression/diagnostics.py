@@ -35,7 +35,7 @@ def outliers(block: FittedBlock) -> np.ndarray:
     For least squares, which discounts no row, this is the classical test of studentised residuals.
     A curve is taken as linear in its coefficients near the estimate.
     """
-    from twint_jax.fitting.execution.remote import prediction_tests  # which loads SciPy
+    from twint_jax.fitting.estimators.screen import prediction_tests  # which loads SciPy
 
     basis = aliasing.orthonormal(block.columns(np.ones(())))
     limit = prediction_tests.FARTHEST_RESPONSE

@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law, at_values
-from twint_jax.fitting.execution.task import Task, row_mask
+from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution.task import Task, no_rows, row_mask
 from twint_jax.fitting.inference import delta
+from twint_jax.fitting.inference.laws import Law, at_values
 from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.lines import Line
 from twint_jax.fitting.results import row_laws
@@ -25,7 +26,7 @@ class FittedBlock:
     def __init__(self, line: Line, task: Task, solution: Solution[np.ndarray], block: np.ndarray):
         self._line = line
         self._task = task.subset(block)
-        self._solution = Solution(*(field[block] for field in solution))
+        self._solution = solving.picked(solution, block)
         rows, self.data = row_laws.fitted_rows(self._task)
         self._rows = absent_levels.with_unknown(self._task, self._solution.values, rows)
 
@@ -59,7 +60,9 @@ class FittedBlock:
 
     @property
     def is_set_aside(self) -> np.ndarray:
-        return row_mask(self._solution.set_aside, self._task.length)
+        return row_mask(
+            self._solution.details.get("set_aside", no_rows(self._task.count)), self._task.length
+        )
 
     @property
     def is_exact(self) -> np.ndarray:

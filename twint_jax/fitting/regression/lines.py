@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import delta
+from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.designs import COEFFICIENTS
 from twint_jax.fitting.results import aliasing, row_laws

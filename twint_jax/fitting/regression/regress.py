@@ -10,16 +10,20 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.estimators import choice
+from twint_jax.fitting.estimators.base import Request
+from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.estimators.robust import Robust
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
-from twint_jax.fitting.regression import absent_levels, estimators
+from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.causes import RegressionCauses
 from twint_jax.fitting.regression.design_checks import check_shared_design
+from twint_jax.fitting.regression.few_rows import few_rows
 from twint_jax.fitting.regression.reader import read_regression
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import callers_scope
@@ -143,17 +147,14 @@ def regress(
         2.0
     """
     _check_form(family, mode_via, has_dispersion=dispersion is not None)
-    obstacle = estimators.beyond_robust(
-        family,
-        cov_type,
-        dispersion=dispersion,
-        censored=censored,
-        resolution=resolution,
-        truncation=truncation,
-    )
-    is_robust = estimators.is_robust(estimator)
-    if is_robust:
-        estimators.check_robust(obstacle)
+    beyond_a_line = {
+        "dispersion": dispersion,
+        "censored": censored,
+        "resolution": resolution,
+        "truncation": truncation,
+    }
+    request = Request(family, cov_type, beyond_a_line)
+    chosen = choice.chosen(estimator, request)
     limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else _MAX_COLUMNS
     given = RowArguments(
         weights=weights,
@@ -175,7 +176,7 @@ def regress(
         scope=callers_scope(),
         max_columns=limit,
     )
-    model = _model(family, mode_via, is_robust, seen.data.covariates, limit)
+    model = _model(family, mode_via, chosen == "robust", seen.data.covariates, limit)
     options = Options(
         fixed=gather_coefficients("fixed", fixed, model.layout, seen.labels),
         start=gather_coefficients("start", start, model.layout, seen.labels),
@@ -184,14 +185,15 @@ def regress(
         lags=lags,
         dtype=dtype,
         devices=devices,
+        estimator=chosen,
     )
     task = build_task(model, seen, options)
     check_shared_design(task)
-    task, solution, lacking = absent_levels.refitted(task, solving.run(task), formulas)
+    task, solution, lacking = absent_levels.refitted(task, estimator_of(task).fit(task), formulas)
     factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
     warn(
         failures(task, solution, RegressionCauses(factors)),
-        estimators.few_rows(task, solution, obstacle) if estimator is None else "",
+        few_rows(task, solution, Robust().obstacle(request)) if estimator is None else "",
         lacking,
         seen.complaint,
         time_order.complaint_if_it_matters(seen, cov_type, depends_on_order),

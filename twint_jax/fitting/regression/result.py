@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import at_probabilities
+from twint_jax.fitting.estimators.base import residual_df
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
+from twint_jax.fitting.inference.laws import at_probabilities
 from twint_jax.fitting.inputs import row_wise
 from twint_jax.fitting.inputs.labels import aligned
 from twint_jax.fitting.inputs.tables import Table, Tabular, read
@@ -24,7 +26,6 @@ from twint_jax.fitting.results import picking, row_laws, storage
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle._solve import Solution
-from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
 
@@ -82,12 +83,12 @@ class RegressionResult(WithLine):
     @property
     def estimator(self) -> str:
         """How the estimates were found: "ml", for maximum likelihood, or "robust"."""
-        return "robust" if isinstance(self._task.model, IsRobust) else "ml"
+        return estimator_of(self._task).name
 
     @property
     def df_resid(self) -> Values:
         """The observations used, less the free coefficients."""
-        df = intervals.residual_df(self._task, self._solution)
+        df = residual_df(self._task, self._solution)
         return self._per_series(df.astype(self._counts().dtype), "df_resid")
 
     @property

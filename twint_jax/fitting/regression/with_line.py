@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law, at_probabilities
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference.laws import Law, at_probabilities
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.regression import absent_levels, diagnostics
 from twint_jax.fitting.regression.fitted_block import FittedBlock

@@ -66,7 +66,7 @@ class Estimates:
         return solving.with_covariance(self._task_with_data(), self._solution)
 
     def _of(self, picked: picking.Picked) -> Self:
-        solution = Solution(*(array[picked.positions] for array in self._solution))
+        solution = solving.picked(self._solution, picked.positions)
         member = object.__new__(type(self))
         Estimates.__init__(member, picked.task, solution)
         return member

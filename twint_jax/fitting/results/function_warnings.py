@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from twint_jax.fitting.execution import probes, solving
+from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.observations import Observations
@@ -93,7 +94,7 @@ def solved(
     task: Task, seen: Observations, cures: Mapping[int, str]
 ) -> tuple[Solution[np.ndarray], list[str]]:
     """The solution, and the sentences of its warning. `cures` has one for each of some statuses."""
-    solution, stalled = _without_stalled(task, solving.run(task))
+    solution, stalled = _without_stalled(task, estimator_of(task).fit(task))
     mixes_rows = task.model.workload.exact_length is not None
     asked = functools.partial(probes.depends_on_order, task, solution) if mixes_rows else None
     return solution, [

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import intervals
 from twint_jax.fitting.results.labelling import element_names
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
-from twint_jax.mle.models.common.abilities import HasDesigns, IsRobust
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,12 +77,12 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {STATUSES[code]}" for code, count in zip(codes, counts))
 
 
-def _test(value: float, stderr: float, df: float | None) -> list[Cell]:
-    """A t statistic and its p-value; or with no `df`, a z statistic."""
+def _test(value: float, stderr: float, df: float) -> list[Cell]:
+    """A t statistic and its p-value; or with infinite `df`, a z statistic."""
     if stderr == 0:  # the fit is exact
         return ["", ""]
     ratio = value / stderr
-    if df is None:
+    if np.isinf(df):
         return [f"{ratio:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(ratio)):.3f}"]
     from scipy import special
 
@@ -113,7 +113,7 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
     no_test: list[Cell] = ["", ""] if has_tests else []
     has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
     (free,) = task.free()
-    df = intervals.residual_df(task, solution)[0] if isinstance(task.model, IsRobust) else None
+    (df,) = estimator_of(task).degrees_of_freedom(task, solution)
     rows: list[list[Cell]] = []
     for k, name in enumerate(_names_in_table(task)):
         value = solution.values[0, k]
@@ -125,7 +125,7 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
         else:
             test = _test(value, stderr, df) if owners[k].is_coefficient else no_test
             rows.append([name, value, stderr, *test, ends.low[0, k], ends.high[0, k]])
-    letter = "z" if df is None else "t"
+    letter = "z" if np.isinf(df) else "t"
     columns = ["coef", "std err", letter, f"P>|{letter}|"] if has_tests else ["estimate", "std err"]
     return ["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows
 
@@ -150,12 +150,8 @@ def _heading(findings: Findings) -> list[str]:
     title = f"{task.model.family} {task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
-    set_aside = sum(map(len, solution.set_aside))
-    screen = []
-    if isinstance(task.model, HasDesigns) and task.model.is_screened:
-        where = f", in {np.count_nonzero(solution.set_aside)} series" if task.count > 1 else ""
-        rows = "row" if set_aside == 1 else "rows"
-        screen = [f"{set_aside} remote {rows} set aside{where if set_aside else ''}"]
+    set_aside = sum(map(len, solution.details.get("set_aside", ())))
+    screen = estimator_of(task).remarks(task, solution)
     if task.count != 1:
         tallied = f"{title} of {task.count} series: {tally(solution.status)}"
         return [tallied, *screen, *_left_out(task)]
@@ -164,8 +160,9 @@ def _heading(findings: Findings) -> list[str]:
     note = f" ({dropped} incomplete dropped)" if dropped else ""
     information = "observed" if solution.correlation.size else "expected"
     errors = _ROBUST_ERRORS.get(task.settings.cov_type, f"{information}-information") + " errors"
-    if isinstance(task.model, IsRobust):
-        errors = f"{intervals.residual_df(task, solution)[0]:.10g} residual degrees of freedom"
+    (df,) = estimator_of(task).degrees_of_freedom(task, solution)
+    if not np.isinf(df):
+        errors = f"{df:.10g} residual degrees of freedom"
     return [
         f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
         f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law, at_probabilities
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference.laws import Law, at_probabilities
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.portfolios import Portfolios, read_portfolios
 from twint_jax.fitting.inputs.values import probabilities

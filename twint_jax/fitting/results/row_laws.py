@@ -11,8 +11,9 @@ import numpy as np
 
 from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.environment import own_settings
-from twint_jax.fitting.execution.family_functions import Law, evaluate_standard
+from twint_jax.fitting.execution.family_functions import evaluate_standard
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim

@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution.estimator import no_rows
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.labels import as_index
 from twint_jax.fitting.inputs.named_axes import Coordinate
@@ -25,7 +24,7 @@ from twint_jax.mle.models.common.rows import Data, Measurement, Series
 
 State: TypeAlias = dict[str, Any]
 
-FORMAT = 3
+FORMAT = 4
 _COPY_LIMIT = 2**20  # larger inputs are kept by reference, so that memory stays flat
 _SAMPLE_SIZE = 509  # a prime, so that a sample does not keep to one column
 
@@ -64,6 +63,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "format": FORMAT,
         "kind": task.model.kind,
         "model": _stored_fields(task.model),
+        "estimator": task.estimator,
         "cov_type": task.settings.cov_type,
         "lags": task.settings.lags,
         "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
@@ -108,6 +108,19 @@ def _from_format_1(state: State) -> State:
     }
 
 
+def _from_format_3(state: State) -> State:
+    """Up to format 3 the kind of model told the estimator, and each detail was a field."""
+    solution = dict(state["solution"])
+    solution.pop("may_have_remote_rows", None)
+    solution.pop("information_lost", None)
+    set_aside = solution.pop("set_aside", None)
+    is_robust = state["kind"].startswith("robust")
+    return state | {
+        "estimator": "robust" if is_robust else "ml",
+        "solution": solution | {"details": {"set_aside": set_aside} if is_robust else {}},
+    }
+
+
 def _labels(stored: State) -> Labels:
     labels = Labels(**{name: from_plain(labels) for name, labels in stored.items()})
     coordinates = tuple(Coordinate(*fields) for fields in labels.other_coordinates)
@@ -117,6 +130,8 @@ def _labels(stored: State) -> Labels:
 def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
     if state["format"] == 1:
         state = _from_format_1(state)
+    if state["format"] <= 3:
+        state = _from_format_3(state)
     if state["format"] > FORMAT or state["kind"] not in MODELS:
         raise ValueError("This result was saved by a newer twint_jax; upgrade to open it.")
     data = state["data"] | {"measurement": Measurement(**state["data"].get("measurement", {}))}
@@ -128,12 +143,8 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         labels=_labels(state["labels"]),
         dtype=np.dtype(state["dtype"]),
         parts=state["parts"] and Parts(**state["parts"]),
+        estimator=state["estimator"],
     )
-    since_format_3 = {
-        "may_have_remote_rows": np.zeros(task.count, bool),
-        "information_lost": np.zeros(task.count),
-        "set_aside": no_rows(task.count),
-    }
-    solution = Solution(**(since_format_3 | state["solution"]))
+    solution = Solution(**state["solution"])
     codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)
     return task, solution._replace(status=codes[solution.status])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution.family_functions import Law
+from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs.complaints import FitWarning
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results import risk

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.fitting.execution import chunks, compilation, estimator, plans, programs
+from twint_jax.fitting.execution import chunks, compilation, plans, programs, solver
 from twint_jax.fitting.execution.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import own_settings
-from twint_jax.fitting.execution.estimator import Estimator
 from twint_jax.fitting.execution.programs import FunctionKernel, Kernel, Program, Signature
+from twint_jax.fitting.execution.solver import Solver
 from twint_jax.fitting.execution.stepping import memory
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.common.rows import Series
@@ -36,14 +36,14 @@ _BLOCKS_KEPT = 512  # a search has 5 to 25
 class _Search:
     """The fit of one series, by a model that has no function and asks these questions instead."""
 
-    estimator: Estimator
+    solver: Solver
     questions: tuple[Question, ...]
     shapes: tuple[Shape, ...]  # of the arrays of a chunk of one series
     dtype: np.dtype
 
     @property
     def answer_size(self) -> int:
-        return estimator.packed_size(self.estimator.model)
+        return solver.packed_size(self.solver.model)
 
     @property
     def reply_size(self) -> int:
@@ -59,9 +59,9 @@ def _traced(search: _Search) -> "Pausing":
     def relay(method: str, arguments: Sequence[Array]) -> list[Array]:
         return pausing.ask(numbers[method], arguments, search.questions[numbers[method]].reply)
 
-    model = search.estimator.model
+    model = search.solver.model
     assert isinstance(model, FunctionModel)
-    asking = dataclasses.replace(search.estimator, model=dataclasses.replace(model, relay=relay))
+    asking = dataclasses.replace(search.solver, model=dataclasses.replace(model, relay=relay))
     requests = [memory.size_of(question.arguments) for question in search.questions]
     return pausing.Pausing(
         lambda *chunk: asking.fit_series(chunk, 0, is_first=jnp.asarray(False)),
@@ -84,14 +84,14 @@ class Block(Kernel):
 
     @property
     def is_built_in(self) -> bool:
-        return self.search.estimator.is_built_in
+        return self.search.solver.is_built_in
 
     @property
     def programs_kept(self) -> int:
         return _BLOCKS_KEPT
 
     def compiler_options(self, platform: str) -> CompilerOptions:
-        return self.search.estimator.compiler_options(platform)
+        return self.search.solver.compiler_options(platform)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class _Driver:
     """It is used under `own_settings`, and finds or compiles each program on first need."""
 
     def __init__(self, model: FunctionModel, whole: Signature):
-        assert isinstance(whole.kernel, Estimator)
+        assert isinstance(whole.kernel, Solver)
         _, rows = whole.shapes[0]
         bare = dataclasses.replace(whole.kernel, model=model.without_function())
         self._model = model
@@ -154,7 +154,7 @@ class _Driver:
         """`series` is one, on a leading axis."""
         search = self._search
         chunk = chunks.padded(self._whole, jax.tree.leaves(series))
-        padded = jax.tree.unflatten(search.estimator.structure, [array[0] for array in chunk])
+        padded = jax.tree.unflatten(search.solver.structure, [array[0] for array in chunk])
         columns = self._model.inputs(padded.data)
 
         state = self._program(Block(search, 0), *search.shapes)(*chunk)

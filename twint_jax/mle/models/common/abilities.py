@@ -11,10 +11,6 @@ from twint_jax.mle.models.common.likelihood import Likelihood
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.optimize.objective import Peak
 
-# A covariate that is a factor on each row's weight, for the choice of the origin and coordinates
-# alone. By making it small, a second attempt keeps remote rows from capturing the start.
-BULK = "bulk"
-
 
 class RowLaw(NamedTuple):
     """Each row's distribution, before any known error on the row is allowed for."""
@@ -49,17 +45,8 @@ class HasDesigns(Model):
 
     @property
     @abstractmethod
-    def reads_bulk(self) -> bool:
-        """Whether remote rows of its design can capture its search; see `BULK`."""
-
-    @property
-    def is_screened(self) -> bool:
-        """Whether rows that are both remote and off the line are set aside before it is fitted."""
-        return False
-
-
-class IsRobust(Model):
-    """A model that is fitted by the estimator in `robust`, and so has t statistics."""
+    def reads_start_weights(self) -> bool:
+        """Whether remote rows of its design can capture its search; see `Data.start_weights`."""
 
 
 class DefersCovariance(Model):

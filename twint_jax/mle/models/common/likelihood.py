@@ -43,7 +43,6 @@ class Likelihood(ABC, Generic[Point]):
     rows: Rows
     defect: Array  # the status that the data have earned before any search, or CONVERGED
     units: Units  # between the data's units and the standard ones that it works in
-    may_have_remote_rows: Array | bool = False  # in a design, where they could capture the search
 
     @abstractmethod
     def derivatives(self, point: Point, weights: Array, smoothing: Array) -> Derivatives:
@@ -162,9 +161,9 @@ class Likelihood(ABC, Generic[Point]):
         """The same point, with each coordinate that the data set directly read from them."""
         return self._or_held(point)
 
-    def information_lost(self, point: Point) -> Array:
-        """The share of it in rows that were discounted because their noise is larger; often 0."""
-        return jnp.zeros_like(self.rows.nobs)
+    def details(self, point: Point) -> dict[str, Array]:
+        """The vectors that `Model.detail_sizes` lists."""
+        return {}
 
     def log_jacobian(self) -> Array:
         """What working in standard units adds to the log-likelihood."""

@@ -83,6 +83,11 @@ class Model(ABC):
         return Workload(numbers_per_row=1 + self.layout.size // 4)
 
     @property
+    def detail_sizes(self) -> dict[str, int]:
+        """The length of each vector that a fit gives its estimator, beside the usual results."""
+        return {}
+
+    @property
     def calls_lapack(self) -> bool:
         """Whether its fit may factor a matrix, or solve with a factor."""
         return self.layout.size > LARGEST_ELIMINATION

@@ -46,6 +46,9 @@ class Data(NamedTuple, Generic[Values]):
     covariates: dict[str, Values]  # each a matrix
     measurement: Measurement[Values] = Measurement()
     clusters: Values | None = None  # a code for each row
+    # A factor on each row's weight, for the choice of the origin and the coordinates alone. By
+    # making it small, a second attempt keeps remote rows from capturing the start.
+    start_weights: Values | None = None
 
 
 class Series(NamedTuple, Generic[Values]):

@@ -197,14 +197,17 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         (scale_varies,) = unflatten(self.interior(point), point).scale
         return on_edge | {"coef": on_edge["coef"] | self.has_no_error, "scale": ~scale_varies}
 
-    def information_lost(self, point: PlacedShapes) -> Array:
+    def details(self, point: PlacedShapes) -> dict[str, Array]:
+        return {"information_lost": self._information_lost(point)[None]}
+
+    def _information_lost(self, point: PlacedShapes) -> Array:
         """The leverage of the discounted rows, if residuals plainly grow with the curve.
 
         That is the mark of counts, or of a constant relative error. The axes must be those of
         `for_errors`, on which a row's leverage is its share of the squared slopes.
         """
         if self.family.is_least_squares:  # which discounts no row
-            return super().information_lost(point)
+            return jnp.zeros_like(self.rows.nobs)
         share = self.rows.weights / self.rows.nobs
         discount = jnp.clip(1 - self._robustness_weights(point), 0, 1)
         leverage = share * sum(column * column for column in self._tangent(point).columns)

@@ -112,6 +112,10 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
             keeps_lengths_apart=self.is_spoilt_by_padding,
         )
 
+    @property
+    def detail_sizes(self) -> dict[str, int]:
+        return {"information_lost": 1}
+
     def law_of_rows(
         self, estimates: Mapping[str, np.ndarray], lines: Mapping[str, np.ndarray]
     ) -> RowLaw:

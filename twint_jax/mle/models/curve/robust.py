@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.mle.models.common.model import Problem
 from twint_jax.mle.models.common.robust import ROBUST_STARTS, RobustLikelihood
 from twint_jax.mle.models.common.starts import PlacedShapes
@@ -27,7 +26,7 @@ class RobustCurveLikelihood(RobustLikelihood, CurveLikelihood):
 
 
 @dataclass(frozen=True)
-class RobustCurveModel(CurveModel, IsRobust, kind="robust_curve"):
+class RobustCurveModel(CurveModel, kind="robust_curve"):
     title = "robust curve"
     likelihood_class = RobustCurveLikelihood
     usual_patience = SHORT_PATIENCE

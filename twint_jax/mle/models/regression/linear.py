@@ -16,7 +16,7 @@ from twint_jax.mle.core.parameters import SCALE, Parameter, Parameters
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, BodyFrame
 from twint_jax.mle.models.common import measured, starts, univariate
-from twint_jax.mle.models.common.abilities import BULK, HasDesigns, HasRowLaws, RowLaw
+from twint_jax.mle.models.common.abilities import HasDesigns, HasRowLaws, RowLaw
 from twint_jax.mle.models.common.assembly import summed_over_designs
 from twint_jax.mle.models.common.designs import (
     Basis,
@@ -97,6 +97,7 @@ class LinearLikelihood(univariate.UnivariateLikelihood):
     basis: Basis
     dispersion: _Dispersion | None
     rounding: Array  # of each row of y
+    is_lopsided: Array | bool  # so that remote rows could capture the search
 
     start_list = StartList(
         starts.FROM_RESISTANT, starts.FROM_LEAST_SQUARES, always_from_least_squares=True
@@ -153,6 +154,9 @@ class LinearLikelihood(univariate.UnivariateLikelihood):
             too_small = jnp.any((self._log_scale(point) < floor) & (self.rows.weights > 0))
         return jnp.any(jnp.isnan(self.held_placement.scale)) & too_small
 
+    def details(self, point: PlacedShapes) -> dict[str, Array]:
+        return {"is_lopsided": jnp.atleast_1d(self.is_lopsided)}
+
 
 @dataclass(frozen=True)
 class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
@@ -192,8 +196,12 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
         return RowLaw(self._shapes_among(estimates), scale, lines["design"], centre_is_mode=True)
 
     @property
-    def reads_bulk(self) -> bool:
+    def reads_start_weights(self) -> bool:
         return not FAMILIES[self.family].parametrisation.is_least_squares  # which has one peak
+
+    @property
+    def detail_sizes(self) -> dict[str, int]:
+        return {"is_lopsided": 1}
 
     @property
     def design_columns(self) -> dict[str, int]:
@@ -218,13 +226,13 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
         def per_sigma(length: Array) -> Array:
             return length / sigma
 
-        bulk = data.covariates[BULK][:, 0] if BULK in data.covariates else jnp.ones_like(data.y)
+        start_weights = jnp.ones_like(data.y) if data.start_weights is None else data.start_weights
         design = rows.zeroed(data.covariates["design"] / sigma[..., None])
         line = _resistant_fit(
             y=rows.zeroed(per_sigma(data.y)),
             design=design,
             held_coef=fixed["coef"],
-            weights=rows.weights * rows.zeroed(bulk),
+            weights=rows.weights * rows.zeroed(start_weights),
         )
         basis = line.basis
 
@@ -277,7 +285,7 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
                 unit={"coef": spread * gain_of(basis.transform), "scale": spread},
                 log_jacobian=jnp.log(spread) + jnp.log(sigma),
             ),
-            may_have_remote_rows=is_lopsided(design, basis) if self.reads_bulk else False,
+            is_lopsided=is_lopsided(design, basis) if self.reads_start_weights else False,
             family=family,
             held_placement=Placement(held_at_origin(fixed["coef"]), held_scale),
             guess=univariate.first_guess(summary, basis.project(y), deviation, constant, is_rough),

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.abilities import IsRobust
 from twint_jax.mle.models.common.robust import ROBUST_STARTS, RobustLikelihood
 from twint_jax.mle.models.common.starts import PlacedShapes
 from twint_jax.mle.models.regression.linear import LinearLikelihood, LinearModel
@@ -20,14 +18,10 @@ class RobustLinearLikelihood(RobustLikelihood, LinearLikelihood):
 
 
 @dataclass(frozen=True)
-class RobustLinearModel(LinearModel, IsRobust, kind="robust_linear"):
+class RobustLinearModel(LinearModel, kind="robust_linear"):
     title = "robust regression"
     likelihood_class = RobustLinearLikelihood
 
     @property
-    def reads_bulk(self) -> bool:
+    def reads_start_weights(self) -> bool:
         return False
-
-    @property
-    def is_screened(self) -> bool:
-        return not FAMILIES[self.family].parametrisation.is_least_squares

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.execution.remote.resistant_designs import (
+from twint_jax.fitting.estimators.screen.resistant_designs import (
     FARTHEST,
     REMOTE,
     deviation_of,
@@ -24,7 +24,6 @@ from twint_jax.fitting.execution.remote.resistant_designs import (
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import NON_FINITE, TOO_FEW
-from twint_jax.mle.models.common.abilities import BULK
 from twint_jax.mle.models.common.designs import HIGH_LEVERAGE, LEAST_ROOM
 from twint_jax.mle.models.common.rows import Data, incomplete_rows, row_weights
 
@@ -89,7 +88,7 @@ def _may_be_captured(
 
 def bulk_of_suspects(task: Task, solution: Solution[np.ndarray]) -> dict[int, np.ndarray]:
     """The factor on each row's weight, by the position of each series that is worth refitting."""
-    flagged = np.flatnonzero(solution.may_have_remote_rows)
+    flagged = np.flatnonzero(solution.details.get("is_lopsided", ()))
     flagged = flagged[~np.isin(solution.status[flagged], (TOO_FEW, NON_FINITE))]
     if not flagged.size:
         return {}
@@ -113,8 +112,8 @@ def bulk_of_suspects(task: Task, solution: Solution[np.ndarray]) -> dict[int, np
 
 def starting_from(task: Task, bulk: list[np.ndarray]) -> Task:
     """A task with one batch axis, whose search is to start from this bulk in each series."""
-    factors = np.ones((task.count, task.length, 1))
+    factors = np.ones((task.count, task.length))
     for padded, rows in zip(factors, bulk):
-        padded[: len(rows), 0] = rows[: task.length]
-    data = task.data._replace(covariates=task.data.covariates | {BULK: factors})
+        padded[: len(rows)] = rows[: task.length]
+    data = task.data._replace(start_weights=factors)
     return dataclasses.replace(task, series=task.series._replace(data=data))

@@ -8,7 +8,7 @@ are laid out as in `resistant_designs`, and any trials have an axis after the se
 import numpy as np
 from scipy import special
 
-from twint_jax.fitting.execution.remote.resistant_designs import (
+from twint_jax.fitting.estimators.screen.resistant_designs import (
     RIDGE,
     ResistantDesign,
     inverse_of,

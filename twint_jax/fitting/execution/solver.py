@@ -20,49 +20,48 @@ from twint_jax.mle.models.common.rows import Series
 from twint_jax.mle.models.common.user_function import ABSENT, FunctionModel, Shape
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
-_SCALARS = 6  # from `Solution.loglik` on
+_SCALARS = 4  # from `Solution.loglik` to `Solution.steps`
 
 
 def _pack(solution: Solution[Array]) -> Array:
     """One vector, since each array brought back from a device has a fixed cost."""
-    return jnp.concatenate([jnp.ravel(part).astype(solution.values.dtype) for part in solution])
+    # The scalars go last, so that the status is in the same place for every model.
+    arrays = solution.values, solution.stderr, solution.correlation, solution.details
+    scalars = solution.loglik, solution.nobs, solution.status, solution.steps
+    parts = jax.tree.leaves((arrays, scalars))
+    return jnp.concatenate([jnp.ravel(part).astype(solution.values.dtype) for part in parts])
 
 
 def packed_size(model: Model) -> int:
-    return 2 * model.layout.size + covariance_size(model) ** 2 + _SCALARS
+    details = sum(model.detail_sizes.values())
+    return 2 * model.layout.size + covariance_size(model) ** 2 + details + _SCALARS
 
 
 def packed_status(packed: np.ndarray) -> np.ndarray:
-    return packed[:, -_SCALARS + 2]
-
-
-def no_rows(count: int) -> np.ndarray:
-    """An empty tuple for each series."""
-    rows = np.empty(count, object)
-    rows.fill(())
-    return rows
+    return packed[:, -2]
 
 
 def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
     size = model.layout.size
     side = covariance_size(model)
-    loglik, nobs, status, steps, may_have_remote_rows, information_lost = packed[:, -_SCALARS:].T
+    detail_sizes = dict(sorted(model.detail_sizes.items()))  # as JAX orders the leaves of a dict
+    ends = np.cumsum([size, size, side * side, *detail_sizes.values()])
+    values, stderr, correlation, *details, scalars = np.split(packed, ends, axis=1)
+    loglik, nobs, status, steps = scalars.T
     return Solution(
-        values=packed[:, :size],
-        stderr=packed[:, size : 2 * size],
-        correlation=packed[:, 2 * size : -_SCALARS].reshape(len(packed), side, side),
+        values=values,
+        stderr=stderr,
+        correlation=correlation.reshape(len(packed), side, side),
         loglik=loglik,
         nobs=nobs,
         status=status.astype(np.int8),
         steps=steps.astype(np.int32),
-        may_have_remote_rows=may_have_remote_rows.astype(bool),
-        information_lost=information_lost,
-        set_aside=no_rows(len(packed)),
+        details=dict(zip(detail_sizes, details)),
     )
 
 
 @dataclass(frozen=True)
-class Estimator(Kernel):
+class Solver(Kernel):
     model: Model
     settings: Settings
     structure: PyTreeDef  # of a chunk, which is a `Series`

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from twint_jax.fitting.execution.remote.resistant_designs import inverse_of
+from twint_jax.fitting.estimators.screen.resistant_designs import inverse_of
 
 FARTHEST_RESPONSE = 1e12  # deviations
 _ROUNDING = 1e-12  # of a residual, in those deviations

@@ -1,46 +1,20 @@
-"""The choice between maximum likelihood and the robust estimator, for lines and curves alike."""
+"""The warning that maximum likelihood has too few rows, for lines and curves alike."""
 
 from typing import TypeVar
 
 import numpy as np
 
+from twint_jax.fitting.estimators.base import residual_df
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inference.intervals import residual_df
 from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS
 
 Count = TypeVar("Count", int, np.ndarray)
 
-_ROBUST_FAMILIES = ("twint", "t", "normal")  # those for which its intervals have been shown to hold
-
 
 def enough_rows(coefficients: Count) -> Count:
     """With so many, maximum likelihood's 95% intervals cover over 91% in benchmarks/robust.py."""
     return 15 * coefficients + 25
-
-
-def is_robust(estimator: object) -> bool:
-    if estimator is not None and not (isinstance(estimator, str) and estimator in ("ml", "robust")):
-        raise ValueError(f'estimator must be "robust", "ml" or None, not {estimator!r}.')
-    return estimator == "robust"
-
-
-def beyond_robust(family: str, cov_type: object, **options: object) -> str:
-    """The first argument that the robust estimator does not take. It takes none of `options`."""
-    if family not in _ROBUST_FAMILIES:
-        return f"family={family!r}"
-    if cov_type != "observed":
-        return f"cov_type={cov_type!r}"
-    return next((f"{name}=" for name, value in options.items() if value is not None), "")
-
-
-def check_robust(obstacle: str) -> None:
-    if obstacle:
-        raise ValueError(
-            f'estimator="robust" does not take {obstacle}, since its intervals are not known to '
-            'hold there; leave that out, or use estimator="ml". It takes the families '
-            f"{', '.join(_ROBUST_FAMILIES)}."
-        )
 
 
 def few_rows(task: Task, solution: Solution[np.ndarray], obstacle: str) -> str:

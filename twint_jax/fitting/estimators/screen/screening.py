@@ -10,10 +10,8 @@ This runs in NumPy, before the fit, on arrays that are laid out as in `resistant
 import numpy as np
 from scipy import special
 
-from twint_jax.fitting.execution import chunks
-from twint_jax.fitting.execution.estimator import no_rows
-from twint_jax.fitting.execution.remote import bulk
-from twint_jax.fitting.execution.remote.prediction_tests import (
+from twint_jax.fitting.estimators.screen import bulk
+from twint_jax.fitting.estimators.screen.prediction_tests import (
     FARTHEST_RESPONSE,
     Predictions,
     Regressions,
@@ -21,14 +19,15 @@ from twint_jax.fitting.execution.remote.prediction_tests import (
     least_squares,
     predictions,
 )
-from twint_jax.fitting.execution.remote.resistant_designs import (
+from twint_jax.fitting.estimators.screen.resistant_designs import (
     ResistantDesign,
     deviation_of,
     median_of,
     resistant_design,
     smallest,
 )
-from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution.task import Task, no_rows
 from twint_jax.mle.models.common.rows import row_weights
 
 _NUMBERS_AT_ONCE = 2**16

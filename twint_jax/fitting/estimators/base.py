@@ -1,0 +1,49 @@
+"""The interface of an estimator.
+
+`execution` solves whatever task it is given. An estimator decides which tasks those are, and says
+how its estimates are to be read.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle._solve import Solution
+
+
+class Request(NamedTuple):
+    """What a call asks for, as far as that bears on the choice of an estimator."""
+
+    family: str
+    cov_type: object
+    options: Mapping[str, object]  # those that only some estimators take; None where not given
+
+
+class Estimator(ABC):
+    name: ClassVar[str]  # as a user writes it
+    maximises_likelihood: ClassVar[bool]
+
+    def obstacle(self, request: Request) -> str:
+        """The first argument of the request that it does not take, if there is one."""
+        return ""
+
+    @abstractmethod
+    def fit(self, task: Task) -> Solution[np.ndarray]:
+        """The estimates of every series, after any refits."""
+
+    @abstractmethod
+    def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+        """Those of each series' t statistics. They are inf where it has z statistics."""
+
+    def remarks(self, task: Task, solution: Solution[np.ndarray]) -> list[str]:
+        """Any lines that it adds to the heading of a summary."""
+        return []
+
+
+def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """Each series' observations, less its free coefficients."""
+    is_coefficient = np.array([owner.is_coefficient for owner in task.model.layout.owners()])
+    return solution.nobs - task.free()[:, is_coefficient].sum(axis=1)

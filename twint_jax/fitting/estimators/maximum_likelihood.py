@@ -1,0 +1,46 @@
+"""Maximum likelihood: every row is fitted, and a doubtful peak gets a second search."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from twint_jax.fitting.estimators import second_starts
+from twint_jax.fitting.estimators.base import Estimator
+from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle._solve import Solution
+from twint_jax.mle.core.status import MAX_STEPS
+from twint_jax.mle.models.common.abilities import covariance_size
+
+
+def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[np.ndarray, Task]]:
+    """The `subsets` of series with no peak or a doubtful one, in a form that may do better."""
+    bulk = second_starts.bulk_of_suspects(task, first)
+    for positions, subset in solving.subsets(task, np.array(list(bulk), int)):
+        yield positions, second_starts.starting_from(subset, [bulk[k] for k in positions.tolist()])
+
+    unsettled = np.flatnonzero(first.status == MAX_STEPS)
+    slower_model = task.model.for_second_attempt(task.settings.cov_type) if unsettled.size else None
+    if slower_model is not None:
+        for positions, subset in solving.subsets(task, unsettled):
+            yield positions, dataclasses.replace(subset, model=slower_model)
+
+
+class MaximumLikelihood(Estimator):
+    name = "ml"
+    maximises_likelihood = True
+
+    def fit(self, task: Task) -> Solution[np.ndarray]:
+        solution = solving.run(task)
+        for positions, again in _second_attempts(task, solution):
+            second = solving.run(again)
+            if not covariance_size(task.model):
+                second = second._replace(correlation=np.empty((len(positions), 0, 0)))
+            first_loglik = solution.loglik[positions]
+            is_better = np.isnan(first_loglik) | (second.loglik > first_loglik)
+            solving.overwrite(solution, positions[is_better], solving.picked(second, is_better))
+        return solution
+
+    def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+        return np.full(task.count, np.inf)
