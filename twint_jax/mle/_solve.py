@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
-from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,11 @@ from twint_jax.mle.core.status import (
     UNFINISHED,
     first_status,
 )
-from twint_jax.mle.models.common.abilities import DefersCovariance
+from twint_jax.mle.models.common.abilities import DefersCovariance, SolvesItself
 from twint_jax.mle.models.common.likelihood import Effort, Likelihood
 from twint_jax.mle.models.common.model import Model, Problem
 from twint_jax.mle.models.common.rows import Series
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.optimize import covariance, dependence
 from twint_jax.mle.optimize.implicit import stationary_point
 from twint_jax.mle.optimize.objective import (
@@ -36,7 +36,6 @@ from twint_jax.mle.optimize.objective import (
     unflatten,
 )
 from twint_jax.mle.optimize.user_optimizer import UserOptimizer
-from twint_jax.stats._family import Values
 
 
 @dataclass(frozen=True)
@@ -47,19 +46,6 @@ class Settings:
     lags: int = 0
     optimizer: UserOptimizer | None = None
     start_is_peak: bool = False  # so there is no search, and only the errors are wanted
-
-
-class Solution(NamedTuple, Generic[Values]):
-    """Vectors are flat, in the model's layout. Correlations, unlike `cov`, cannot overflow."""
-
-    values: Values
-    stderr: Values
-    correlation: Values
-    loglik: Values
-    nobs: Values
-    status: Values
-    steps: Values
-    details: dict[str, Values]  # vectors that only some models give; see `Model.detail_sizes`
 
 
 def _problem(model: Model, given: Series[Array]) -> Problem:
@@ -163,19 +149,29 @@ def _report(
     stderr, correlation = _errors(model, rebased, rebased_peak, held, settings)
     values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
     loglik = peak.value - likelihood.log_jacobian()
-
-    def if_estimated(number: Array) -> Array:
-        return jnp.where(status <= LAST_WITH_ESTIMATE, number, jnp.nan)
-
     return Solution(
-        values=if_estimated(_subnormal.restored(model, values, problem.log_gain)),
-        stderr=if_estimated(_subnormal.restored(model, stderr, problem.log_gain)),
-        correlation=if_estimated(correlation),
-        loglik=if_estimated(loglik),
+        values=values,
+        stderr=stderr,
+        correlation=correlation,
+        loglik=loglik,
         nobs=likelihood.rows.nobs,
         status=status,
         steps=search.steps,
         details=rebased.details(rebased_peak.point),
+    )
+
+
+def _finished(model: Model, problem: Problem, solution: Solution[Array]) -> Solution[Array]:
+    """In the data's units, and with NaN where there is no estimate."""
+
+    def if_estimated(number: Array) -> Array:
+        return jnp.where(solution.status <= LAST_WITH_ESTIMATE, number, jnp.nan)
+
+    return solution._replace(
+        values=if_estimated(_subnormal.restored(model, solution.values, problem.log_gain)),
+        stderr=if_estimated(_subnormal.restored(model, solution.stderr, problem.log_gain)),
+        correlation=if_estimated(solution.correlation),
+        loglik=if_estimated(solution.loglik),
     )
 
 
@@ -191,12 +187,15 @@ def solve(
 ) -> Solution[Array]:
     """The estimate for one series, not differentiable. `Effort` explains `first_round`."""
     problem = _problem(model, series)
+    if isinstance(model, SolvesItself):
+        return _finished(model, problem, model.solution(problem, settings.cov_type, settings.lags))
     likelihood = _likelihood(model, problem)
     if settings.start_is_peak and problem.start is not None:
         search = _given_peak(likelihood, problem.start)
     else:
         search = _search(model, likelihood, problem.start, Effort(settings.optimizer, first_round))
-    return _report(model, likelihood, search, search.best, problem, settings)
+    solution = _report(model, likelihood, search, search.best, problem, settings)
+    return _finished(model, problem, solution)
 
 
 def _derivatives_at(likelihood: Likelihood[Point], coordinates: Array) -> tuple[Point, Derivatives]:
@@ -229,4 +228,4 @@ def solve_differentiably(
     coordinates = stationary_point(evaluate, problem, flatten(found), constant.interior(found))
     likelihood = _likelihood(model, problem)
     peak = _peak_at(likelihood, coordinates)
-    return _report(model, likelihood, search, peak, problem, settings)
+    return _finished(model, problem, _report(model, likelihood, search, peak, problem, settings))

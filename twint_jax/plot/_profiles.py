@@ -44,7 +44,7 @@ def profile(
 
     Examples:
         >>> from twint_jax import fit, plot
-        >>> plot.profile(fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])).get_xlabel()
+        >>> plot.profile(fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0], estimator="ml")).get_xlabel()
         'df'
     """
     result = one_series(result, series, univariate=False)

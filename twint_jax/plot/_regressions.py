@@ -75,7 +75,7 @@ def diagnostics(
     Examples:
         >>> from twint_jax import plot, regress
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
-        >>> plot.diagnostics(regress("y ~ x", data=data, estimator="robust"))[0].get_ylabel()
+        >>> plot.diagnostics(regress("y ~ x", data=data))[0].get_ylabel()
         'residual'
     """
     if not isinstance(result, RegressionResult):
@@ -139,7 +139,7 @@ def curve(
         >>> def decay(x, height, rate):
         ...     return height * jnp.exp(-rate * x)
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
-        >>> result = curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
+        >>> result = curve_fit(decay, range(8), y, p0=[5, 1])
         >>> plot.curve(result).get_xlabel()
         'x'
     """

@@ -15,7 +15,6 @@ from twint_jax.fitting.curve.result import CurveResult
 from twint_jax.fitting.curve.scipy_options import refusing_scipys_options
 from twint_jax.fitting.estimators import choice
 from twint_jax.fitting.estimators.base import Request
-from twint_jax.fitting.estimators.robust import Robust
 from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype
@@ -24,7 +23,7 @@ from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
-from twint_jax.fitting.regression.few_rows import few_rows
+from twint_jax.fitting.regression.remote_warnings import about_remote_rows
 from twint_jax.fitting.results import function_warnings
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.models.common.user_function import UserFunction
@@ -46,6 +45,7 @@ def curve_fit(
     bounds: Sequence[Tabular] | Mapping[str, Sequence[float | None]] | Bounds | None = None,
     *,
     estimator: str | None = None,
+    remote: str | None = None,
     axis: int | str = -1,
     weights: Tabular | None = None,
     fixed: Mapping[str, Tabular] | None = None,
@@ -76,9 +76,8 @@ def curve_fit(
             absolute.
         bounds: (lower, upper) for the coefficients, each one number or one for each; or SciPy's
             `Bounds`; or a dict of (low, high) by name.
-        estimator: "robust" resists bad rows, and its intervals hold in small samples; it is the
-            one to use. "ml" is maximum likelihood. The default is "ml", with a warning where
-            there are too few rows for that.
+        estimator: As in `regress`.
+        remote: As in `regress`. Only a lone point with a remote x is ever set aside.
         axis: As in `fit`.
         weights: As in `fit`.
         fixed: Coefficients, by name, and parameters of the errors to hold.
@@ -103,7 +102,7 @@ def curve_fit(
         >>> def decay(x, height, rate):
         ...     return height * jnp.exp(-rate * x)
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
-        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
         >>> print(result.coef["rate"].round(1))
         0.5
     """
@@ -112,8 +111,7 @@ def curve_fit(
         raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
     if is_multivariate(family):
         raise ValueError(f"family={family!r} is multivariate; curve_fit takes a univariate one.")
-    request = Request(family, cov_type, options={})
-    chosen = choice.chosen(estimator, request)
+    chosen = choice.chosen(estimator, Request(family, options={}))
     if by is not None or keys.is_groupby(y):
         p0 = coefficients.with_a_row_for_each_group(f, p0)
     names = coefficients.coefficient_names(f, p0)
@@ -135,13 +133,13 @@ def curve_fit(
         dtype=dtype,
         devices=devices,
         estimator=chosen,
+        remote=choice.checked_remote(remote, chosen, family),
     )
     task = probes.with_padding_checked(build_task(model, seen, options))
     solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
     warn(
         *sentences,
-        warnings.growing_noise(task, solution),
-        few_rows(task, solution, Robust().obstacle(request)) if estimator is None else "",
+        *about_remote_rows(task, solution),
         warnings.mixed_points(task, solution),
         warnings.shadowed(fixed, model, names),
     )

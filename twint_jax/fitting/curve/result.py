@@ -20,7 +20,7 @@ from twint_jax.fitting.regression.scopes import Scope
 from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.labelling import RowValues
 from twint_jax.fitting.results.with_function import WithFunction
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.curve.model import CurveModel
 
 
@@ -41,7 +41,7 @@ class CurveResult(WithFunction, RegressionResult):
         >>> def decay(x, height, rate):
         ...     return height * jnp.exp(-rate * x)
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
-        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
         >>> low, high = result.confidence_band([3.0])
         >>> print(low.round(), high.round(), result.robustness_weights[3].round(3))
         [2.] [2.] 0.0

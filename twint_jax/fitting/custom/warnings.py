@@ -12,9 +12,9 @@ from twint_jax.fitting.execution.probes import Probe
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.causes import FailedSeries
 from twint_jax.fitting.results.labelling import series_index
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, NON_FINITE
 from twint_jax.mle.models.common.rows import incomplete_rows, row_weights
+from twint_jax.mle.models.common.solution import Solution
 
 _LONGEST_LAG = 24  # a gap that spoils more terms than this is taken to have entered a recursion
 _ROWS_AT_ONCE = 2**22

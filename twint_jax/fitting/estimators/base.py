@@ -6,26 +6,22 @@ how its estimates are to be read.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 
 
 class Request(NamedTuple):
     """What a call asks for, as far as that bears on the choice of an estimator."""
 
     family: str
-    cov_type: object
     options: Mapping[str, object]  # those that only some estimators take; None where not given
 
 
 class Estimator(ABC):
-    name: ClassVar[str]  # as a user writes it
-    maximises_likelihood: ClassVar[bool]
-
     def obstacle(self, request: Request) -> str:
         """The first argument of the request that it does not take, if there is one."""
         return ""
@@ -35,8 +31,12 @@ class Estimator(ABC):
         """The estimates of every series, after any refits."""
 
     @abstractmethod
+    def is_robust(self, solution: Solution[np.ndarray]) -> np.ndarray:
+        """Which series have the robust estimator's estimates, and not maximum likelihood's."""
+
+    @abstractmethod
     def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-        """Those of each series' t statistics. They are inf where it has z statistics."""
+        """Those of the t statistic of each flat estimate. They are inf for a z statistic."""
 
     def remarks(self, task: Task, solution: Solution[np.ndarray]) -> list[str]:
         """Any lines that it adds to the heading of a summary."""

@@ -1,11 +1,18 @@
 """Which estimator a call gets, and which a task has."""
 
 from twint_jax.fitting.estimators.base import Estimator, Request
+from twint_jax.fitting.estimators.by_length import ByLength
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.estimators.robust import ROBUST_FAMILIES, Robust
 from twint_jax.fitting.execution.task import Task
 
-ESTIMATORS: dict[str, Estimator] = {"ml": MaximumLikelihood(), "robust": Robust()}
+# Pickles hold these keys.
+ESTIMATORS: dict[str, Estimator] = {
+    "ml": MaximumLikelihood(),
+    "robust": Robust(),
+    "by_length": ByLength(),
+    "ml_for_few_rows": MaximumLikelihood(),
+}
 
 
 def estimator_of(task: Task) -> Estimator:
@@ -15,13 +22,26 @@ def estimator_of(task: Task) -> Estimator:
 def chosen(estimator: object, request: Request) -> str:
     """The key in `ESTIMATORS` for a user's argument."""
     if estimator is None:
-        return "ml"
+        return "ml_for_few_rows" if Robust().obstacle(request) else "robust"
     if not (isinstance(estimator, str) and estimator in ("ml", "robust")):
         raise ValueError(f'estimator must be "robust", "ml" or None, not {estimator!r}.')
     if obstacle := ESTIMATORS[estimator].obstacle(request):
         raise ValueError(
             f'estimator="robust" does not take {obstacle}, since its intervals are not known to '
-            'hold there; leave that out, or use estimator="ml". It takes the families '
+            "hold there; leave that out, or leave out estimator. It takes the families "
             f"{', '.join(ROBUST_FAMILIES)}."
         )
     return estimator
+
+
+def checked_remote(remote: object, estimator: str, family: str) -> str | None:
+    if remote is None:
+        return None
+    if not (isinstance(remote, str) and remote in ("drop", "keep")):
+        raise ValueError(f'remote must be "drop", "keep" or None, not {remote!r}.')
+    if remote == "drop" and (estimator != "robust" or family == "normal"):
+        raise ValueError(
+            'remote="drop" needs the screen, which only the robust estimator has, with '
+            'family="twint" or "t"; leave it out, or drop the rows from the data.'
+        )
+    return remote

@@ -9,16 +9,19 @@ from twint_jax.fitting.estimators import second_starts
 from twint_jax.fitting.estimators.base import Estimator
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import MAX_STEPS
 from twint_jax.mle.models.common.abilities import covariance_size
+from twint_jax.mle.models.common.solution import Solution
 
 
 def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[np.ndarray, Task]]:
     """The `subsets` of series with no peak or a doubtful one, in a form that may do better."""
-    bulk = second_starts.bulk_of_suspects(task, first)
-    for positions, subset in solving.subsets(task, np.array(list(bulk), int)):
-        yield positions, second_starts.starting_from(subset, [bulk[k] for k in positions.tolist()])
+    weights = second_starts.start_weights_of_suspects(task, first)
+    for positions, subset in solving.subsets(task, np.array(list(weights), int)):
+        yield (
+            positions,
+            second_starts.starting_from(subset, [weights[k] for k in positions.tolist()]),
+        )
 
     unsettled = np.flatnonzero(first.status == MAX_STEPS)
     slower_model = task.model.for_second_attempt(task.settings.cov_type) if unsettled.size else None
@@ -28,9 +31,6 @@ def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[
 
 
 class MaximumLikelihood(Estimator):
-    name = "ml"
-    maximises_likelihood = True
-
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = solving.run(task)
         for positions, again in _second_attempts(task, solution):
@@ -42,5 +42,8 @@ class MaximumLikelihood(Estimator):
             solving.overwrite(solution, positions[is_better], solving.picked(second, is_better))
         return solution
 
+    def is_robust(self, solution: Solution[np.ndarray]) -> np.ndarray:
+        return np.zeros(len(solution.status), bool)
+
     def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-        return np.full(task.count, np.inf)
+        return np.broadcast_to(np.inf, solution.values.shape)

@@ -31,7 +31,8 @@ class Options(NamedTuple):
     lags: object = None
     dtype: object = None
     devices: object = None
-    estimator: str = "ml"  # which the entry point has checked
+    estimator: str = "ml"  # the entry point has checked this and the next
+    remote: str | None = None
 
 
 def _batch_shapes(model: Model, data: Data[np.ndarray]) -> dict[str, tuple[int, ...]]:
@@ -137,6 +138,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
         devices=check_devices(options.devices),
         parts=seen.parts,
         estimator=options.estimator,
+        remote=options.remote,
     )
     limits.check_estimates(task)
     return task

@@ -10,9 +10,9 @@ import numpy as np
 from twint_jax.fitting.execution import hardware
 from twint_jax.fitting.execution.environment import Devices
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.models.common.abilities import HasDesigns, covariance_size
 from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.common.user_function import FunctionModel
 
 
@@ -230,7 +230,6 @@ def _with_start_weights(task: Task) -> Task:
 
 def _with_bounds(task: Task) -> Task:
     lower, upper = (end[(None,) * len(task.batch)] for end in task.model.layout.ends())
-    lower = lower if task.series.lower is None else task.series.lower
     return dataclasses.replace(task, series=task.series._replace(lower=lower, upper=upper))
 
 

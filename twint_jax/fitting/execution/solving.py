@@ -12,12 +12,12 @@ from twint_jax.fitting.execution.environment import default_device
 from twint_jax.fitting.execution.programs import Signature
 from twint_jax.fitting.execution.stepping import driver
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import UNFINISHED
 from twint_jax.mle.models.common.abilities import (
     DefersCovariance,
 )
 from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.solution import Solution
 
 _CHUNKS_A_THREAD = 4  # so that the threads finish at about the same time
 _NUMBERS_COPIED = 2**22  # at once, for the series that are fitted again
@@ -106,17 +106,18 @@ def run(task: Task) -> Solution[np.ndarray]:
     return jax.tree.map(lambda *fields: np.concatenate(fields)[places], *solutions)
 
 
+def batches_to_copy(task: Task, positions: np.ndarray) -> Iterator[np.ndarray]:
+    """Places in `positions`, in batches that are small enough to be copied out."""
+    return task.in_batches(positions, _NUMBERS_COPIED // task.model.workload.numbers_per_row)
+
+
 def subsets(task: Task, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Task]]:
-    """These series, as tasks that are small enough to be copied out, each after its positions."""
-    if not positions.size:
-        return
-    for places in task.in_batches(
-        positions, _NUMBERS_COPIED // task.model.workload.numbers_per_row
-    ):
+    """These series as tasks of their own, each after its positions."""
+    for places in batches_to_copy(task, positions):
         yield positions[places], task.subset(positions[places])
 
 
-def picked(solution: Solution[np.ndarray], series: np.ndarray) -> Solution[np.ndarray]:
+def picked(solution: Solution[np.ndarray], series: np.ndarray | int) -> Solution[np.ndarray]:
     """The solutions of some series of a batch."""
     return jax.tree.map(lambda field: field[series], solution)
 

@@ -47,7 +47,7 @@ class Task:
     devices: Devices | None = None
     parts: Parts | None = None
     estimator: str = "ml"  # a key of `estimators.choice.ESTIMATORS`, for the layers above
-    set_aside: np.ndarray | None = None  # for each series, a tuple of rows to take as missing
+    remote: str | None = None  # the user's option for that estimator's screen
 
     @property
     def data(self) -> Data[np.ndarray]:
@@ -110,15 +110,6 @@ class Task:
 
     def take(self, positions: np.ndarray) -> Series[np.ndarray]:
         """These series, by flat position, on one leading axis; shared arrays keep length 1."""
-        series = self._take_whole(positions)
-        if self.set_aside is None or not any(self.set_aside[positions]):
-            return series
-        is_aside = row_mask(self.set_aside[positions], series.data.y.shape[1])
-        return series._replace(
-            data=series.data._replace(y=np.where(is_aside, np.nan, series.data.y))
-        )
-
-    def _take_whole(self, positions: np.ndarray) -> Series[np.ndarray]:
         rank = len(self.batch)
         consecutive = rank == 1 and len(positions) and np.all(np.diff(positions) == 1)
 
@@ -147,7 +138,6 @@ class Task:
             batch=(len(positions),),
             labels=Labels(),
             parts=None,
-            set_aside=None,
         )
 
     def without_errors(self) -> Self:

@@ -6,8 +6,8 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.labelling import series_index
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE
+from twint_jax.mle.models.common.solution import Solution
 
 _PAIRS = 128  # of neighbouring rows, that a series is judged by
 _MOST_WINDOWS = 2000  # that are looked at; they overlap, so the rest would say the same

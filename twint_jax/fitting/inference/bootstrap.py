@@ -9,9 +9,9 @@ from twint_jax.fitting.execution import solver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.mle._arguments import check_count
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.models.common.rows import row_weights
+from twint_jax.mle.models.common.solution import Solution
 
 DRAWS = 1000
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 
 _TRUSTED = 100  # roundings; a variance that has cancelled to fewer is not known
 

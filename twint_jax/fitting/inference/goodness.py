@@ -20,9 +20,9 @@ from twint_jax.fitting.execution.family_functions import evaluate_by_series
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.laws import Law
 from twint_jax.mle._arguments import check_count
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.models.common.rows import Measurement, row_weights
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Univariate

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, profile
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.mle._arguments import check_names
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.parameters import Layout
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.stats._family import REAL
 
 
@@ -38,21 +38,20 @@ def is_by_bootstrap(level: float, method: object) -> bool:
     return method == "bootstrap"
 
 
-def widening(task: Task, solution: Solution[np.ndarray], level: float) -> np.ndarray:
-    """A column with each series' critical value over the normal's. It is 1 for z statistics."""
+def critical_values(df: np.ndarray, level: float) -> np.ndarray:
+    """The quantiles of Student's t for a two-sided interval; or the normal's, where df is inf."""
     normal = critical_value(level)
-    df = estimator_of(task).degrees_of_freedom(task, solution)
     if np.isinf(df).all():
-        return np.ones((task.count, 1))
+        return np.full(df.shape, normal)
     from scipy import special
 
     distinct, places = np.unique(df, return_inverse=True)
-    return -special.stdtrit(distinct, (1 - level) / 2)[places, None] / normal
+    return np.where(np.isinf(df), normal, -special.stdtrit(distinct, (1 - level) / 2)[places])
 
 
-def critical_values(task: Task, solution: Solution[np.ndarray], level: float) -> np.ndarray:
-    """A column with each series' critical value, from the normal or from Student's t."""
-    return critical_value(level) * widening(task, solution, level)
+def widening(df: np.ndarray, level: float) -> np.ndarray:
+    """The critical values over the normal's."""
+    return critical_values(df, level) / critical_value(level)
 
 
 def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -81,7 +80,7 @@ def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
 def wald(task: Task, solution: Solution[np.ndarray], level: float) -> Ends:
     layout = task.model.layout
     with np.errstate(over="ignore"):
-        reach = critical_values(task, solution, level) * solution.stderr
+        reach = critical_values(Degrees(task, solution).of_estimates, level) * solution.stderr
     return Ends(
         low=moved(layout, solution.values, -reach), high=moved(layout, solution.values, reach)
     )

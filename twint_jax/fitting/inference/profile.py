@@ -1,5 +1,6 @@
 """Profile likelihood: each point is a refit with one more parameter held, run as a batch."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,8 +9,9 @@ import numpy as np
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.profile_axes import Axis, axes_of, first_distances
-from twint_jax.mle._solve import Solution
+from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
+from twint_jax.mle.models.common.solution import Solution
 
 _MAX_ROUNDS = 40
 _NUMBERS_AT_ONCE = 2**23  # gathered for one batch of refits
@@ -17,6 +19,23 @@ _GROWTH = 4  # of the distance from the estimate, in one round, until an end is 
 _NARROWEST_BRACKET = 1e-4  # as a share of that distance
 _JUST_INSIDE = 1 - 1e-9  # of the way to a user's bound, on which the function may fail
 _AS_GOOD_AS_INFINITE = 1e8  # times the distance of the first trial
+
+
+def _with_a_profile(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """Which series have estimates that are at a likelihood's maximum."""
+    is_robust = estimator_of(task).is_robust(solution)
+    cure = 'use method="wald" or "bootstrap", or fit with estimator="ml"'
+    if is_robust.size and is_robust.all():
+        raise ValueError(
+            f"A profile needs a likelihood's maximum, which the robust estimator's is not; {cure}."
+        )
+    has_estimate = solution.status <= LAST_WITH_ESTIMATE
+    if count := np.count_nonzero(is_robust & has_estimate):
+        warn(
+            f"{count} of {task.count} series are short, and so have the robust estimator's "
+            f"estimates and no profile; {cure}."
+        )
+    return has_estimate & ~is_robust
 
 
 def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray) -> np.ndarray:
@@ -28,11 +47,7 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
             f'A profile takes the rows as independent, and cov_type="{task.settings.cov_type}" '
             'says that they are not; use method="wald" or "bootstrap".'
         )
-    if not estimator_of(task).maximises_likelihood:
-        raise ValueError(
-            'A profile needs a likelihood\'s maximum, which estimator="robust" is not; use '
-            'method="wald" or "bootstrap", or fit with estimator="ml".'
-        )
+    task = dataclasses.replace(task, estimator="ml")  # of which only the maximum is wanted
     task = task.without_errors()
     loglik = np.empty(len(positions))
     for part in task.in_batches(positions, _NUMBERS_AT_ONCE // layout.size):
@@ -141,8 +156,9 @@ def intervals(
 
     An end is NaN where the likelihood turns unbounded before it has fallen far enough.
     """
-    ends = np.stack([solution.values] * 2)
-    wanted = task.free() & (solution.status <= LAST_WITH_ESTIMATE)[:, None]
+    has_profile = _with_a_profile(task, solution)[:, None]
+    ends = np.stack([np.where(has_profile, solution.values, np.nan)] * 2)
+    wanted = task.free() & has_profile
     is_exact = np.isposinf(solution.loglik)[:, None]  # a curve through its points has no profile
     ends[:, wanted & is_exact & np.isnan(solution.stderr)] = np.nan
     for element, parameter in enumerate(task.model.layout.owners()):

@@ -7,8 +7,9 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import delta, intervals
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inference.intervals import Ends
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 
 # From every series' flat estimates, and probabilities, to the quantiles that were asked for.
 Quantiles: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -36,7 +37,8 @@ def wald(
     with a heavier tail. The asinh allows for one power, and the lean for the other.
     """
     critical = intervals.critical_value(level)
-    widened = solution._replace(stderr=solution.stderr * intervals.widening(task, solution, level))
+    widening = intervals.widening(Degrees(task, solution).of_estimates, level)
+    widened = solution._replace(stderr=solution.stderr * widening)
     values = solution.values
     lower, median, upper = (
         quantiles(values, np.full_like(p, share)) for share in (0.25, 0.5, 0.75)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.constraints import Constraints
-from twint_jax.mle._solve import Solution
+from twint_jax.fitting.inference.degrees import Degrees
+from twint_jax.mle.models.common.solution import Solution
 
 _TRUSTED = 1000  # roundings; a variance that has cancelled to fewer is not known
 _REDUNDANT = 1e-10  # the share of a constraint that the others leave
@@ -41,18 +41,21 @@ def _independent_squares(task: Task, z: np.ndarray, correlation: np.ndarray) -> 
     return squares
 
 
-def _referred(
-    task: Task, solution: Solution[np.ndarray], chi_squared: np.ndarray, df: np.ndarray
-) -> Tests:
-    """The robust estimator has F statistics, as it has t statistics, and the other chi-squared."""
+def _referred(chi_squared: np.ndarray, df: np.ndarray, denominator_df: np.ndarray) -> Tests:
+    """A fit that has t statistics has F statistics, and one with z statistics has chi-squared."""
     from scipy import special
 
     chi_squared = np.where(df > 0, chi_squared, np.nan)
-    denominator_df = estimator_of(task).degrees_of_freedom(task, solution)
-    if np.isinf(denominator_df).all():
-        return Tests(df, chi_squared, special.chdtrc(df, chi_squared))
-    ratio = chi_squared / df
-    return Tests(df, ratio, special.fdtrc(df, denominator_df, ratio))
+    is_f = np.isfinite(denominator_df)
+    return Tests(
+        df=df,
+        statistic=np.where(is_f, chi_squared / df, chi_squared),
+        pvalue=np.where(
+            is_f,
+            special.fdtrc(df, denominator_df, chi_squared / df),
+            special.chdtrc(df, chi_squared),
+        ),
+    )
 
 
 def _without_repeats(task: Task, constraints: Constraints) -> Constraints:
@@ -79,13 +82,15 @@ def _without_repeats(task: Task, constraints: Constraints) -> Constraints:
 
 
 def of_constraints(
-    task: Task, solution: Solution[np.ndarray], constraints: Constraints
+    degrees: Degrees, solution: Solution[np.ndarray], constraints: Constraints
 ) -> tuple[int, Tests]:
     """The number of distinct constraints, and their test.
 
     It is NaN for a series in which one names an estimate that has no standard error.
     """
+    task = degrees.task
     matrix, values = _without_repeats(task, constraints)
+    denominator_df = degrees.of_test(matrix)
     named = np.flatnonzero(matrix.any(axis=0))
     matrix = matrix[:, named]
     with np.errstate(all="ignore"):
@@ -96,17 +101,19 @@ def of_constraints(
         gaps = (solution.values[:, named] @ matrix.T - values) / size
         squares = _independent_squares(task, gaps, moves @ correlation @ moves.mT)
         df = np.full(task.count, len(matrix))
-        return len(matrix), _referred(task, solution, squares.sum(axis=1), df)
+        return len(matrix), _referred(squares.sum(axis=1), df, denominator_df)
 
 
 def of_term(
-    task: Task, solution: Solution[np.ndarray], term: Sequence[int], containing: Sequence[int]
+    degrees: Degrees, solution: Solution[np.ndarray], term: Sequence[int], containing: Sequence[int]
 ) -> Tests:
     """The test of type II that some flat estimates are 0, given those of the terms containing them.
 
     It is what the term adds to the statistic of those others. Held estimates take no part.
     """
+    task = degrees.task
     places = np.array([*containing, *term], int)
+    denominator_df = degrees.of_test(np.eye(task.model.layout.size)[places], given=len(containing))
     is_free = task.free()[:, places]
     with np.errstate(all="ignore"):
         z = np.where(is_free, solution.values[:, places] / solution.stderr[:, places], 0)
@@ -117,4 +124,4 @@ def of_term(
         )
         last = slice(len(containing), None)
         df = is_free[:, last].sum(axis=1)
-        return _referred(task, solution, squares[:, last].sum(axis=1), df)
+        return _referred(squares[:, last].sum(axis=1), df, denominator_df)

@@ -8,19 +8,29 @@ from typing import TYPE_CHECKING
 import jax
 from numpy.typing import DTypeLike
 
+from twint_jax.fitting.estimators import choice
+from twint_jax.fitting.estimators.base import Request
+from twint_jax.fitting.estimators.by_length import LONG_SERIES
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
+from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.plain.reader import read_series
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.plain.warnings import causes_of, rows_lost
 from twint_jax.fitting.results.warnings import failures, transposition_hint
+from twint_jax.mle.models.plain.robust import RobustPlainModel
 
 if TYPE_CHECKING:
     import optax
+
+
+def _may_have_long_series(seen: Observations) -> bool:
+    rows = seen.data.y.shape[-1] if seen.parts is None else seen.parts.lengths.max(initial=0)
+    return rows >= LONG_SERIES or seen.data.weights is not None
 
 
 def fit(
@@ -32,6 +42,7 @@ def fit(
     start: Mapping[str, Tabular] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     *,
+    estimator: str | None = None,
     sigma: str | Tabular | None = None,
     censored: str | Tabular | None = None,
     resolution: str | Tabular | None = None,
@@ -45,7 +56,7 @@ def fit(
     dtype: DTypeLike | None = None,
     devices: Sequence[jax.Device] | None = None,
 ) -> FitResult:
-    """Fit a family to one series or many by maximum likelihood.
+    """Fit a family to one series or many.
 
     Args:
         data: An array with observations along `axis`, a list of series, or a DataFrame with one
@@ -59,6 +70,8 @@ def fit(
         fixed: Parameters to hold, such as {"df": 4}; each is one value, or one a series.
         start: Values to start from, which are tried as well as the usual starts.
         optimizer: An optax optimiser to use in place of Newton's method.
+        estimator: "ml" is maximum likelihood, and "robust" has intervals that hold with few rows.
+            By default a series of under 40 rows gets the second, if it takes the other options.
         sigma: Known errors: a row's scale is `scale` times its sigma.
         censored: -1 where the true value is at most the one given, 1 where it is above, else 0.
         resolution: The step that the values were rounded to.
@@ -94,6 +107,17 @@ def fit(
         step=step,
     ).with_truncation(truncation)
     model, seen = read_series(family, data, axis, given)
+    beyond_robust = {
+        "censored": censored,
+        "resolution": resolution,
+        "truncation": truncation,
+        "optimizer": optimizer,
+    }
+    chosen = choice.chosen(estimator, Request(family, beyond_robust))
+    if estimator is None and chosen == "robust" and _may_have_long_series(seen):
+        chosen = "by_length"
+    if chosen == "robust":
+        model = RobustPlainModel(family)
     options = Options(
         fixed=fixed,
         start=start,
@@ -102,6 +126,7 @@ def fit(
         lags=lags,
         dtype=dtype,
         devices=devices,
+        estimator=chosen,
     )
     task = build_task(model, seen, options)
     solution = estimator_of(task).fit(task)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results.aliasing import collinear
+from twint_jax.fitting.inputs.aliasing import collinear
 from twint_jax.fitting.results.causes import (
     COLLAPSE_ONTO_A_PLANE,
     Causes,

@@ -13,13 +13,13 @@ import numpy as np
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs import aliasing
 from twint_jax.fitting.regression.designs import COEFFICIENTS
-from twint_jax.fitting.results import aliasing
 from twint_jax.fitting.results.causes import FailedSeries
 from twint_jax.fitting.results.labelling import element_names, series_index
 from twint_jax.fitting.results.row_laws import RowSet
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
+from twint_jax.mle.models.common.solution import Solution
 
 if TYPE_CHECKING:
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign

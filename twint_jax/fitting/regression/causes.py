@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.inputs.aliasing import collinear
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.regression.designs import ARGUMENT, COEFFICIENTS
-from twint_jax.fitting.results.aliasing import collinear
 from twint_jax.fitting.results.causes import (
     COLLAPSE_ONTO_A_PLANE,
     Causes,

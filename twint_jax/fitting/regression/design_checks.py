@@ -69,7 +69,7 @@ def check_shared_design(task: Task) -> None:
             raise ValueError(f"Too few rows. {emptiness}")
     free = np.isnan(task.series.fixed).reshape(-1, layout.size).all(axis=0)
     if is_one_series or data.weights is None:
-        _check_enough_rows(task, weights[complete], int(free.sum()))
+        _check_enough_rows(task, weights[complete], task.model.fewest_rows(free) - 1)
     for key, design in designs.items():
         parameter = layout[COEFFICIENTS[key]]
         if np.count_nonzero(complete) >= parameter.size:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from twint_jax.fitting.inputs import aliasing
 from twint_jax.fitting.regression.fitted_block import FittedBlock
-from twint_jax.fitting.results import aliasing
 
 # Levels for a whole series. The second leaves room for the rows that a resistant fit suspects
 # together, and for the screen, so that either way at most 5% of clean series have a flag.
@@ -33,13 +33,14 @@ def outliers(block: FittedBlock) -> np.ndarray:
     """The rows that the least squares of the good rows fails to predict, at Bonferroni's level.
 
     For least squares, which discounts no row, this is the classical test of studentised residuals.
-    A curve is taken as linear in its coefficients near the estimate.
+    Each row is judged by the spread near it. A curve is taken as linear in its coefficients
+    near the estimate.
     """
-    from twint_jax.fitting.estimators.screen import prediction_tests  # which loads SciPy
+    from twint_jax.fitting.regression import prediction_tests  # which loads SciPy
 
-    basis = aliasing.orthonormal(block.columns(np.ones(())))
+    basis = aliasing.orthonormal(block.columns(block.spreads**-2))
     limit = prediction_tests.FARTHEST_RESPONSE
-    residuals = ((block.data.y - block.fitted) / block.noise).clip(-limit, limit)
+    residuals = ((block.data.y - block.fitted) / (block.noise * block.spreads)).clip(-limit, limit)
     residuals = np.where(block.is_used, residuals, 0)
     level_for_series = _LEVEL_FOR_LEAST_SQUARES if block.is_least_squares else _LEVEL_IF_RESISTANT
     level = level_for_series / block.is_used.sum(axis=1, keepdims=True)
@@ -48,7 +49,6 @@ def outliers(block: FittedBlock) -> np.ndarray:
         kept=_first_good_rows(block, np.abs(residuals), rank=basis.any(axis=2).sum(axis=1)),
         candidates=block.is_used & ~block.is_set_aside,
         level=level,
-        are_trimmed=False,
     )
     is_bad = ~found.kept | found.fail_when_left_out(level)
     return block.is_used & np.where(block.is_exact, block.robustness_weights == 0, is_bad)

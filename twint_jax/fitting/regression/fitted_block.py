@@ -9,15 +9,21 @@ from twint_jax.fitting.execution.task import Task, no_rows, row_mask
 from twint_jax.fitting.inference import delta
 from twint_jax.fitting.inference.laws import Law, at_values
 from twint_jax.fitting.regression import absent_levels
+from twint_jax.fitting.regression.geometry import Geometry
 from twint_jax.fitting.regression.lines import Line
 from twint_jax.fitting.results import row_laws
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.rows import incomplete_rows
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.stats import _univariate
 
 _ON_EXACT_CURVE = 1e-4  # of its size: far above any rounding, and far below an outlier
+
+
+def has_local_spread(solution: Solution[np.ndarray]) -> bool:
+    """Whether the fit lets the spread differ from row to row."""
+    return "spread" in solution.details and solution.details["spread"].shape[1] > 0
 
 
 class FittedBlock:
@@ -35,8 +41,13 @@ class FittedBlock:
         return self._line.at(self._task, self._solution.values, self._rows)
 
     @functools.cached_property
-    def law(self) -> Law:
+    def _law_at_typical_spread(self) -> Law:
         return self._line.law(self._task, self._solution.values, self._rows)
+
+    @functools.cached_property
+    def law(self) -> Law:
+        law = self._law_at_typical_spread
+        return {**law, "scale": law["scale"] * self.spreads}
 
     @functools.cached_property
     def is_unknown(self) -> np.ndarray:
@@ -67,20 +78,26 @@ class FittedBlock:
     @property
     def is_exact(self) -> np.ndarray:
         """Whether the scale is 0, as it is for a curve that passes through its data."""
-        return self.law["scale"] == 0
+        return self._law_at_typical_spread["scale"] == 0
 
     @functools.cached_property
     def noise(self) -> np.ndarray:
-        """The scale of each row; or for an exact curve, the distance that counts as none."""
+        """Each row's scale before `spreads`; in an exact fit, the distance that counts as none."""
+        scale = self._law_at_typical_spread["scale"]
         if not self.is_exact.any():
-            return self.law["scale"]
+            return scale
         size = np.fmax.reduce(np.abs(self.fitted), axis=-1, keepdims=True)
-        return np.where(self.is_exact, _ON_EXACT_CURVE * size, self.law["scale"])
+        return np.where(self.is_exact, _ON_EXACT_CURVE * size, scale)
 
     @functools.cached_property
     def robustness_weights(self) -> np.ndarray:
         y = self.data.y
-        weights = at_values(_univariate.robustness_weight, self._task.model.family, self.law, y)
+        judged = y
+        if "spread" in self._solution.details and not self.is_least_squares:
+            room = 1 - self.geometry.leverage
+            judged = self.fitted + np.where(room > 0, (y - self.fitted) / np.sqrt(room), 0)
+        family = self._task.model.family
+        weights = at_values(_univariate.robustness_weight, family, self.law, judged)
         if self.is_exact.any():  # a point is then on the curve, or counts for nothing
             distances = np.abs(y - self.fitted)
             is_on_curve = np.where(np.isnan(distances), np.nan, distances <= self.noise)
@@ -93,14 +110,42 @@ class FittedBlock:
     def has_intercept(self) -> np.ndarray:
         return self._line.has_intercept(self.data.covariates["design"], self.is_used)
 
+    def _slopes(self, design: np.ndarray) -> np.ndarray:
+        coef = self._solution.values[:, self._task.model.layout.place("coef")]
+        return self._line.slopes(self._task, coef, design)
+
+    @functools.cached_property
+    def geometry(self) -> Geometry:
+        """That of the rows which a robust fit kept."""
+        place = self._task.model.layout.place("coef")
+        is_estimated = ~delta.are_known(self._task, self._solution)[:, place]
+        counts = self.frequencies * ~self.is_set_aside
+        slopes = self._slopes(self.data.covariates["design"])
+        if self.data.measurement.sigma is not None:
+            slopes = slopes / self.data.measurement.sigma[:, None]
+        is_used = self.is_used
+        if len(slopes) == 1 and all(np.all(each == each[0]) for each in (counts, is_estimated)):
+            is_used, is_estimated = is_used[:1], is_estimated[:1]
+        columns = np.where(is_estimated[:, :, None] & is_used[:, None], slopes, 0)
+        return Geometry(self._task, columns, counts, self._solution.details["spread"])
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The spread near each row, as a factor on the scale."""
+        return self.geometry.spreads if has_local_spread(self._solution) else np.ones(())
+
+    def spreads_at(self, design: np.ndarray, sigma: np.ndarray | None) -> np.ndarray:
+        """The same at new rows."""
+        slopes = self._slopes(design)
+        return self.geometry.spreads_at(slopes if sigma is None else slopes / sigma)
+
     def columns(self, weights: np.ndarray) -> np.ndarray:
         """The Jacobian in the coefficients that were estimated, for weighted least squares.
 
         Each row is divided by its relative noise. Series that would have the same share one.
         """
         place = self._task.model.layout.place("coef")
-        coef = self._solution.values[:, place]
-        slopes = self._line.slopes(self._task, coef, self.data.covariates["design"])
+        slopes = self._slopes(self.data.covariates["design"])
         relative_noise = self.noise / np.fmax.reduce(self.noise, axis=-1, keepdims=True)
         factors = np.where(self.is_used, np.sqrt(weights) / relative_noise, 0)
         is_estimated = ~delta.are_known(self._task, self._solution)[:, place]

@@ -10,9 +10,10 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import wald_tests
 from twint_jax.fitting.inference.constraints import Names, read_constraints
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.results import labelling
 from twint_jax.fitting.results.labelling import Values
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,15 +25,14 @@ class WaldTest(NamedTuple):
     """A test of linear constraints, for each series. `RegressionResult.wald_test` returns one.
 
     Attributes:
-        statistic: F for the robust estimator, with `df` and `df_resid` degrees of freedom; and for
-            maximum likelihood chi-squared, with `df`.
+        statistic: F where the summary has t statistics, and chi-squared where it has z statistics.
         df: The number of constraints, less any that follow from the others.
         pvalue: The chance of a statistic as large, if the constraints hold.
 
     Examples:
         >>> import twint_jax
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
-        >>> result = twint_jax.regress("y ~ x", data=data, estimator="robust")
+        >>> result = twint_jax.regress("y ~ x", data=data)
         >>> test = result.wald_test("Intercept = 0, x = 2")
         >>> print(test.df, test.pvalue > 0.05)
         2 True
@@ -54,10 +54,11 @@ def _names(task: Task) -> Names:
 
 
 def wald_test(
-    task: Task, solution: Solution[np.ndarray], constraints: object, values: object
+    degrees: Degrees, solution: Solution[np.ndarray], constraints: object, values: object
 ) -> WaldTest:
+    task = degrees.task
     read = read_constraints(constraints, values, _names(task))
-    df, tests = wald_tests.of_constraints(task, solution, read)
+    df, tests = wald_tests.of_constraints(degrees, solution, read)
     return WaldTest(
         statistic=labelling.labelled(task, tests.statistic.reshape(task.batch), name="statistic"),
         df=df,
@@ -65,10 +66,11 @@ def wald_test(
     )
 
 
-def anova(task: Task, solution: Solution[np.ndarray], terms: Sequence[Term]) -> pd.DataFrame:
+def anova(degrees: Degrees, solution: Solution[np.ndarray], terms: Sequence[Term]) -> pd.DataFrame:
     import pandas as pd
 
-    tests = [wald_tests.of_term(task, solution, term.columns, term.containing) for term in terms]
+    task = degrees.task
+    tests = [wald_tests.of_term(degrees, solution, term.columns, term.containing) for term in terms]
     index = pd.Index([term.name for term in terms], name="term")
     if task.batch:
         pairs = labelling.product_of(labelling.series_index(task), index)

@@ -1,15 +1,17 @@
-"""A fitted line at any rows: its values, its slopes in the coefficients, and its standard error."""
+"""A fitted line at any rows: its values, its slopes in the coefficients, and its uncertainty."""
 
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inference import delta
+from twint_jax.fitting.inference import delta, intervals
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inference.laws import Law
+from twint_jax.fitting.inputs import aliasing
 from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.designs import COEFFICIENTS
-from twint_jax.fitting.results import aliasing, row_laws
+from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.row_laws import RowSet
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 
 _IN_THE_SPAN = 1e-10  # the share of a constant's sum of squares that the columns may leave
 
@@ -44,15 +46,18 @@ class Line:
         lines = {key: self.at(task, values, rows, key) for key in rows.designs}
         return row_laws.law_at(task, values, rows, lines)
 
-    def stderr(self, task: Task, solution: Solution[np.ndarray], rows: RowSet) -> np.ndarray:
-        """The line's standard error at these rows. A coefficient on a bound counts as known."""
+    def reach(
+        self, degrees: Degrees, solution: Solution[np.ndarray], rows: RowSet, level: float
+    ) -> np.ndarray:
+        """Half the width of the line's Wald interval. A coefficient on a bound counts as known."""
+        task = degrees.task
         place = task.model.layout.place("coef")
         stderr = delta.stderr_or_zero(task, solution)[:, place]
 
         def of_design(block: np.ndarray, design: np.ndarray) -> np.ndarray:
             slopes = self.slopes(task, solution.values[block, place], design)
-            return delta.propagated(
-                slopes, stderr[block], solution.correlation[block, place, place]
-            )
+            correlation = solution.correlation[block, place, place]
+            critical = intervals.critical_values(degrees.of_values(block, slopes), level)
+            return critical * delta.propagated(slopes, stderr[block], correlation)
 
         return row_laws.by_row(task, rows, of_design)

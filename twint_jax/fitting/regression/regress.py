@@ -13,7 +13,6 @@ from numpy.typing import DTypeLike
 from twint_jax.fitting.estimators import choice
 from twint_jax.fitting.estimators.base import Request
 from twint_jax.fitting.estimators.choice import estimator_of
-from twint_jax.fitting.estimators.robust import Robust
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
@@ -23,8 +22,8 @@ from twint_jax.fitting.inputs.values import gather_coefficients
 from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.causes import RegressionCauses
 from twint_jax.fitting.regression.design_checks import check_shared_design
-from twint_jax.fitting.regression.few_rows import few_rows
 from twint_jax.fitting.regression.reader import read_regression
+from twint_jax.fitting.regression.remote_warnings import about_remote_rows
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import callers_scope
 from twint_jax.fitting.results.warnings import failures
@@ -82,6 +81,7 @@ def regress(
     data: Tabular | None = None,
     family: str = "twint",
     estimator: str | None = None,
+    remote: str | None = None,
     dispersion: str | Tabular | None = None,
     mode_via: str = "location",
     axis: int | str = -1,
@@ -109,9 +109,12 @@ def regress(
         X: For responses, a design of shape (n, k) or (..., n, k), with its own intercept.
         data: For a formula, a DataFrame or a dict of columns. Incomplete rows are dropped.
         family: That of the errors: a univariate module's name, or "t" or "normal".
-        estimator: "robust" resists bad rows, and its intervals hold in small samples; it is the
-            one to use. "ml" is maximum likelihood. The default is "ml", with a warning where
-            there are too few rows for that.
+        estimator: The default is "robust", which is least squares unless there are outliers, and
+            whose intervals allow for unequal spread. "ml" is maximum likelihood, which is the
+            default with an option that the first does not take, such as a skew family.
+        remote: What the robust estimator does with rows whose covariates are remote, and which are
+            off the line. By default it sets aside those that are plainly wrong, up to a fifth of
+            all. "drop" sets aside a larger group too, and "keep" fits every row.
         dispersion: A formula such as "~ x", or a design, in which log(scale^2) is linear.
         mode_via: "location" moves a constant shape along the line. "skewness" is the paper's form
             for "jones_faddy" and "azzalini": loc and scale are constant, and the skewness moves.
@@ -142,19 +145,19 @@ def regress(
 
         >>> import twint_jax
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
-        >>> result = twint_jax.regress("y ~ x", data=data, estimator="robust")
+        >>> result = twint_jax.regress("y ~ x", data=data)
         >>> print(result.coef["x"].round(1))
         2.0
     """
     _check_form(family, mode_via, has_dispersion=dispersion is not None)
-    beyond_a_line = {
+    beyond_robust = {
         "dispersion": dispersion,
         "censored": censored,
         "resolution": resolution,
         "truncation": truncation,
+        "optimizer": optimizer,
     }
-    request = Request(family, cov_type, beyond_a_line)
-    chosen = choice.chosen(estimator, request)
+    chosen = choice.chosen(estimator, Request(family, beyond_robust))
     limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else _MAX_COLUMNS
     given = RowArguments(
         weights=weights,
@@ -186,6 +189,7 @@ def regress(
         dtype=dtype,
         devices=devices,
         estimator=chosen,
+        remote=choice.checked_remote(remote, chosen, family),
     )
     task = build_task(model, seen, options)
     check_shared_design(task)
@@ -193,7 +197,7 @@ def regress(
     factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
     warn(
         failures(task, solution, RegressionCauses(factors)),
-        few_rows(task, solution, Robust().obstacle(request)) if estimator is None else "",
+        *about_remote_rows(task, solution),
         lacking,
         seen.complaint,
         time_order.complaint_if_it_matters(seen, cov_type, depends_on_order),

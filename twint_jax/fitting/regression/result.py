@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from twint_jax.fitting.estimators.base import residual_df
-from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inference.laws import at_probabilities
 from twint_jax.fitting.inputs import row_wise
 from twint_jax.fitting.inputs.labels import aligned
@@ -25,7 +25,7 @@ from twint_jax.fitting.regression.with_line import WithLine
 from twint_jax.fitting.results import picking, row_laws, storage
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
 
@@ -49,7 +49,7 @@ class RegressionResult(WithLine):
     Examples:
         >>> import twint_jax
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
-        >>> result = twint_jax.regress("y ~ x", data=data, estimator="robust")
+        >>> result = twint_jax.regress("y ~ x", data=data)
         >>> print(result.predict({"x": [10]})[0].round(), result.robustness_weights[7].round(3))
         20.0 0.0
     """
@@ -79,11 +79,6 @@ class RegressionResult(WithLine):
         member = super()._of(picked)
         member._formulas = self._formulas
         return member
-
-    @property
-    def estimator(self) -> str:
-        """How the estimates were found: "ml", for maximum likelihood, or "robust"."""
-        return estimator_of(self._task).name
 
     @property
     def df_resid(self) -> Values:
@@ -141,7 +136,7 @@ class RegressionResult(WithLine):
         if new is None:
             if sigma is not None:
                 raise ValueError("The fitted rows have their own sigma; leave it out.")
-            return self._fitted_rows()
+            return self._fitted_rows_with_spreads()
         table = self._new_design("design", "new", new, scope)
         designs = {"design": table.values}
         if has_dispersion:
@@ -155,7 +150,7 @@ class RegressionResult(WithLine):
                 "dispersion", of_scale.values, of_scale.index, table.index
             )
         sigmas = self._new_sigma(sigma, table)
-        return self._new_rows(designs, sigmas, table)
+        return self._with_spreads(self._new_rows(designs, sigmas, table))
 
     def _rows_of_line(self, what: str, new: object, scope: Scope) -> RowSet:
         """`_rows`, where only the line is wanted, and so nothing is asked about the noise."""
@@ -247,10 +242,7 @@ class RegressionResult(WithLine):
         return rows.labelled(low, levels), rows.labelled(high, levels)
 
     def _line_reach(self, rows: RowSet, level: float) -> np.ndarray:
-        """Half the width of the line's Wald interval."""
-        critical = intervals.critical_values(self._task, self._solution, level)
-        solution = self._solution._replace(stderr=critical * self._solution.stderr)
-        return self._line.stderr(self._task, solution, rows)
+        return self._line.reach(self._degrees(), self._solution, rows, level)
 
     def _confidence_band(
         self, rows: RowSet, level: float, method: str, draws: int, seed: int
@@ -282,7 +274,7 @@ class RegressionResult(WithLine):
     def _prediction_band(self, rows: RowSet, level: float) -> tuple[RowValues, RowValues]:
         low, high = self._central_interval(rows, level)
         middle = (low + high) / 2
-        widening = intervals.widening(self._task, self._solution, level)
+        widening = intervals.widening(Degrees(self._task, self._solution).of_noise, level)
         of_noise = (high - middle) * row_laws.at_each_row(self._task, widening, rows)[..., 0]
         reach = np.hypot(of_noise, self._line_reach(rows, level))
         return rows.labelled(middle - reach), rows.labelled(middle + reach)
@@ -313,7 +305,7 @@ class RegressionResult(WithLine):
         Returns:
             A `WaldTest`.
         """
-        return hypotheses.wald_test(self._task, self._solution, constraints, values)
+        return hypotheses.wald_test(self._degrees(), self._solution, constraints, values)
 
     def anova(self) -> pd.DataFrame:
         """A Wald test of each of the formula's terms, given all that do not contain it (type II).
@@ -325,4 +317,4 @@ class RegressionResult(WithLine):
         formula = self._formula("design", callers_scope())
         if formula is None:
             raise ValueError("anova tests a formula's terms, and this fit has none; use wald_test.")
-        return hypotheses.anova(self._task, self._solution, formula.terms)
+        return hypotheses.anova(self._degrees(), self._solution, formula.terms)

@@ -8,13 +8,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inference.laws import Law, at_probabilities
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.regression import absent_levels, diagnostics
-from twint_jax.fitting.regression.fitted_block import FittedBlock
+from twint_jax.fitting.regression.fitted_block import FittedBlock, has_local_spread
 from twint_jax.fitting.regression.lines import Line
-from twint_jax.fitting.results import blocks, picking, row_laws
+from twint_jax.fitting.regression.row_degrees import RowDegrees
+from twint_jax.fitting.results import picking, row_laws
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle.models.common.rows import Data, incomplete_rows
@@ -35,7 +38,37 @@ class WithLine(FitResult):
         return self._law_of_rows(self._task, self._solution.values, rows)
 
     def _law(self) -> Law:
-        return self._law_at(self._fitted_rows())
+        return self._law_at(self._fitted_rows_with_spreads())
+
+    def _degrees(self) -> Degrees:
+        is_dependent = (
+            "spread" in self._solution.details and self._task.settings.cov_type != "observed"
+        )
+        if has_local_spread(self._solution) or is_dependent:
+            with contextlib.suppress(ValueError):  # the data or the function may be lost
+                task = self._task_with_line()
+                return RowDegrees(task, self._solution, lambda at: self._block(at).geometry)
+        return super()._degrees()
+
+    def _fitted_rows_with_spreads(self) -> RowSet:
+        if not has_local_spread(self._solution):
+            return self._fitted_rows()
+        rows, spreads = self._by_row(lambda block: block.spreads)
+        return rows.widened(spreads)
+
+    def _with_spreads(self, new: RowSet) -> RowSet:
+        if not has_local_spread(self._solution):
+            return new
+        task = self._task_with_line()
+
+        def of_design(positions: np.ndarray, design: np.ndarray) -> np.ndarray:
+            spreads = np.empty((len(positions), design.shape[1]))
+            for places in blocks.of_rows(task, positions):
+                own = design if len(design) == 1 else design[places]
+                spreads[places] = self._block(positions[places]).spreads_at(own, new.sigma)
+            return spreads
+
+        return new.widened(row_laws.by_row(task, new, of_design))
 
     def _line_at(self, rows: RowSet) -> np.ndarray:
         return self._line.at(self._task, self._solution.values, rows)

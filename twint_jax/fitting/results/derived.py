@@ -12,12 +12,13 @@ from twint_jax.fitting.execution import parameter_functions
 from twint_jax.fitting.execution.parameter_functions import ParameterFunction
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, delta, intervals
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inputs.functions import check_callable
 from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.labelling import Values, labelled
 from twint_jax.fitting.results.portable import from_plain, to_plain
 from twint_jax.mle._arguments import needing_hessian
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 
 
 class _Result(Protocol):
@@ -29,6 +30,8 @@ class _Result(Protocol):
     @functools.cached_property
     def _with_errors(self) -> Solution[np.ndarray]: ...
 
+    def _degrees(self) -> Degrees: ...
+
     def _bootstrapped(
         self, function: Callable[[np.ndarray], np.ndarray], level: float, draws: int, seed: int
     ) -> intervals.Ends: ...
@@ -36,15 +39,16 @@ class _Result(Protocol):
 
 def _by_delta_method(
     result: _Result, function: ParameterFunction, values: np.ndarray
-) -> np.ndarray | None:
-    """The standard errors of the values; or None, if the fit is too large to have a covariance."""
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The values' standard errors and degrees of freedom, unless the fit has no covariance."""
     solution = result._with_errors
     if not solution.correlation.shape[1]:
-        return None
+        return None, None
     slopes = parameter_functions.slopes_at(function, solution.values)
     stderr = delta.stderr_or_zero(result._task, solution)
     propagated = delta.propagated(slopes, stderr, solution.correlation)
-    return np.where(np.isfinite(values), propagated, np.nan)
+    df = result._degrees().of_values(np.arange(len(values)), slopes)
+    return np.where(np.isfinite(values), propagated, np.nan), df
 
 
 class Derived:
@@ -62,7 +66,7 @@ class Derived:
         >>> def decay(x, height, rate):
         ...     return height * jnp.exp(-rate * x)
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
-        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1], estimator="robust")
+        >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
         >>> half_life = result.derive(lambda p: jnp.log(2) / p["coef"]["rate"])
         >>> print(half_life.value.round(2), half_life.stderr.round(2))
         1.36 0.03
@@ -78,7 +82,7 @@ class Derived:
         self._shape = traced.shape
         self._names = traced.names
         self._values = parameter_functions.values_at(traced, estimates)
-        self._known_stderr = _by_delta_method(result, traced, self._values)
+        self._known_stderr, self._df = _by_delta_method(result, traced, self._values)
 
     def __getstate__(self) -> storage.State:
         """The result has the number of the format. A traced function cannot be pickled."""
@@ -88,6 +92,7 @@ class Derived:
             "names": to_plain(self._names),
             "values": self._values,
             "stderr": self._known_stderr,
+            "df": self._df,
         }
 
     def __setstate__(self, state: storage.State) -> None:
@@ -97,6 +102,8 @@ class Derived:
         self._names = from_plain(state["names"])
         self._values = state["values"]
         self._known_stderr = state["stderr"]
+        # Up to format 3, every value of a series had the same.
+        self._df = state["df"] if "df" in state else self._result._degrees().of_noise
 
     def _function_as_it_was(self) -> Callable[[np.ndarray], np.ndarray]:
         if self._traced is None:
@@ -151,7 +158,9 @@ class Derived:
             ends = result._bootstrapped(self._function_as_it_was(), level, draws, seed)
             low, high = np.where(np.isnan(self._values), np.nan, ends)
         else:
-            reach = intervals.critical_values(result._task, result._solution, level) * self._stderr
+            stderr = self._stderr
+            assert self._df is not None
+            reach = intervals.critical_values(self._df, level) * stderr
             low, high = self._values - reach, self._values + reach
         return self._labelled(low, "low"), self._labelled(high, "high")
 

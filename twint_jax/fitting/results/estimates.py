@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
+from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.results import picking, report, storage
 from twint_jax.fitting.results.derived import Derived
 from twint_jax.fitting.results.labelling import (
@@ -22,8 +24,8 @@ from twint_jax.fitting.results.labelling import (
     table_of_estimates,
 )
 from twint_jax.mle._arguments import needing_hessian
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
+from twint_jax.mle.models.common.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,6 +66,9 @@ class Estimates:
         if solving.hessian_on_demand(self._task.model) is None:
             return self._solution
         return solving.with_covariance(self._task_with_data(), self._solution)
+
+    def _degrees(self) -> Degrees:
+        return Degrees(self._task, self._solution)
 
     def _of(self, picked: picking.Picked) -> Self:
         solution = solving.picked(self._solution, picked.positions)
@@ -174,6 +179,17 @@ class Estimates:
     def converged(self) -> Flags:
         """Whether the status is "converged", "gaussian_limit" or "boundary"."""
         return self._per_series(self._has_estimate(), "converged")
+
+    @property
+    def estimator(self) -> Names:
+        """How the estimates were found: "robust", or "ml" for maximum likelihood.
+
+        If the series of a batch differ in that, as short and long ones may, each has its own.
+        """
+        names = np.where(estimator_of(self._task).is_robust(self._solution), "robust", "ml")
+        if len(np.unique(names)) > 1:
+            return self._per_series(names, "estimator")
+        return "robust" if self._task.estimator == "robust" or "robust" in names else "ml"
 
     def _ends(
         self,

@@ -13,8 +13,8 @@ from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.results.causes import Causes, FailedSeries
 from twint_jax.fitting.results.labelling import element_names, series_index
 from twint_jax.fitting.results.warnings import failures
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import MAX_STEPS, TOO_FEW
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.common.user_function import FunctionModel
 
 _NAMES_SHOWN = 8

@@ -15,15 +15,16 @@ from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import intervals
 from twint_jax.fitting.results.labelling import element_names
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
+from twint_jax.mle.models.common.rows import row_weights
+from twint_jax.mle.models.common.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Cell = str | float
 
-_ROBUST_ERRORS = {"sandwich": "sandwich", "cluster": "clustered", "hac": "HAC"}
+_ROBUST_ERRORS = {"sandwich": "sandwich", "hac": "HAC"}
 _HTML_ROWS = 20  # a longer table shows its ends
 _HTML_COLUMNS = 24
 _ELEMENTS_IN_REPR = 6
@@ -123,9 +124,9 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
             held = "absent" if has_estimate and np.isnan(value) else "fixed"
             rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:
-            test = _test(value, stderr, df) if owners[k].is_coefficient else no_test
+            test = _test(value, stderr, df[k]) if owners[k].is_coefficient else no_test
             rows.append([name, value, stderr, *test, ends.low[0, k], ends.high[0, k]])
-    letter = "z" if np.isinf(df) else "t"
+    letter = "z" if np.isinf(df).all() else "t"
     columns = ["coef", "std err", letter, f"P>|{letter}|"] if has_tests else ["estimate", "std err"]
     return ["", *columns, f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"], rows
 
@@ -145,28 +146,40 @@ def _spread_table(findings: Findings) -> list[str]:
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 
 
+def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
+    """For one series."""
+    if task.data.clusters is not None:
+        data = task.one_series(0).data
+        assert data.clusters is not None
+        count = len(np.unique(data.clusters[row_weights(data, task.model.event_rank) > 0]))
+        return f"clustered errors, {count:,} {'cluster' if count == 1 else 'clusters'}"
+    if task.settings.cov_type != "observed":
+        return f"{_ROBUST_ERRORS[task.settings.cov_type]} errors"
+    df = estimator_of(task).degrees_of_freedom(task, solution)[0, -1]
+    if np.isfinite(df):
+        return f"{df:.10g} residual degrees of freedom"
+    return f"{'observed' if solution.correlation.size else 'expected'}-information errors"
+
+
 def _heading(findings: Findings) -> list[str]:
     task, solution, criteria, _, measures = findings
-    title = f"{task.model.family} {task.model.title}"
+    estimator = estimator_of(task)
+    is_robust = task.count > 0 and estimator.is_robust(solution).all()
+    title = f"{task.model.family} {'robust ' if is_robust else ''}{task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
     set_aside = sum(map(len, solution.details.get("set_aside", ())))
-    screen = estimator_of(task).remarks(task, solution)
+    screen = estimator.remarks(task, solution)
     if task.count != 1:
         tallied = f"{title} of {task.count} series: {tally(solution.status)}"
         return [tallied, *screen, *_left_out(task)]
     (nobs,) = solution.nobs
     dropped = 0 if task.data.weights is not None else task.length - int(nobs) - set_aside
     note = f" ({dropped} incomplete dropped)" if dropped else ""
-    information = "observed" if solution.correlation.size else "expected"
-    errors = _ROBUST_ERRORS.get(task.settings.cov_type, f"{information}-information") + " errors"
-    (df,) = estimator_of(task).degrees_of_freedom(task, solution)
-    if not np.isinf(df):
-        errors = f"{df:.10g} residual degrees of freedom"
     return [
         f"{title}: {STATUSES[solution.status[0]]}, {nobs:.10g} observations{note}",
         f"log-likelihood {solution.loglik[0]:.3f}, AIC {criteria.aic[0]:.3f}, "
-        f"BIC {criteria.bic[0]:.3f}, {errors}",
+        f"BIC {criteria.bic[0]:.3f}, {_kind_of_errors(task, solution)}",
         *(f"{name} {value:.4f}" for name, (value,) in measures.items() if not np.isnan(value)),
         *screen,
         *_left_out(task),

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import limits
+from twint_jax.fitting.execution import blocks, limits
+from twint_jax.fitting.execution.blocks import OfBlock
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.family_functions import evaluate_standard
 from twint_jax.fitting.execution.task import Task
@@ -17,8 +18,6 @@ from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
-from twint_jax.fitting.results import blocks
-from twint_jax.fitting.results.blocks import OfBlock
 from twint_jax.fitting.results.labelling import RowValues
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.abilities import HasRowLaws
@@ -39,6 +38,10 @@ class RowSet(NamedTuple):
     is_unknown: np.ndarray | None = (
         None  # for each series and row: its category is not in that series
     )
+
+    def widened(self, factors: np.ndarray) -> RowSet:
+        """The rows, with these factors on their scales."""
+        return self._replace(sigma=factors if self.sigma is None else factors * self.sigma)
 
     def labelled(self, values: np.ndarray, levels: np.ndarray | None = None) -> RowValues:
         """`values` has the rows last, or before an axis of `levels`."""

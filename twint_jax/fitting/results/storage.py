@@ -17,10 +17,11 @@ from twint_jax.fitting.inputs.named_axes import Coordinate
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.fitting.results.portable import from_plain, to_plain
-from twint_jax.mle._solve import Settings, Solution
+from twint_jax.mle._solve import Settings
 from twint_jax.mle.core.status import STATUSES
 from twint_jax.mle.models.common.model import MODELS, Model
 from twint_jax.mle.models.common.rows import Data, Measurement, Series
+from twint_jax.mle.models.common.solution import Solution
 
 State: TypeAlias = dict[str, Any]
 
@@ -64,6 +65,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "kind": task.model.kind,
         "model": _stored_fields(task.model),
         "estimator": task.estimator,
+        "remote": task.remote,
         "cov_type": task.settings.cov_type,
         "lags": task.settings.lags,
         "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
@@ -117,6 +119,7 @@ def _from_format_3(state: State) -> State:
     is_robust = state["kind"].startswith("robust")
     return state | {
         "estimator": "robust" if is_robust else "ml",
+        "remote": None,
         "solution": solution | {"details": {"set_aside": set_aside} if is_robust else {}},
     }
 
@@ -144,6 +147,7 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         dtype=np.dtype(state["dtype"]),
         parts=state["parts"] and Parts(**state["parts"]),
         estimator=state["estimator"],
+        remote=state["remote"],
     )
     solution = Solution(**state["solution"])
     codes = np.array([STATUSES.index(name) for name in state["statuses"]], np.int8)

@@ -8,8 +8,8 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results import report
 from twint_jax.fitting.results.causes import Causes, FailedSeries
 from twint_jax.fitting.results.labelling import series_index
-from twint_jax.mle._solve import Solution
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
+from twint_jax.mle.models.common.solution import Solution
 
 WEIGHTS_ARE_COUNTS = (
     "weights count observations, so their sum must exceed the number of free parameters; "

@@ -13,7 +13,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.execution.tracing import with_function
 from twint_jax.fitting.results import function_warnings, picking, storage
 from twint_jax.fitting.results.estimates import Estimates
-from twint_jax.mle._solve import Solution
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.common.user_function import FunctionModel
 
 _CHANGED = (

@@ -9,7 +9,7 @@ from jax import Array
 
 from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.families.base import LEAST_DF, BodyFrame
-from twint_jax.mle.families.tuned import ClippedZ, Innovation, Penalised
+from twint_jax.mle.families.tuned import ClippedZ, Discounting, Innovation
 from twint_jax.mle.families.twint import MULTIMODAL_DF
 from twint_jax.special._arrays import Scalar, by_precision
 from twint_jax.special._elementary import horner, positive_log
@@ -56,7 +56,7 @@ def _scaled_log(z: ClippedZ, inverse_df: Jet) -> Jet:
     ).at(z=z.clipped, inverse_df=inverse_df)
 
 
-class Student(Innovation, Penalised):
+class Student(Innovation, Discounting):
     searched: ClassVar = {"df": (LEAST_DF, math.inf)}
     mode_is_loc = True
     converges_quadratically = True
@@ -79,10 +79,9 @@ class Student(Innovation, Penalised):
         (inverse_df,) = coordinates
         return jnp.zeros_like(inverse_df), 1 / jnp.sqrt(1 - 2 * inverse_df)
 
-    def tail_penalty(self, coordinates: Array) -> Array:
-        # The same data give a t the larger df, so its penalty needs a factor to match the twin-t's.
+    def discount(self, z: Array, coordinates: Array) -> Array:
         (inverse_df,) = coordinates
-        return 2.5 * inverse_df
+        return 1 / (1 + inverse_df * z * z)
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         # The same data give a t the larger df, and the more so the lighter the tails are.

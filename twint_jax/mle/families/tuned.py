@@ -121,9 +121,12 @@ class Innovation(Tuned):
         """The mean and standard deviation of z, smooth up to any light-tailed limit."""
 
 
-class Penalised(Tuned):
-    """A symmetric family for which the robust estimator has been calibrated."""
+class Discounting(Tuned):
+    """A symmetric family for which the robust estimator has been calibrated.
+
+    It has one shape or none, whose coordinate is 0 for the normal.
+    """
 
     @abstractmethod
-    def tail_penalty(self, coordinates: Array) -> Array:
-        """The log-likelihood by which these tails must beat the normal's. It is about 1 / df."""
+    def discount(self, z: Array, coordinates: Array) -> Array:
+        """A row's pull on its location, as a share of what a normal body would give it."""

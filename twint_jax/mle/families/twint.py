@@ -11,7 +11,7 @@ from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.core.sums import computed_once, fused_sums
 from twint_jax.mle.families import radial
 from twint_jax.mle.families.base import LEAST_DF, LOCATION, LOG_SCALE, BodyFrame, Parametrisation
-from twint_jax.mle.families.tuned import ClippedZ, Innovation, Penalised
+from twint_jax.mle.families.tuned import ClippedZ, Discounting, Innovation
 from twint_jax.special._arrays import Scalar
 from twint_jax.special._elementary import LOG2, positive_log
 from twint_jax.stats._formulas import twint
@@ -89,7 +89,7 @@ def summed_log_kernel(sums: Terms, log_scale: Jet, u: Jet) -> Jet:
     ).at(loc=Jet.variable(LOCATION, jnp.zeros_like(inverse_scale)), scale=log_scale, u=u)
 
 
-class Twin(radial.Radial, Innovation, Penalised):
+class Twin(radial.Radial, Innovation, Discounting):
     """The first coordinate is the tail's."""
 
     searched: ClassVar = {"df": (LEAST_DF, math.inf)}
@@ -118,10 +118,9 @@ class Twin(radial.Radial, Innovation, Penalised):
     def mean_and_deviation(self, coordinates: Array) -> tuple[Array, Array]:
         return jnp.zeros((), coordinates.dtype), jnp.sqrt(self.absolute_moment(2, coordinates))
 
-    def tail_penalty(self, coordinates: Array) -> Array:
-        # It is near 0.7 / df, which itself would have an infinite slope at the normal limit.
-        square = self.heaviness(coordinates[0]).square
-        return square + jnp.log1p(100 * square) / 10
+    def discount(self, z: Array, coordinates: Array) -> Array:
+        alpha = 2 * self.heaviness(coordinates[0]).value
+        return 1 / jnp.hypot(1, alpha * z * z / 2)
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [df]

@@ -1,7 +1,7 @@
 """The middle of a sandwich, for rows that are not independent.
 
-Each function takes a column of weighted scores for each row, and returns the sums of them whose
-outer products make up that middle.
+A `by_` function takes a column of weighted scores for each row, and returns the sums of them whose
+outer products make up that middle. A `within_` one gives each row the sum of those that go with it.
 """
 
 from typing import NamedTuple
@@ -16,10 +16,15 @@ class Sums(NamedTuple):
     factor: Array | float  # on every outer product
 
 
+def _numbered(clusters: Array) -> Array:
+    _, codes = jnp.unique(jnp.nan_to_num(clusters), return_inverse=True, size=len(clusters))
+    return codes
+
+
 def by_cluster(scores: Array, weights: Array, clusters: Array) -> Sums:
     """Each cluster's sum, with the usual factor G / (G - 1), which is NaN for one cluster."""
     length = len(clusters)
-    _, codes = jnp.unique(jnp.nan_to_num(clusters), return_inverse=True, size=length)
+    codes = _numbered(clusters)
     count = jnp.sum(jax.ops.segment_sum(weights, codes, length) > 0).astype(weights.dtype)
     totals = jax.ops.segment_sum(scores.T, codes, length).T
     return Sums(totals, factor=jnp.where(count > 1, count / (count - 1), jnp.nan))
@@ -30,3 +35,16 @@ def by_lags(scores: Array, lags: int) -> Sums:
     span = lags + 1
     running = jnp.cumsum(jnp.pad(scores, ((0, 0), (span, lags))), axis=1)
     return Sums(running[:, span:] - running[:, :-span], factor=1 / span)
+
+
+def within_clusters(values: Array, clusters: Array) -> Array:
+    """For each row, the sum over its own cluster."""
+    codes = _numbered(clusters)
+    return jax.ops.segment_sum(values.T, codes, len(codes))[codes].T
+
+
+def within_lags(values: Array, lags: int) -> Array:
+    """For each row, the sum over its neighbours with Bartlett's weights: a moving sum, twice."""
+    once, factor = by_lags(values, lags)
+    twice, _ = by_lags(once, lags)
+    return factor * twice[:, lags : lags + values.shape[1]]

@@ -1,1 +1,4 @@
-"""Rows that are remote in a design: how they are found, tested, and kept from capturing a fit."""
+"""Rows that are remote in the covariates: how they are found, and whether they are set aside.
+
+This runs in NumPy. Arrays have the series on their first axis, and their rows on their last.
+"""

@@ -1,140 +1,151 @@
-"""The rows that the robust estimator sets aside: remote in the covariates, and off the line.
+"""Sets aside the remote rows that are wrong, and fits their series again.
 
-The likelihood discounts any other outlier itself. These it cannot, since a few of them can hold the
-line at a higher peak than the rest have. So each remote row is tested against a line that only the
-`bulk` has a say in. The bulk is chosen without y, which keeps those tests honest in small samples.
+The noise's tails discount any other outlier. These they cannot, since a few of them can hold the
+line so firmly that the good rows look like the outliers.
 
-This runs in NumPy, before the fit, on arrays that are laid out as in `resistant_designs`.
+A series' solution gains three details, each of which is empty for most:
+
+- "set_aside", the rows that its fit leaves out;
+- "disputed", the rows of a group that disagrees with the rest but is too large to set aside;
+- "without_disputed", the coefficients that leaving those out would give.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import special
 
-from twint_jax.fitting.estimators.screen import bulk
-from twint_jax.fitting.estimators.screen.prediction_tests import (
-    FARTHEST_RESPONSE,
-    Predictions,
-    Regressions,
-    after_readmission,
-    least_squares,
-    predictions,
-)
-from twint_jax.fitting.estimators.screen.resistant_designs import (
-    ResistantDesign,
-    deviation_of,
-    median_of,
-    resistant_design,
-    smallest,
-)
-from twint_jax.fitting.execution import chunks
-from twint_jax.fitting.execution.task import Task, no_rows
-from twint_jax.mle.models.common.rows import row_weights
+from twint_jax.fitting.estimators.screen.odds import log_odds
+from twint_jax.fitting.estimators.screen.suspects import LEAST_DF_LEFT, Suspects, suspects_in
+from twint_jax.fitting.estimators.screen.tables import Table
+from twint_jax.fitting.execution import blocks, solving
+from twint_jax.fitting.execution.task import Task, no_rows, row_mask
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, TOO_FEW
+from twint_jax.mle.models.common.solution import Solution
 
-_NUMBERS_AT_ONCE = 2**16
+DETAILS = ("set_aside", "disputed", "without_disputed")
 
-_LEAST_DF = 3  # that trimming or setting aside must leave, so that there is still an estimate
-_ONE_TRIMMED_IN = 3
-_TRIMMING_STEPS = 3
-
-# Levels of two-sided tests, which benchmarks/robust.py checks. Those for a set of rows are shared
-# among them, as Bonferroni's are.
-_OUTLIER_IN_BULK = 0.05  # for the whole bulk
-_SUSPECT = 0.02  # for one remote row, against the bulk
-_PROOF = (0.05, 0.003)  # for all remote rows: against the bulk, and then against all but suspects
-_COMPANION = 0.01  # for one suspect, once another has been proved bad
-_PATTERN = 0.001  # for whether remote rows are off the line more often than the bulk's are
-_FAR = 0.01  # for a row of such a pattern, whose noise may otherwise just grow towards the edge
-
-_LEAST_LEVERAGE = 0.2  # a lone row with less cannot hold the line, so the likelihood may judge it
+_ONE_IN = 5  # rows, at most, are set aside unless the user asks for more
+_SEPARATION_OF_A_LARGE_GROUP = 0.8  # cutting a uniform covariate in two gives 0.75
+_MOST_PASSES = 4  # each may show a fault that the last one hid
 
 
-def _regressions(task: Task, positions: np.ndarray) -> tuple[ResistantDesign, Regressions]:
-    """Held coefficients are taken out of y, and there is always a constant."""
-    data, fixed, *_ = task.take(positions)
-    held = task.model.layout.unflatten(fixed)["coef"]
-    y = data.y - (data.covariates["design"] @ np.nan_to_num(held)[..., None])[..., 0]
-    y = np.broadcast_to(y, (len(positions), y.shape[1]))
-    is_used = (row_weights(data) > 0) & np.isfinite(y)
-    if np.all(is_used == is_used[0]):  # so that a shared design is studied once
-        is_used = is_used[:1]
-    design = resistant_design(data.covariates["design"] * np.isnan(held)[:, None], is_used)
+class _Case(NamedTuple):
+    """The suspects of one series."""
 
-    y = np.where(design.is_used, y, np.nan)
-    y = y - median_of(y)
-    deviation = deviation_of(y)
-    y = y / np.where(np.isinf(deviation), 1, deviation)
-    y = np.nan_to_num(y).clip(-FARTHEST_RESPONSE, FARTHEST_RESPONSE)
-    if data.measurement.sigma is None:
-        return design, Regressions(design.columns, y)
-    sigma = np.where(design.is_used, data.measurement.sigma, np.nan)
-    precision = np.nan_to_num(median_of(sigma) / sigma)
-    return design, Regressions(design.columns * precision[:, None], y * precision)
+    position: int
+    rows: tuple[int, ...]
+    separation: float
 
 
-def _against_bulk(regressions: Regressions, is_bulk: np.ndarray) -> Predictions:
-    """The bulk's line is found by trimmed squares, since it may have outliers of its own."""
-    count = is_bulk.sum(axis=1)
-    spare = np.maximum(count - regressions.columns.shape[1] - _LEAST_DF, 0)
-    kept = is_bulk
-    for _ in range(_TRIMMING_STEPS):
-        distances = np.where(is_bulk, np.abs(least_squares(regressions, kept).residuals), np.inf)
-        kept = smallest(distances, count - spare // _ONE_TRIMMED_IN) & is_bulk
-    level = _OUTLIER_IN_BULK / count[:, None]
-    return after_readmission(regressions, kept, is_bulk, level, are_trimmed=True)
+def _without(subset: Task, rows: np.ndarray) -> Task:
+    """A task with one batch axis, in which each series' tuple of rows is missing."""
+    y = np.where(row_mask(rows, subset.length), np.nan, subset.data.y)
+    return subset.with_series(subset.series._replace(data=subset.data._replace(y=y)))
 
 
-def _is_a_pattern(is_off: np.ndarray, is_bulk: np.ndarray, is_remote: np.ndarray) -> np.ndarray:
-    """Whether more remote rows are off the line than the noise's own tails explain.
-
-    If not, setting them all aside would only make the tails of a long series look lighter.
-    """
-
-    def count(rows: np.ndarray) -> np.ndarray:
-        return rows.sum(axis=1, keepdims=True)
-
-    rate = (count(is_off & is_bulk) + 1) / (count(is_bulk) + 2)  # Laplace's rule of succession
-    return special.bdtrc(count(is_off & is_remote) - 1, count(is_remote), rate) < _PATTERN
+def _table(task: Task, positions: np.ndarray, set_aside: np.ndarray) -> Table:
+    table = Table.of(task, positions)
+    is_aside = row_mask(set_aside[positions], table.counts.shape[1])
+    return table._replace(counts=table.counts * ~is_aside)
 
 
-def _are_bad(design: ResistantDesign, regressions: Regressions) -> np.ndarray:
-    is_used = design.is_used
-    is_bulk = bulk.rows_of_bulk(design)
-    is_remote = is_used & ~is_bulk
-    first = _against_bulk(regressions, is_bulk)
-    is_harmless = is_remote & (first.leverages < _LEAST_LEVERAGE) & ~first.fail(_SUSPECT)
-    first = predictions(regressions, first.kept | is_harmless, peers=is_bulk | is_harmless)
-    is_suspect = is_remote & first.fail(_SUSPECT)
-    if not is_suspect.any():
-        return is_suspect
+def _cases(task: Task, positions: np.ndarray, set_aside: np.ndarray) -> list[_Case]:
+    cases: list[_Case] = []
 
-    # The remote rows that lie on the line sharpen the test of the others.
-    others = is_used & ~is_suspect
-    second = predictions(regressions, (first.kept | is_remote) & others, peers=others)
-    remote_count = np.maximum(is_remote.sum(axis=1, keepdims=True), 1)
-    first_level, second_level = (level / remote_count for level in _PROOF)
-    is_proved = is_suspect & first.fail(first_level) & second.fail(second_level)
-    is_off = second.fail(_COMPANION)
-    count = second.kept.sum(axis=1, keepdims=True)
-    rank = count - second.df
-    is_far = count * second.leverages > special.chdtri(rank, _FAR)
-    pulls_with_others = is_far & _is_a_pattern(is_off, is_bulk, is_remote)
-    matters = pulls_with_others | (second.leverages > _LEAST_LEVERAGE)
-    is_bad = is_suspect & is_off & matters & np.any(is_proved & matters, axis=1, keepdims=True)
-    left = np.sum(is_used & ~is_bad, axis=1, keepdims=True)
-    return is_bad & (left >= rank + _LEAST_DF)
+    def examine(block: np.ndarray) -> None:
+        table = _table(task, block, set_aside)
+        for found in suspects_in(table, task.model.holds_function):
+            for series, rows, separation in zip(*found):
+                rows = tuple(np.flatnonzero(rows).tolist())
+                cases.append(_Case(int(block[series]), rows, float(separation)))
+
+    blocks.for_each(task, examine, positions=positions)
+    return sorted(cases)
 
 
-def bad_remote_rows(task: Task) -> np.ndarray:
-    """For each series, a tuple of the rows to set aside."""
-    rows = no_rows(task.count)
+class _Verdicts(NamedTuple):
+    """One for each of some cases."""
 
-    def screen(positions: np.ndarray) -> None:
-        with np.errstate(all="ignore"):
-            is_bad = _are_bad(*_regressions(task, positions))
-        for place in np.flatnonzero(is_bad.any(axis=1)):
-            rows[positions[place]] = tuple(np.flatnonzero(is_bad[place]).tolist())
+    refit: Solution[np.ndarray]  # without the suspects
+    log_odds: np.ndarray
+    is_large: np.ndarray
 
-    if task.length:
-        rows_at_once = _NUMBERS_AT_ONCE // task.model.layout.size
-        chunks.side_by_side(screen, list(task.in_batches(np.arange(task.count), rows_at_once)))
-    return rows
+
+def _tried(task: Task, solution: Solution[np.ndarray], cases: list[_Case]) -> _Verdicts:
+    positions = np.array([case.position for case in cases])
+    set_aside = solution.details["set_aside"]
+    rows = no_rows(len(cases))
+    for k, case in enumerate(cases):
+        rows[k] = case.rows
+    refit = solving.run(_without(task.subset(positions), set_aside[positions] + rows))
+
+    table = _table(task, positions, set_aside)
+    suspects = Suspects(
+        series=positions,
+        rows=row_mask(rows, table.counts.shape[1]),
+        separation=np.array([case.separation for case in cases]),
+    )
+    has_estimate = solution.status[positions] <= LAST_WITH_ESTIMATE
+    score_with = np.where(has_estimate, solution.details["score"][positions, 0], -np.inf)
+    layout = task.model.layout
+    scale = layout.unflatten(refit.values)["scale"]
+    with np.errstate(all="ignore"):
+        gain = refit.details["score"][:, 0] - score_with
+        odds = log_odds(table, suspects, gain, scale, task.model.holds_function)
+
+    coefficients = task.free()[positions, layout.place("coef")].sum(axis=1)
+    is_usable = (refit.status <= LAST_WITH_ESTIMATE) & (refit.nobs >= coefficients + LEAST_DF_LEFT)
+    whole = Table.of(task, positions).counts.sum(axis=1)
+    is_large = _ONE_IN * (whole - refit.nobs) > whole * (1 + 1e-12)
+    return _Verdicts(refit, np.where(is_usable, odds, np.nan), is_large)
+
+
+def _one_pass(task: Task, solution: Solution[np.ndarray], positions: np.ndarray) -> np.ndarray:
+    """Acts on the likeliest fault in each of these series. It returns those that lost rows."""
+    details = solution.details
+    before = details["set_aside"].copy()
+    as_it_was = solution._replace(
+        status=solution.status.copy(),
+        details={"set_aside": before, "score": details["score"].copy()},
+    )
+    of_fit = solution._replace(details={k: v for k, v in details.items() if k not in DETAILS})
+    best_odds: dict[int, float] = {}
+
+    cases = _cases(task, positions, before)
+    for places in solving.batches_to_copy(task, np.array([case.position for case in cases], int)):
+        batch = [cases[k] for k in places]
+        refit, odds, is_large = _tried(task, as_it_was, batch)
+        for k in np.flatnonzero(~np.isnan(odds)).tolist():
+            position, rows, separation = batch[k]
+            is_disputed = is_large[k] and separation > _SEPARATION_OF_A_LARGE_GROUP
+            is_unwanted = is_disputed and task.remote == "drop"
+            is_wrong = is_unwanted or (odds[k] > 0 and not is_large[k])
+            if is_wrong and odds[k] > best_odds.get(position, -np.inf):
+                best_odds[position] = odds[k]
+                solving.overwrite(of_fit, np.array(position), solving.picked(refit, k))
+                details["set_aside"][position] = tuple(sorted(before[position] + rows))
+            elif is_disputed:
+                coef = task.model.layout.unflatten(refit.values[k])["coef"]
+                details["disputed"][position] = rows
+                details["without_disputed"][position] = tuple(coef.tolist())
+
+    changed = np.array(sorted(best_odds), int)
+    for detail in ("disputed", "without_disputed"):  # which the next pass will judge afresh
+        details[detail][changed] = no_rows(len(changed))
+    return changed
+
+
+def screened(task: Task, solution: Solution[np.ndarray]) -> Solution[np.ndarray]:
+    """`solution` is that of all the rows, and is overwritten."""
+    details = solution.details | {name: no_rows(task.count) for name in DETAILS}
+    solution = solution._replace(details=details)
+    if task.remote == "keep":
+        return solution
+    # A line cannot mend a value that is not finite, but a curve may overflow at a mistyped x.
+    may_be_mended = (solution.status != TOO_FEW) & (
+        task.model.holds_function | (solution.status <= LAST_WITH_ESTIMATE)
+    )
+    positions = np.flatnonzero(may_be_mended)
+    for _ in range(_MOST_PASSES):
+        positions = _one_pass(task, solution, positions)
+    return solution

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from jax import Array
 
-from twint_jax.mle.core.parameters import Parameters
+from twint_jax.mle.core.parameters import SCALE, Parameters
 from twint_jax.mle.models.common.likelihood import Likelihood
-from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.model import Model, Problem
+from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.optimize.objective import Peak
 
 
@@ -47,6 +49,19 @@ class HasDesigns(Model):
     @abstractmethod
     def reads_start_weights(self) -> bool:
         """Whether remote rows of its design can capture its search; see `Data.start_weights`."""
+
+
+class SolvesItself(Model):
+    """A model whose estimates are not at a likelihood's peak, so that the search cannot serve."""
+
+    @abstractmethod
+    def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
+        """That of one series, in the units of the problem."""
+
+    def fewest_rows(self, is_free: np.ndarray) -> int:
+        """The noise gets what rows the coefficients leave, even if that is only one."""
+        is_noise = [owner.is_shape or owner is SCALE for owner in self.layout.owners()]
+        return int(np.sum(is_free & ~np.array(is_noise))) + 1
 
 
 class DefersCovariance(Model):

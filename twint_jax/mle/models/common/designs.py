@@ -170,6 +170,33 @@ def resistant_line(y: Array, weights: Array, basis: Basis, free: Array) -> Array
     return unit * fori_loop(_RESISTANT_ROUNDS, refit, flat).line
 
 
+class ResistantFit(NamedTuple):
+    """A resistant line, which becomes the origin."""
+
+    basis: Basis
+    coef: Array
+    fitted: Array
+    residual: Array
+    rounding: Array  # of each residual
+
+
+def resistant_fit(y: Array, design: Array, held_coef: Array, weights: Array) -> ResistantFit:
+    free = jnp.isnan(held_coef)
+    given = jnp.where(free, 0, held_coef)
+    basis = orthonormalise(design, weights, free)
+    known = dot(design, given)
+    rest = y - known
+    coordinates = resistant_line(rest, weights, basis, free)
+    fitted = dot(basis.columns, coordinates)
+    coef = given + dot(basis.transform, coordinates)
+    # From the orthogonalisation, and from the terms of design @ coef in the user's own y.
+    sizes = 32 * jnp.abs(fitted) + 2 * dot(jnp.abs(design), jnp.abs(coef))
+    rounding = jnp.finfo(y.dtype).eps * sizes
+    return ResistantFit(
+        basis, coef, fitted=known + fitted, residual=rest - fitted, rounding=rounding
+    )
+
+
 def misfit_without_worst_row(y: Array, weights: Array, basis: Basis) -> Array:
     """The mean absolute residual of least squares, once its most influential row is left out.
 

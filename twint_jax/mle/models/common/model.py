@@ -92,6 +92,10 @@ class Model(ABC):
         """Whether its fit may factor a matrix, or solve with a factor."""
         return self.layout.size > LARGEST_ELIMINATION
 
+    def fewest_rows(self, is_free: np.ndarray) -> int:
+        """Those that a fit needs, if these elements of the flat vector are free."""
+        return int(is_free.sum()) + 1
+
     def holding(self, names: Collection[str], series: Series[np.ndarray] | None = None) -> Self:
         """The model in coordinates that let these parameters be held, in these series."""
         return self

@@ -9,7 +9,7 @@ from jax import Array
 
 from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.core.status import DEGENERATE, first_status
-from twint_jax.mle.families.base import LOCATION, BodyFrame, Parametrisation
+from twint_jax.mle.families.base import BodyFrame, Parametrisation
 from twint_jax.mle.models.common.location_scale import LocationScaleLikelihood
 from twint_jax.mle.models.common.measured import Measured
 from twint_jax.mle.models.common.probabilities import Law
@@ -22,8 +22,6 @@ from twint_jax.special._arrays import by_precision
 
 HOPELESS_DEVIATION = 1e4  # in spreads; a run from least squares would not come back from there
 HARMLESS_DISTANCE = 1e3  # a row of weight 0 is kept, for its derivative, only if it is this near
-
-_NEAR_THE_MODE = 1e-6  # scales
 
 # A normal's log(deviation / mean deviation) is 0.226, and its mean deviation / deviation is 0.80.
 _NORMAL_LOG_RATIO = 0.227
@@ -118,16 +116,6 @@ class UnivariateLikelihood(LocationScaleLikelihood):
             return family.row_derivatives(self.y - location, log_scale, point.shapes, smoothing)
         law = Law(family, log_scale, point.shapes)
         return self.measured.row_derivatives(law, self.y, location, smoothing)
-
-    def _robustness_weights(self, point: PlacedShapes) -> Array:
-        """Each row's pull on its location over its residual, as a share of that at the mode."""
-        location, log_scale = self.row_placement(point)
-        near = _NEAR_THE_MODE * jnp.exp(log_scale)
-        residuals = jnp.append(self.y - location, near)
-        residuals = jnp.where(jnp.abs(residuals) < near, near, residuals)
-        rows = self.family.row_derivatives(residuals, log_scale, point.shapes, jnp.zeros_like(near))
-        ratios = rows.slope(LOCATION) / residuals
-        return ratios[:-1] / ratios[-1]
 
     def log_width_in(self, frame: BodyFrame) -> Array:
         """By how much the scale coordinates exceed those of the scale of x."""

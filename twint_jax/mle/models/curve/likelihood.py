@@ -28,7 +28,7 @@ from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.common.starts import PlacedShapes, Placement, StartList
 from twint_jax.mle.models.common.units import Units
 from twint_jax.mle.models.curve.first_curves import FINAL_GAIN, MOST_STEPS, barely_differ
-from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square
+from twint_jax.mle.models.curve.sample import Sample, Tangent
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (
     Box,
@@ -44,8 +44,6 @@ from twint_jax.mle.optimize.objective import (
 )
 from twint_jax.special._arrays import by_precision
 
-_PLAIN_CORRELATION = 2.5  # standard errors; chance gives as much to 0.6% of series
-_LOG_NOISE_RANGE = 2.3  # tenfold, so that neither an exact row nor an outlier makes a correlation
 FEW_ROWS = 50  # with fewer, a second peak is common enough to try every start
 
 
@@ -196,32 +194,6 @@ class CurveLikelihood(univariate.UnivariateLikelihood):
         on_edge = super().parameters_on_edge(point)
         (scale_varies,) = unflatten(self.interior(point), point).scale
         return on_edge | {"coef": on_edge["coef"] | self.has_no_error, "scale": ~scale_varies}
-
-    def details(self, point: PlacedShapes) -> dict[str, Array]:
-        return {"information_lost": self._information_lost(point)[None]}
-
-    def _information_lost(self, point: PlacedShapes) -> Array:
-        """The leverage of the discounted rows, if residuals plainly grow with the curve.
-
-        That is the mark of counts, or of a constant relative error. The axes must be those of
-        `for_errors`, on which a row's leverage is its share of the squared slopes.
-        """
-        if self.family.is_least_squares:  # which discounts no row
-            return jnp.zeros_like(self.rows.nobs)
-        share = self.rows.weights / self.rows.nobs
-        discount = jnp.clip(1 - self._robustness_weights(point), 0, 1)
-        leverage = share * sum(column * column for column in self._tangent(point).columns)
-        lost = jnp.sum(leverage * discount) / jnp.sum(leverage)
-
-        def standard_scores(values: Array) -> Array:
-            centred = values - jnp.sum(share * values)
-            return centred / root_mean_square(centred, share)
-
-        height = jnp.sqrt(jnp.abs(self.at_origin))  # as a count's deviation grows
-        logs = jnp.log(jnp.abs(self.y) + jnp.exp(point.scale[0]) / 100)
-        noise = jnp.clip(logs - jnp.sum(share * logs), -_LOG_NOISE_RANGE, _LOG_NOISE_RANGE)
-        correlation = jnp.sum(share * standard_scores(height) * standard_scores(noise))
-        return jnp.where(correlation * jnp.sqrt(self.rows.nobs) > _PLAIN_CORRELATION, lost, 0)
 
     def for_errors(self, peak: Peak[PlacedShapes]) -> tuple[Self, Peak[PlacedShapes]]:
         """The new axes are orthonormal at the peak, and leave out what the data cannot see.

@@ -15,12 +15,12 @@ from jax import Array
 from twint_jax.mle.core.parameters import SCALE, Bounded, Parameter, Parameters
 from twint_jax.mle.core.status import BOUNDARY, CONVERGED, NON_FINITE, first_status
 from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.families.base import Parametrisation
 from twint_jax.mle.models.common import univariate
 from twint_jax.mle.models.common.abilities import HasRowLaws, RowLaw
 from twint_jax.mle.models.common.designs import (
     Basis,
     coordinates_under,
-    held_at_origin,
     orthonormalise,
 )
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
@@ -30,7 +30,7 @@ from twint_jax.mle.models.common.standardise import summarise, typical_size
 from twint_jax.mle.models.common.starts import Placement
 from twint_jax.mle.models.common.user_function import FunctionModel, Question
 from twint_jax.mle.models.curve.exact_curves import exact_curve, precision_of
-from twint_jax.mle.models.curve.first_curves import first_curves
+from twint_jax.mle.models.curve.first_curves import FirstCurves, first_curves
 from twint_jax.mle.models.curve.likelihood import FEW_ROWS, Axes, CurveLikelihood
 from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square, tangent_of
 from twint_jax.mle.optimize.linalg import dot
@@ -81,6 +81,19 @@ def _tangent_plane(sample: Sample, origin: Array, spread: Array) -> _Plane:
     )
 
 
+class Groundwork(NamedTuple):
+    """What any estimator of a curve starts from."""
+
+    rows: Rows
+    sigma: Array
+    sample: Sample
+    first: FirstCurves
+    origin: Array  # the resistant curve's coefficients, or the exact one's
+    spread: Array  # the unit of the residuals
+    is_exact: Array
+    defect: Array  # of data that cannot give even an exact curve
+
+
 @dataclass(frozen=True)
 class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
     """The one covariate is "design", which has a column for each predictor."""
@@ -93,7 +106,6 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
 
     title = "curve"
     reads_measurement = True
-    likelihood_class: ClassVar[type[CurveLikelihood]] = CurveLikelihood
     usual_patience: ClassVar[Patience] = _LIKELIHOOD_PATIENCE
 
     def parameters(self) -> Sequence[Parameter]:
@@ -111,10 +123,6 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
             exact_length=self.rows,
             keeps_lengths_apart=self.is_spoilt_by_padding,
         )
-
-    @property
-    def detail_sizes(self) -> dict[str, int]:
-        return {"information_lost": 1}
 
     def law_of_rows(
         self, estimates: Mapping[str, np.ndarray], lines: Mapping[str, np.ndarray]
@@ -207,10 +215,9 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         """The likelihood's unit, given the spread of the first curve's residuals."""
         return spread
 
-    def likelihood(self, problem: Problem) -> CurveLikelihood:
+    def _groundwork(self, problem: Problem, family: Parametrisation) -> Groundwork:
         data, fixed, given, bounds, _ = problem
         assert given is not None and bounds is not None
-        family = self.parametrisation(fixed)
         rows = read_rows(data)
         counts = rows.weights > 0
         sigma = data.measurement.sigma
@@ -221,10 +228,9 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         start = jnp.where(free, given["coef"], fixed["coef"])
         start_curve = sample.tangent(start).values
         at_start = first_status((~jnp.all(jnp.isfinite(sample.y - start_curve)), NON_FINITE))
-        defect = rows.defect(count_free(fixed))
+        defect = rows.defect(jnp.sum(free))
         defect = jnp.where(defect == CONVERGED, at_start, defect)
-        # Too few rows for the errors' parameters may still be enough for a curve with no noise.
-        is_sound = (rows.defect(jnp.sum(free)) == CONVERGED) & (at_start == CONVERGED)
+        is_sound = defect == CONVERGED
 
         # The resistant fit gives the likelihood its origin and its unit.
         precision = precision_of(jnp.where(counts, data.y, 0)).astype(data.y.dtype)
@@ -240,19 +246,24 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
             sample, first, jnp.where(may_be_exact, spread, jnp.nan), precision, resists
         )
         spread = jnp.where((spread > 0) & ~is_exact, spread, 1)
+        return Groundwork(rows, sigma, sample, first, origin, spread, is_exact, defect)
 
+    def _likelihood_on(
+        self, groundwork: Groundwork, family: Parametrisation, held_scale: Array, defect: Array
+    ) -> CurveLikelihood:
+        rows, sigma, sample, first, origin, spread, is_exact, _ = groundwork
         plane = _tangent_plane(sample, origin, spread)
         axes = plane.axes
+        summary = summarise(sample.y - first.resistant_curve, rows.weights)
         line = coordinates_under(axes.transform, (first.least_squares - origin) / spread)
         deviation = first.deviation / spread
-        return self.likelihood_class(
+        held_coef = jnp.where(sample.free, jnp.nan, jnp.zeros_like(origin))
+        return CurveLikelihood(
             rows=rows,
-            defect=jnp.where(is_exact, BOUNDARY, defect),
+            defect=defect,
             units=axes.units(jnp.log(sigma)),
             family=family,
-            held_placement=Placement(
-                held_at_origin(fixed["coef"]), jnp.log(fixed["scale"] / spread)[None]
-            ),
+            held_placement=Placement(held_coef, jnp.log(held_scale / spread)[None]),
             guess=univariate.first_guess(summary, line, deviation, plane.constant, is_rough=False),
             y=univariate.standardised(sample.y - plane.values, 0.0, spread, rows),
             constant=plane.constant,
@@ -264,5 +275,14 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
             is_exact=is_exact,
             first_steps=first.steps,
             patience=self._patience,
-            has_no_error=~free,
+            has_no_error=~sample.free,
         )
+
+    def likelihood(self, problem: Problem) -> CurveLikelihood:
+        family = self.parametrisation(problem.fixed)
+        groundwork = self._groundwork(problem, family)
+        defect = groundwork.rows.defect(count_free(problem.fixed))
+        defect = jnp.where(defect == CONVERGED, groundwork.defect, defect)
+        # Too few rows for the errors' parameters may still be enough for a curve with no noise.
+        defect = jnp.where(groundwork.is_exact, BOUNDARY, defect)
+        return self._likelihood_on(groundwork, family, problem.fixed["scale"], defect)

@@ -6,7 +6,7 @@ The coordinates are those of orthonormal bases, measured from a resistant line.
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,7 @@ from twint_jax.mle.models.common.designs import (
     is_lopsided,
     misfit_without_worst_row,
     orthonormalise,
-    resistant_line,
+    resistant_fit,
 )
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
 from twint_jax.mle.models.common.model import Problem
@@ -42,31 +42,6 @@ _COLUMN_STEP = 8  # small designs are padded to a multiple of this
 
 def coefficients(name: str, count: int) -> Parameter:
     return Parameter(name, shape=(count,), labels=name, is_coefficient=True)
-
-
-class _Line(NamedTuple):
-    """A resistant line, which becomes the origin."""
-
-    basis: Basis
-    coef: Array
-    fitted: Array
-    residual: Array
-    rounding: Array  # of each residual
-
-
-def _resistant_fit(y: Array, design: Array, held_coef: Array, weights: Array) -> _Line:
-    free = jnp.isnan(held_coef)
-    given = jnp.where(free, 0, held_coef)
-    basis = orthonormalise(design, weights, free)
-    known = dot(design, given)
-    rest = y - known
-    coordinates = resistant_line(rest, weights, basis, free)
-    fitted = dot(basis.columns, coordinates)
-    coef = given + dot(basis.transform, coordinates)
-    # From the orthogonalisation, and from the terms of design @ coef in the user's own y.
-    sizes = 32 * jnp.abs(fitted) + 2 * dot(jnp.abs(design), jnp.abs(coef))
-    rounding = jnp.finfo(y.dtype).eps * sizes
-    return _Line(basis, coef, fitted=known + fitted, residual=rest - fitted, rounding=rounding)
 
 
 class _Dispersion(NamedTuple):
@@ -167,7 +142,6 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
 
     title = "regression"
     reads_measurement = True
-    likelihood_class: ClassVar[type[LinearLikelihood]] = LinearLikelihood
     lengths = ("coef", "scale")
 
     def parameters(self) -> Sequence[Parameter]:
@@ -228,7 +202,7 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
 
         start_weights = jnp.ones_like(data.y) if data.start_weights is None else data.start_weights
         design = rows.zeroed(data.covariates["design"] / sigma[..., None])
-        line = _resistant_fit(
+        line = resistant_fit(
             y=rows.zeroed(per_sigma(data.y)),
             design=design,
             held_coef=fixed["coef"],
@@ -277,7 +251,7 @@ class LinearModel(LocationScaleModel, HasDesigns, HasRowLaws, kind="linear"):
 
         least_squares = summarise(basis.residuals(y), rows.weights)
         deviation = jnp.hypot(least_squares.deviation, least_squares.mean)
-        return self.likelihood_class(
+        return LinearLikelihood(
             rows=rows,
             defect=rows.defect(count_free(fixed), degenerate),
             units=Units(

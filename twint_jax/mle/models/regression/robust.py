@@ -4,24 +4,25 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from twint_jax.mle.models.common.robust import ROBUST_STARTS, RobustLikelihood
-from twint_jax.mle.models.common.starts import PlacedShapes
-from twint_jax.mle.models.regression.linear import LinearLikelihood, LinearModel
-
-
-@dataclass(frozen=True, kw_only=True)
-class RobustLinearLikelihood(RobustLikelihood, LinearLikelihood):
-    start_list = ROBUST_STARTS
-
-    def _location_slopes(self, point: PlacedShapes) -> Array:
-        return self.basis.columns
+from twint_jax.mle.models.common.abilities import SolvesItself
+from twint_jax.mle.models.common.model import Problem
+from twint_jax.mle.models.common.robust import report
+from twint_jax.mle.models.common.robust.linear import solve_line
+from twint_jax.mle.models.common.robust.sandwich import ErrorKind
+from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.regression.linear import LinearModel
 
 
 @dataclass(frozen=True)
-class RobustLinearModel(LinearModel, kind="robust_linear"):
-    title = "robust regression"
-    likelihood_class = RobustLinearLikelihood
-
+class RobustLinearModel(LinearModel, SolvesItself, kind="robust_linear"):
     @property
     def reads_start_weights(self) -> bool:
         return False
+
+    @property
+    def detail_sizes(self) -> dict[str, int]:
+        return report.detail_sizes(self, self.columns)
+
+    def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
+        kind = ErrorKind(cov_type, lags, problem.data.clusters)
+        return solve_line(self, problem, kind, "coef", problem.data.covariates["design"])

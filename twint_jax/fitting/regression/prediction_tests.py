@@ -1,20 +1,26 @@
 """Tests of each row against the least squares of a chosen set of rows, for a batch, in NumPy.
 
-Arrays are laid out as in `resistant_designs`.
+Arrays have the series on their first axis, and a design has its columns before its rows.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from twint_jax.fitting.estimators.screen.resistant_designs import inverse_of
-
 FARTHEST_RESPONSE = 1e12  # deviations
 _ROUNDING = 1e-12  # of a residual, in those deviations
 _MOST_ROUNDS = 12  # of taking rows back
 _NO_FREEDOM = 1e-8  # a row whose leverage is this near to 1 has no residual to test
+_RIDGE = 1e-10  # on a unit diagonal, for columns that are constant or collinear
+
+
+def _inverse_of(gram: np.ndarray) -> np.ndarray:
+    """The inverse of each Gram matrix. It is vast in any direction that the rows do not span."""
+    sizes = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))[..., None]
+    unit = 1 / np.where(sizes > 0, sizes, 1)
+    units = unit * unit.mT
+    return np.linalg.inv(gram * units + _RIDGE * np.eye(gram.shape[-1])) * units
 
 
 class Regressions(NamedTuple):
@@ -37,16 +43,10 @@ def least_squares(regressions: Regressions, kept: np.ndarray) -> LeastSquares:
     """The fit to the kept rows, with a residual for every row."""
     columns, residuals = regressions
     weighted = columns * kept[:, None]
-    inverse = inverse_of(weighted @ columns.mT)
+    inverse = _inverse_of(weighted @ columns.mT)
     for _ in range(2):  # the second pass takes out the bias of the ridge
         residuals = residuals - ((inverse @ (weighted @ residuals[..., None])).mT @ columns)[:, 0]
     return LeastSquares(residuals, inverse)
-
-
-def _trimmed_variance(share: np.ndarray) -> np.ndarray:
-    """The variance of the central share of a standard normal."""
-    edge = special.ndtri((1 + share) / 2).clip(max=10)
-    return 1 - 2 * edge * np.exp(-edge * edge / 2) / math.sqrt(2 * math.pi) / share
 
 
 def _critical(df: np.ndarray, level: np.ndarray | float) -> np.ndarray:
@@ -82,18 +82,13 @@ class Predictions(NamedTuple):
         return self.kept & (freedom > _NO_FREEDOM) & (studentised_squares > limit)
 
 
-def predictions(
-    regressions: Regressions, kept: np.ndarray, peers: np.ndarray | None = None
-) -> Predictions:
-    """The kept rows are taken as the nearest of any `peers`, whose scale they then understate."""
+def predictions(regressions: Regressions, kept: np.ndarray) -> Predictions:
     columns = regressions.columns
     residuals, inverse_gram = least_squares(regressions, kept)
     leverages = np.einsum("...kn,...kn->...n", columns, inverse_gram @ columns)
     count = kept.sum(axis=1, keepdims=True)
     df = np.round(count - np.sum(kept * leverages, axis=1, keepdims=True))
     variance = np.sum(kept * residuals**2, axis=1, keepdims=True) / df
-    if peers is not None:
-        variance = variance / _trimmed_variance(count / peers.sum(axis=1, keepdims=True))
     variance = np.maximum(variance, _ROUNDING**2)
     t = np.abs(residuals) / np.sqrt(variance * (1 + leverages))
     return Predictions(kept, t, df, leverages)
@@ -104,22 +99,16 @@ def after_readmission(
     kept: np.ndarray,
     candidates: np.ndarray,
     level: np.ndarray,
-    *,
-    are_trimmed: bool,
 ) -> Predictions:
-    """The predictions once every candidate that passes its test has joined the kept rows.
-
-    With `are_trimmed`, the kept rows are taken as the nearest of the candidates.
-    """
+    """The predictions once every candidate that passes its test has joined the kept rows."""
     candidates = np.broadcast_to(candidates, kept.shape)
-    found = predictions(regressions, kept.copy(), candidates if are_trimmed else None)
+    found = predictions(regressions, kept.copy())
     for _ in range(_MOST_ROUNDS):
         joins = candidates & ~found.kept & ~found.fail(level)
         changed = np.flatnonzero(joins.any(axis=1))
         if not changed.size:
             break
-        peers = candidates[changed] if are_trimmed else None
-        again = predictions(regressions.of(changed), (found.kept | joins)[changed], peers)
+        again = predictions(regressions.of(changed), (found.kept | joins)[changed])
         for field, replacement in zip(found, again):
             field[changed] = replacement
     return found

@@ -1,6 +1,7 @@
 """Columns of a table that its rows cannot tell from the others."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,22 +9,38 @@ _NOTHING_NEW = 1e-12  # the share of a column that the earlier ones leave; some 
 INVOLVED = 1e-6  # the share of a sum, above which a term takes part in it
 
 
-def orthonormal(columns: np.ndarray) -> np.ndarray:
+class Spanned(NamedTuple):
+    basis: np.ndarray
+    is_outside: np.ndarray  # which rows, of weight 0, are no combination of those that count
+
+
+def orthonormal_under(columns: np.ndarray, weights: np.ndarray) -> Spanned:
     """Gram and Schmidt's basis for each series' columns, which come before the rows.
 
-    A column that is 0, or a combination of the ones before, becomes 0.
+    A column that is 0, or a combination of the ones before, becomes 0. A row of weight 0 has no say
+    in the basis, but is expressed in it.
     """
-    sizes = np.abs(columns).max(axis=-1, keepdims=True, initial=0)
+    weights = weights[..., None, :]
+    sizes = np.abs(np.where(weights > 0, columns, 0)).max(axis=-1, keepdims=True, initial=0)
     basis = columns / np.where(sizes > 0, sizes, 1)
+    is_outside = np.zeros(basis.shape[:-2] + basis.shape[-1:], bool)
     for k in range(basis.shape[-2]):
         earlier = basis[..., :k, :]
         column = basis[..., k : k + 1, :]
-        least_length = _NOTHING_NEW * np.sqrt(column @ column.mT)
+        least_length = _NOTHING_NEW * np.sqrt((column * weights) @ column.mT)
         for _ in range(2 if k else 0):  # a second pass takes out the rounding of the first
-            column -= (column @ earlier.mT) @ earlier
-        length = np.sqrt(column @ column.mT)
-        column /= np.where(length > least_length, length, np.inf)
-    return basis
+            column -= ((column * weights) @ earlier.mT) @ earlier
+        length = np.sqrt((column * weights) @ column.mT)
+        is_new = length > least_length
+        if not is_new.all():
+            is_outside |= (~is_new & (np.abs(column) > INVOLVED))[..., 0, :]
+        column /= np.where(is_new, length, np.inf)
+    return Spanned(basis, is_outside)
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """`orthonormal_under`, with every row counted once."""
+    return orthonormal_under(columns, np.ones(columns.shape[-1])).basis
 
 
 def dependent_columns(design: np.ndarray, order: Sequence[int] | np.ndarray) -> list[int]:

@@ -1,0 +1,41 @@
+"""The default of `fit`: the robust estimator for a short series, and else maximum likelihood."""
+
+import dataclasses
+
+import numpy as np
+
+from twint_jax.fitting.estimators.base import Estimator
+from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
+from twint_jax.fitting.estimators.robust import Robust
+from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle.models.common.model import MODELS, Model
+from twint_jax.mle.models.common.solution import Solution
+
+LONG_SERIES = 40  # rows, from which maximum likelihood's interval for loc covers over 92%
+
+
+def _robust_form(model: Model) -> Model:
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return MODELS[f"robust_{model.kind}"](**fields)
+
+
+class ByLength(Estimator):
+    """Only a fit counts a series' complete rows, so every series is first fitted as a long one."""
+
+    def fit(self, task: Task) -> Solution[np.ndarray]:
+        solution = MaximumLikelihood().fit(task)
+        robust_model = _robust_form(task.model)
+        z_statistics = np.full((task.count, robust_model.detail_sizes["df"]), np.inf)
+        solution = solution._replace(details={"df": z_statistics})
+        short = np.flatnonzero(self.is_robust(solution) & (solution.nobs > 0))
+        for positions, subset in solving.subsets(task, short):
+            refit = Robust().fit(dataclasses.replace(subset, model=robust_model))
+            solving.overwrite(solution, positions, refit)
+        return solution
+
+    def is_robust(self, solution: Solution[np.ndarray]) -> np.ndarray:
+        return solution.nobs < LONG_SERIES
+
+    def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+        return Robust().degrees_of_freedom(task, solution)

@@ -1,0 +1,61 @@
+"""Some series of a regression or a curve, as the screen reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twint_jax.fitting.estimators.screen import remote_rows
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle.models.common.rows import row_weights
+
+_DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
+
+
+def median(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A column with each series' weighted median."""
+    order = np.argsort(np.where(counts > 0, values, np.inf), axis=1)
+    up_to = np.cumsum(np.take_along_axis(counts, order, axis=1), axis=1)
+    half = up_to[:, -1:] / 2
+    middle = np.stack([np.argmax(up_to >= half, axis=1), np.argmax(up_to > half, axis=1)], axis=1)
+    rows = np.take_along_axis(order, middle, axis=1)
+    return np.take_along_axis(values, rows, axis=1).mean(axis=1, keepdims=True)
+
+
+def deviation(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A column with each series' resistant deviation about 0."""
+    return _DEVIATION_PER_MEDIAN * median(np.abs(values), counts)
+
+
+class Table(NamedTuple):
+    counts: np.ndarray
+    y: np.ndarray  # less the part of any held coefficient of a line
+    sigma: np.ndarray
+    design: np.ndarray  # (series, row, column), with 0 for a held one; the series may share it
+
+    @staticmethod
+    def of(task: Task, positions: np.ndarray) -> "Table":
+        data, fixed, *_ = task.take(positions)
+        design = data.covariates["design"].astype(float, copy=False)
+        y = data.y
+        held = task.model.layout.unflatten(fixed)["coef"]
+        if not task.model.holds_function and not np.isnan(held).all():
+            y = y - (design @ np.nan_to_num(held)[..., None])[..., 0]
+            design = design * np.isnan(held)[:, None]
+        shape = (len(positions), y.shape[1])
+        counts = np.broadcast_to(row_weights(data), shape).astype(float)
+        sigma = 1.0 if data.measurement.sigma is None else data.measurement.sigma
+        return Table(counts, np.where(counts > 0, y, 0.0), np.where(counts > 0, sigma, 1.0), design)
+
+    def some(self, series: np.ndarray) -> "Table":
+        design = self.design if len(self.design) == 1 else self.design[series]
+        return Table(self.counts[series], self.y[series], self.sigma[series], design)
+
+    def covariates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The arguments of `remote_rows`. A design that all the series share is given once."""
+        is_shared = len(self.design) == 1 and np.all(self.counts == self.counts[0])
+        counts = self.counts[:1] if is_shared else self.counts
+        return remote_rows.columns_of(self.design, counts), counts
+
+    def standard_columns(self) -> np.ndarray:
+        """The line's own, with each row divided by its known error."""
+        return np.where(self.counts[:, None] > 0, self.design.mT / self.sigma[:, None], 0.0)

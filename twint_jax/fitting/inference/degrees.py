@@ -1,0 +1,36 @@
+"""The degrees of freedom of a result's t and F statistics. They are inf for z and chi-squared."""
+
+import numpy as np
+
+from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle.models.common.solution import Solution
+
+
+class Degrees:
+    """A function of several estimates gets the fewest that any of them has.
+
+    A regression knows better, from its rows; see `regression/row_degrees.py`.
+    """
+
+    def __init__(self, task: Task, solution: Solution[np.ndarray]):
+        self.task = task
+        self.of_estimates = estimator_of(task).degrees_of_freedom(task, solution)
+
+    @property
+    def of_noise(self) -> np.ndarray:
+        """A column with those of each series' last parameter, a scale or a shape."""
+        return self.of_estimates[:, -1:]
+
+    def of_values(self, series: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Those of some values in these series. `slopes` is (series, estimate, value).
+
+        It may stop short of the later estimates, if the values do not depend on them.
+        """
+        df = self.of_estimates[series, : slopes.shape[1], None]
+        return np.min(np.where(slopes != 0, df, np.inf), axis=1, initial=np.inf)
+
+    def of_test(self, constraints: np.ndarray, given: int = 0) -> np.ndarray:
+        """Each series' denominator for a test of some rows of a matrix, given the first few."""
+        is_named = constraints[given:].any(axis=0)
+        return np.min(self.of_estimates[:, is_named], axis=1, initial=np.inf)

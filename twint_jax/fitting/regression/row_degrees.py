@@ -1,0 +1,54 @@
+"""The degrees of freedom of any contrast in a regression whose errors come from a sandwich."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from twint_jax.fitting.execution import blocks
+from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference.degrees import Degrees
+from twint_jax.fitting.regression.geometry import Geometry
+from twint_jax.mle.models.common.solution import Solution
+
+# Of a row and a value, in one series. Beyond, the fewest that any coefficient has must do.
+_MOST_PAIRS = 2**24
+
+
+class RowDegrees(Degrees):
+    """Anything that involves a parameter of the noise is left to the base class."""
+
+    def __init__(
+        self,
+        task: Task,
+        solution: Solution[np.ndarray],
+        geometry_of: Callable[[np.ndarray], Geometry],
+    ):
+        super().__init__(task, solution)
+        self._geometry_of = geometry_of
+        self._coefficients = task.model.layout["coef"].size
+
+    def of_values(self, series: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        fewest = super().of_values(series, slopes)
+        slopes = np.broadcast_to(slopes, (len(series), *slopes.shape[1:]))
+        of_line, of_noise = np.split(slopes, [self._coefficients], axis=1)
+        values = slopes.shape[2]
+        if self.task.length * values > max(_MOST_PAIRS, self.task.length):
+            return fewest
+        df = np.empty_like(fewest)
+        for places in blocks.of_rows(self.task, series, numbers_a_row=values):
+            with np.errstate(all="ignore"):
+                df[places] = self._geometry_of(series[places]).of_contrasts(of_line[places])
+        return np.where(of_noise.any(axis=1) | np.isnan(df), fewest, df)
+
+    def of_test(self, constraints: np.ndarray, given: int = 0) -> np.ndarray:
+        fewest = super().of_test(constraints, given)
+        of_line, of_noise = np.split(constraints, [self._coefficients], axis=1)
+        if of_noise.any():
+            return fewest
+        df = np.empty_like(fewest)
+
+        def fill(positions: np.ndarray) -> None:
+            df[positions] = self._geometry_of(positions).of_test(of_line.T[None], given)
+
+        blocks.for_each(self.task, fill)
+        return np.where(np.isnan(df), fewest, df)

@@ -1,0 +1,50 @@
+"""The degrees of freedom of a sandwich's variance, by Satterthwaite's approximation.
+
+That variance is a sum with a term for each row, and is only as well known as its largest terms. A
+row's `part` is what one copy of it is expected to add. A result needs this for any contrast, and so
+it serves NumPy as well as JAX. Arrays have the rows last.
+"""
+
+from twint_jax.mle.core.triangles import module_of
+from twint_jax.stats._family import Values
+
+TEXTBOOK_UP_TO = 3  # residual degrees of freedom, with which a sandwich has too little to go on
+
+# A row's variance is partly borrowed from the model of the spread. That part is worth a sixth of a
+# degree of freedom for each residual one beyond `TEXTBOOK_UP_TO`, within this range.
+_BORROWED_PER_RESIDUAL = 1 / 6
+_BORROWED_RANGE = (0.5, 1.75)
+_LEAST_WITH_BORROWING = 2.7  # with fewer, a short curve's intervals cover over 98%
+
+
+def _effective_count(parts: Values, counts: Values, divisors: Values) -> Values:
+    total = (counts * parts).sum(axis=-1, keepdims=True)
+    return 1 / (counts * (parts / total) * (divisors / total)).sum(axis=-1)
+
+
+def with_borrowing(parts: Values, counts: Values, leverage: Values, residual_df: Values) -> Values:
+    """For the default errors. `residual_df` has a last axis of length 1."""
+    xp = module_of(parts)
+    borrowed = xp.clip((residual_df - TEXTBOOK_UP_TO) * _BORROWED_PER_RESIDUAL, *_BORROWED_RANGE)
+    # A row that has a coefficient to itself takes the whole table's variance.
+    of_row = xp.where(leverage < 1, 1 - leverage + borrowed * leverage, residual_df)
+    count = _effective_count(parts, counts, parts / of_row)
+    most = residual_df[..., 0]
+    return xp.where(most > TEXTBOOK_UP_TO, xp.clip(count, _LEAST_WITH_BORROWING, most), most)
+
+
+def without_borrowing(
+    parts: Values, counts: Values, with_neighbours: Values, residual_df: Values
+) -> Values:
+    """One less than the effective number of independent terms, such as clusters.
+
+    `with_neighbours` has, for each row, the sum of the parts in its own term.
+    """
+    xp = module_of(parts)
+    count = _effective_count(parts, counts, with_neighbours)
+    return xp.minimum(xp.maximum(count - 1, 1), residual_df[..., 0])
+
+
+def overlap_of_lags(lags: int) -> float:
+    """The sum of the squares of Bartlett's weights, over the sum of the weights."""
+    return (2 + 1 / (lags + 1) ** 2) / 3

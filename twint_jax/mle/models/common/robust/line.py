@@ -1,0 +1,257 @@
+"""The rounds that fit a line and its noise in turn, and the choice among three such fits.
+
+A round is weighted least squares, a step in the noise, and new weights from the residuals. The
+weights say only how far out in its own law each row is. They do not favour the quiet rows, since a
+line that is only an approximation would then depend on which rows happen to be quiet.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twint_jax.mle.families.tuned import Discounting
+from twint_jax.mle.models.common.designs import LEAST_ROOM, Basis
+from twint_jax.mle.models.common.robust import spread
+from twint_jax.mle.models.common.robust.noise import Noise, NoiseModel
+from twint_jax.mle.optimize.linalg import dot, solve_definite
+from twint_jax.mle.optimize.objective import Box, choose, flatten
+from twint_jax.special._arrays import by_precision
+from twint_jax.special._loops import fori_loop, while_loop
+
+_RIDGE = 4.5  # for each direction in which the rows vary
+
+# The floors under df, and the log-likelihood by which each fit must beat the best before it.
+# Heavier tails than the first mistake skew and curvature for outliers, but can discount only a
+# quarter of the rows. The second is for a table that is plainly more spoiled than that.
+_USUAL_FLOOR = 2.6
+_USUAL_CHARGE = 0.5  # and k / (n - k) besides, as the rows of a crowded design line up by chance
+_LOWEST_FLOOR = 1.0
+_LOWEST_CHARGE = 8.0
+_FLOOR_FOR_EXACT_ROWS = 3.0  # times the squared odds that a row can be fitted exactly
+_LEAST_RESIDUAL_DF = 3  # with fewer, an outlier cannot be told from noise
+_WILD = 8.0  # typical residuals; with none so far out, the lowest floor cannot gain its charge
+
+_SIZE_PER_MEAN_ROOT = 1.48  # a normal's deviation, over the square of its mean root size
+_ROUGH = 1e-3  # the change in a round, in log weights and spreads, at which fits are compared
+_FINE = (1e-6, 2e-3)  # and at which the best is finished, in float64 and float32
+_FULL_STEPS = 25  # later rounds take half steps, which ends any see-saw
+_MOST_ROUNDS = 150
+# Bits kept of each weight. Rows that the data cannot tell apart, such as a group's only two, must
+# keep equal weights, or rounding error would grow until it had chosen between them.
+_WEIGHT_BITS = (23, 10)
+
+
+class Weighted(NamedTuple):
+    """A weighted least squares."""
+
+    coordinates: Array
+    residuals: Array
+    inverse_gram: Array
+
+
+class Fit(NamedTuple):
+    weights: Array
+    noise: Noise
+    tails: Box[Array]  # the range of the noise's tail
+    log_likelihood: Array  # with the ridge's penalty
+    rounds: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Line:
+    """A linear model in standard units. A row that does not count is 0 throughout."""
+
+    basis: Basis
+    y: Array  # the residuals from a resistant line
+    counts: Array
+    leverage: Array  # of one copy of each row
+    coefficients: Array  # the number that are free
+    repeats: Array  # see `Ties`
+    held_log_scale: Array  # NaN if it is free
+    noise_model: NoiseModel
+    term_means: Array  # which have been taken from the noise model's terms
+
+    @staticmethod
+    def of(
+        basis: Basis,
+        y: Array,
+        counts: Array,
+        *,
+        family: Discounting,
+        coefficients: Array,
+        repeats: Array,
+        held_log_scale: Array,
+        blur: Array,
+    ) -> "Line":
+        columns = basis.columns
+        leverage = jnp.minimum(counts, 1) * jnp.sum(columns * columns, axis=1) / jnp.sum(counts)
+        is_alone = leverage > 1 - by_precision(y, LEAST_ROOM, 1e-4)
+        with_residual = jnp.where(is_alone, 0, counts)
+
+        frame = spread.frame_of(columns.T, basis.share)
+        terms = spread.terms_at(columns.T, frame).T
+        if family.is_least_squares or family.holds_scale:  # the spread is then constant
+            terms = terms[:, :1]
+        is_slope = jnp.arange(terms.shape[1]) > 0
+        term_means = jnp.where(is_slope, dot(with_residual, terms) / jnp.sum(with_residual), 0)
+        noise_model = NoiseModel(
+            family=family,
+            terms=jnp.where(with_residual[:, None] > 0, terms - term_means[None], ~is_slope[None]),
+            ridge=jnp.where(is_slope, _RIDGE * frame.dimension[0, 0], 0),
+            counts=with_residual,
+            blur=blur,
+        )
+        return Line(
+            basis=basis,
+            y=y,
+            counts=counts,
+            leverage=jnp.where(is_alone, 1, leverage),
+            coefficients=coefficients,
+            repeats=repeats,
+            held_log_scale=held_log_scale,
+            noise_model=noise_model,
+            term_means=term_means,
+        )
+
+    @property
+    def family(self) -> Discounting:
+        return self.noise_model.family
+
+    @property
+    def residual_df(self) -> Array:
+        return jnp.sum(self.counts) - self.coefficients
+
+    def weighted(self, weights: Array) -> Weighted:
+        columns = self.basis.columns
+        emphasised = columns.T * (self.counts * weights)[None]
+        identity = jnp.eye(columns.shape[1], dtype=columns.dtype)
+        is_spanned = jnp.diagonal(self.basis.transform) != 0
+        inverse_gram, _ = solve_definite(dot(emphasised, columns), identity, is_spanned)
+        coordinates = dot(inverse_gram, dot(emphasised, self.y))
+        return Weighted(coordinates, self.y - dot(columns, coordinates), inverse_gram)
+
+    def studentised(self, residuals: Array) -> Array:
+        """Residuals with the spread of the noise itself, which a row's own pull had shrunk."""
+        has_residual = self.leverage < 1
+        return jnp.where(has_residual, residuals * lax.rsqrt(1 - self.leverage * has_residual), 0)
+
+    def box(self, tails: Box[Array]) -> Box[Noise]:
+        is_held = ~jnp.isnan(self.held_log_scale)
+        unbounded = jnp.full_like(self.term_means, jnp.inf)
+        return Box(
+            lower=Noise(jnp.where(is_held, self.held_log_scale, -unbounded), tails.lower),
+            upper=Noise(jnp.where(is_held, self.held_log_scale, unbounded), tails.upper),
+        )
+
+    # One fit
+
+    def _one_round(self, fit: Fit, stride: Array) -> Fit:
+        model = self.noise_model
+        box = self.box(fit.tails)
+        residuals = self.studentised(self.weighted(fit.weights).residuals)
+        derivatives = model.derivatives(fit.noise, residuals)
+        step = model.step(fit.noise, derivatives, box)
+        noise = box.clip(jax.tree.map(lambda at, by: at + stride * by, fit.noise, step))
+        weights = model.discounts(noise, residuals)
+        weights = jnp.where(stride < 1, jnp.sqrt(weights * fit.weights), weights)
+        return Fit(_rounded(weights), noise, fit.tails, derivatives.value, fit.rounds + 1)
+
+    def _settled(self, start: Fit, tolerance: Array, is_wanted: Array) -> Fit:
+        def unsettled(state: tuple[Fit, Array]) -> Array:
+            fit, change = state
+            return is_wanted & (change > tolerance) & (fit.rounds < _MOST_ROUNDS)
+
+        def advance(state: tuple[Fit, Array]) -> tuple[Fit, Array]:
+            last, _ = state
+            stride = jnp.where(last.rounds < _FULL_STEPS, 1, 0.5).astype(self.y.dtype)
+            fit = self._one_round(last, stride)
+            of_noise = jnp.max(jnp.abs(flatten(fit.noise) - flatten(last.noise)))
+            return fit, jnp.maximum(of_noise, change_in(last.weights, fit.weights))
+
+        begun = start._replace(rounds=jnp.int32(0))
+        fit, _ = while_loop(unsettled, advance, (begun, jnp.full_like(tolerance, jnp.inf)))
+        return fit
+
+    # The starts
+
+    def _start(self, weights: Array, deviation: Array, tail: Array, lightest: Array) -> Fit:
+        """The tail may go from `lightest` to where it starts."""
+        log_scale = jnp.where(self.family.holds_scale, self.held_log_scale, jnp.log(deviation))
+        noise = Noise(jnp.zeros_like(self.term_means).at[0].set(log_scale), tail)
+        nothing_yet = jnp.full_like(deviation, -jnp.inf)
+        return Fit(weights, noise, Box(lightest, tail), nothing_yet, jnp.int32(0))
+
+    def _mean_size(self, residuals: Array, power: float) -> Array:
+        model = self.noise_model
+        sizes = jnp.maximum(jnp.abs(self.studentised(residuals)), model.blur)
+        return (jnp.sum(model.counts * sizes**power) / jnp.sum(model.counts)) ** (1 / power)
+
+    def _tail_of(self, df: Array | float) -> Array:
+        return self.family.coordinates_with_held(
+            self.family.vector(self.family.shapes_like_twin(df))
+        )
+
+    def from_least_squares(self) -> Fit:
+        ones = jnp.ones_like(self.y)
+        normal = self._tail_of(math.inf)
+        return self._start(ones, self._mean_size(self.weighted(ones).residuals, 2), normal, normal)
+
+    def _from_resistant_line(self, floor: float) -> Fit:
+        """The scale would collapse onto a share p of the rows if df fell below p / (1 - p)."""
+        inexact = jnp.maximum(self.residual_df - self.repeats, 1)
+        odds = jnp.maximum(jnp.sum(self.noise_model.counts) / inexact - 1, 0)
+        heaviest = self._tail_of(jnp.maximum(floor, _FLOOR_FOR_EXACT_ROWS * odds**2))
+
+        rough = _SIZE_PER_MEAN_ROOT * self._mean_size(self.y, 0.5)
+        deviation = jnp.minimum(rough, jnp.ones_like(rough))  # a wild row inflates the first
+        start = self._start(jnp.ones_like(self.y), deviation, heaviest, self._tail_of(math.inf))
+        weights = self.noise_model.discounts(start.noise, self.studentised(self.y))
+        return start._replace(weights=_rounded(weights))
+
+    # The choice
+
+    def best_fit(self, so_far: Fit, must_choose: Array, is_sound: Array) -> Fit:
+        """The best of the three fits, or else `so_far`, once it has settled."""
+        crowding = self.coefficients / self.residual_df
+        df_is_held = jnp.any(self.family.held)
+        may_discount = must_choose & ~df_is_held & (self.residual_df >= _LEAST_RESIDUAL_DF)
+        has_wild_row = jnp.any((jnp.abs(self.y) > _WILD) & (self.counts > 0))
+
+        # The last turn finishes the winner. All four share one loop, which is compiled once.
+        usual, lowest = map(self._from_resistant_line, (_USUAL_FLOOR, _LOWEST_FLOOR))
+        is_wanted = jnp.stack([must_choose, may_discount | (must_choose & df_is_held)])
+        is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & has_wild_row, is_sound]))
+        usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + crowding)
+        charges = self.family.vector([-jnp.inf, usual_charge, _LOWEST_CHARGE, -jnp.inf])
+        tolerances = self.family.vector([_ROUGH] * 3 + [by_precision(self.y, *_FINE)])
+        least_squares = self.from_least_squares()
+
+        def take_turn(turn: Array, best: Fit) -> Fit:
+            start = choose(turn == 0, least_squares, choose(turn == 1, usual, lowest))
+            is_taken = is_wanted[turn] & is_sound
+            fit = self._settled(choose(turn == 3, best, start), tolerances[turn], is_taken)
+            gain = jnp.nan_to_num(fit.log_likelihood - best.log_likelihood, nan=0)
+            wins = is_taken & (gain > charges[turn]) & ~jnp.isnan(fit.log_likelihood)
+            return choose(wins, fit, best)._replace(rounds=best.rounds + fit.rounds)
+
+        return fori_loop(len(charges), take_turn, so_far)
+
+    def fitted(self, is_sound: Array) -> Fit:
+        start = self.from_least_squares()
+        if self.family.is_least_squares:
+            return start
+        return self.best_fit(start, must_choose=jnp.asarray(True), is_sound=is_sound)
+
+
+def _rounded(weights: Array) -> Array:
+    bits = int(by_precision(weights, *_WEIGHT_BITS))
+    return lax.reduce_precision(weights, jnp.finfo(weights.dtype).nexp, bits)
+
+
+def change_in(weights: Array, new_weights: Array) -> Array:
+    """The largest relative change."""
+    return jnp.max(jnp.abs(new_weights - weights) / jnp.maximum(weights, new_weights))

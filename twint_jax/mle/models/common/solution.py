@@ -1,0 +1,18 @@
+"""What a fit gives for one series, or for each of a batch."""
+
+from typing import Generic, NamedTuple
+
+from twint_jax.stats._family import Values
+
+
+class Solution(NamedTuple, Generic[Values]):
+    """Vectors are flat, in the model's layout. Correlations, unlike `cov`, cannot overflow."""
+
+    values: Values
+    stderr: Values
+    correlation: Values
+    loglik: Values
+    nobs: Values
+    status: Values
+    steps: Values
+    details: dict[str, Values]  # what only some fits give; see `Model.detail_sizes`
