@@ -65,6 +65,10 @@ class Curve(Line):
     def slopes(self, task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
         return _evaluate(_Slopes, task, coef, design)
 
+    def spread_follows(self, task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
+        heights = _evaluate(_Values, task, coef, design)
+        return np.stack([np.ones_like(heights), heights], axis=1)
+
     def has_intercept(self, design: np.ndarray, is_used: np.ndarray) -> np.ndarray:
         """By custom a curve is compared with the mean, whether or not it can be constant."""
         return np.ones(len(is_used), bool)

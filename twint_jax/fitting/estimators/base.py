@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.mle.core.parameters import LOC
 from twint_jax.mle.models.common.solution import Solution
 
 
@@ -44,6 +45,7 @@ class Estimator(ABC):
 
 
 def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-    """Each series' observations, less its free coefficients."""
-    is_coefficient = np.array([owner.is_coefficient for owner in task.model.layout.owners()])
-    return solution.nobs - task.free()[:, is_coefficient].sum(axis=1)
+    """Each series' observations, less its free coefficients or location."""
+    owners = task.model.layout.owners()
+    places_the_line = np.array([owner.is_coefficient or owner is LOC for owner in owners])
+    return solution.nobs - task.free()[:, places_the_line].sum(axis=1)

@@ -35,7 +35,7 @@ _CHEAPER_THAN_COMPILING = 2**21  # numbers, which take under a second to fit
 _MOST_DRIVEN = 2**19  # numbers in a series; each step from Python copies several times as many
 _SHORTEST = 64
 _FINEST_STEP = 16
-_MANY_CURVES = 1000  # for so many, padding to a power of two wastes a noticeable time
+_MANY_SERIES = 1000  # for so many, padding to a power of two wastes a noticeable time
 _LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
 
 
@@ -99,6 +99,8 @@ def is_taken_in_turn(model: Model, load: Load, devices: Devices) -> bool:
     if hardware.is_accelerator(devices):
         return False
     if model.calls_lapack and hardware.BATCHED_LAPACK_MAY_HANG:
+        return True
+    if model.workload.has_dear_steps:
         return True
     pass_cost = load.length * load.row_cost / _FIXED_COST
     if model.workload.takes_many_steps:
@@ -165,7 +167,7 @@ def _length_for_function(task: Task, load: Load) -> int | None:
     """The length for a user's function, where it differs from that for our own models."""
     workload = task.model.workload
     if workload.exact_length is None:
-        is_large = task.model.holds_function and load.series >= _MANY_CURVES
+        is_large = task.model.holds_function and load.series >= _MANY_SERIES
         return _finely_padded(load.length) if is_large else None
     if workload.keeps_lengths_apart:
         return load.length
@@ -239,6 +241,8 @@ def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
     length = _length_for_function(task, load) or _coarse_length(task, load)
     if length is not None:
         task = _with_spare_columns(task)
+    elif task.model.workload.has_dear_steps and load.series >= _MANY_SERIES:
+        length = _finely_padded(load.length)
     else:
         length = padded_length(load.length, load.row_cost)
     if isinstance(task.model, HasDesigns) and task.model.reads_start_weights:

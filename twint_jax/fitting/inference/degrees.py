@@ -1,10 +1,19 @@
 """The degrees of freedom of a result's t and F statistics. They are inf for z and chi-squared."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.common.solution import Solution
+
+
+class Denominator(NamedTuple):
+    """That of an F test, for each series."""
+
+    df: np.ndarray
+    factor: np.ndarray | float = 1.0  # on Wald's statistic over its own degrees of freedom
 
 
 class Degrees:
@@ -30,7 +39,7 @@ class Degrees:
         df = self.of_estimates[series, : slopes.shape[1], None]
         return np.min(np.where(slopes != 0, df, np.inf), axis=1, initial=np.inf)
 
-    def of_test(self, constraints: np.ndarray, given: int = 0) -> np.ndarray:
-        """Each series' denominator for a test of some rows of a matrix, given the first few."""
+    def of_test(self, constraints: np.ndarray, given: int = 0) -> Denominator:
+        """The denominator for a test of some rows of a matrix, given the first few."""
         is_named = constraints[given:].any(axis=0)
-        return np.min(self.of_estimates[:, is_named], axis=1, initial=np.inf)
+        return Denominator(np.min(self.of_estimates[:, is_named], axis=1, initial=np.inf))

@@ -7,7 +7,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.constraints import Constraints
-from twint_jax.fitting.inference.degrees import Degrees
+from twint_jax.fitting.inference.degrees import Degrees, Denominator
 from twint_jax.mle.models.common.solution import Solution
 
 _TRUSTED = 1000  # roundings; a variance that has cancelled to fewer is not known
@@ -41,20 +41,18 @@ def _independent_squares(task: Task, z: np.ndarray, correlation: np.ndarray) -> 
     return squares
 
 
-def _referred(chi_squared: np.ndarray, df: np.ndarray, denominator_df: np.ndarray) -> Tests:
+def _referred(chi_squared: np.ndarray, df: np.ndarray, denominator: Denominator) -> Tests:
     """A fit that has t statistics has F statistics, and one with z statistics has chi-squared."""
     from scipy import special
 
     chi_squared = np.where(df > 0, chi_squared, np.nan)
-    is_f = np.isfinite(denominator_df)
+    is_f = np.isfinite(denominator.df)
+    ratio = denominator.factor * chi_squared / df
+    by_f = special.fdtrc(df, denominator.df, ratio)
     return Tests(
         df=df,
-        statistic=np.where(is_f, chi_squared / df, chi_squared),
-        pvalue=np.where(
-            is_f,
-            special.fdtrc(df, denominator_df, chi_squared / df),
-            special.chdtrc(df, chi_squared),
-        ),
+        statistic=np.where(is_f, ratio, chi_squared),
+        pvalue=np.where(is_f, by_f, special.chdtrc(df, chi_squared)),
     )
 
 
@@ -90,7 +88,7 @@ def of_constraints(
     """
     task = degrees.task
     matrix, values = _without_repeats(task, constraints)
-    denominator_df = degrees.of_test(matrix)
+    denominator = degrees.of_test(matrix)
     named = np.flatnonzero(matrix.any(axis=0))
     matrix = matrix[:, named]
     with np.errstate(all="ignore"):
@@ -101,7 +99,7 @@ def of_constraints(
         gaps = (solution.values[:, named] @ matrix.T - values) / size
         squares = _independent_squares(task, gaps, moves @ correlation @ moves.mT)
         df = np.full(task.count, len(matrix))
-        return len(matrix), _referred(squares.sum(axis=1), df, denominator_df)
+        return len(matrix), _referred(squares.sum(axis=1), df, denominator)
 
 
 def of_term(
@@ -113,7 +111,7 @@ def of_term(
     """
     task = degrees.task
     places = np.array([*containing, *term], int)
-    denominator_df = degrees.of_test(np.eye(task.model.layout.size)[places], given=len(containing))
+    denominator = degrees.of_test(np.eye(task.model.layout.size)[places], given=len(containing))
     is_free = task.free()[:, places]
     with np.errstate(all="ignore"):
         z = np.where(is_free, solution.values[:, places] / solution.stderr[:, places], 0)
@@ -124,4 +122,4 @@ def of_term(
         )
         last = slice(len(containing), None)
         df = is_free[:, last].sum(axis=1)
-        return _referred(squares[:, last].sum(axis=1), df, denominator_df)
+        return _referred(squares[:, last].sum(axis=1), df, denominator)

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from twint_jax.fitting.estimators.screen.tables import deviation
 from twint_jax.fitting.inputs import aliasing
 from twint_jax.fitting.regression.fitted_block import FittedBlock
 
-# Levels for a whole series. The second leaves room for the rows that a resistant fit suspects
-# together, and for the screen, so that either way at most 5% of clean series have a flag.
-_LEVEL_FOR_LEAST_SQUARES = 0.05
-_LEVEL_IF_RESISTANT = 0.035
+_LEVEL = 0.05  # for a whole series
+_LEVEL_FOR_ML = 0.035  # which leaves room for the rows that it suspects together
+# With this many rows, half of the log spread near a row is taken on trust. With few, outliers make
+# much of it, and would excuse themselves.
+_ROWS_FOR_HALF_TRUST = 15
+_SUSPECT = 3.0  # resistant deviations
 _DISCOUNTED = 0.5  # a row with a smaller robustness weight must earn its place among the good ones
 
 
@@ -22,6 +25,8 @@ def _first_good_rows(block: FittedBlock, distances: np.ndarray, rank: np.ndarray
     """The rows that the fit itself trusts; but at least those of a majority beyond the rank."""
     candidates = block.is_used & ~block.is_set_aside
     is_good = candidates & (block.robustness_weights >= _DISCOUNTED)
+    if block.has_local_spread:  # mild outliers may have hidden each other from the fit
+        is_good &= distances <= _SUSPECT * deviation(distances, candidates * block.frequencies)
     least = (candidates.sum(axis=1) + rank) // 2 + 1
     short = np.flatnonzero(is_good.sum(axis=1) < least)
     order = np.argsort(np.where(candidates, distances, np.inf)[short], axis=1)
@@ -38,11 +43,13 @@ def outliers(block: FittedBlock) -> np.ndarray:
     """
     from twint_jax.fitting.regression import prediction_tests  # which loads SciPy
 
-    basis = aliasing.orthonormal(block.columns(block.spreads**-2))
+    count = block.frequencies.sum(axis=1, keepdims=True)
+    spreads = block.spreads ** (count / (count + _ROWS_FOR_HALF_TRUST))
+    basis = aliasing.orthonormal(block.columns(spreads**-2))
     limit = prediction_tests.FARTHEST_RESPONSE
-    residuals = ((block.data.y - block.fitted) / (block.noise * block.spreads)).clip(-limit, limit)
+    residuals = ((block.data.y - block.fitted) / (block.noise * spreads)).clip(-limit, limit)
     residuals = np.where(block.is_used, residuals, 0)
-    level_for_series = _LEVEL_FOR_LEAST_SQUARES if block.is_least_squares else _LEVEL_IF_RESISTANT
+    level_for_series = _LEVEL if block.is_least_squares or block.has_local_spread else _LEVEL_FOR_ML
     level = level_for_series / block.is_used.sum(axis=1, keepdims=True)
     found = prediction_tests.after_readmission(
         prediction_tests.Regressions(basis, residuals),

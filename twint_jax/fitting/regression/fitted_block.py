@@ -110,9 +110,12 @@ class FittedBlock:
     def has_intercept(self) -> np.ndarray:
         return self._line.has_intercept(self.data.covariates["design"], self.is_used)
 
+    @property
+    def _coef(self) -> np.ndarray:
+        return self._solution.values[:, self._task.model.layout.place("coef")]
+
     def _slopes(self, design: np.ndarray) -> np.ndarray:
-        coef = self._solution.values[:, self._task.model.layout.place("coef")]
-        return self._line.slopes(self._task, coef, design)
+        return self._line.slopes(self._task, self._coef, design)
 
     @functools.cached_property
     def geometry(self) -> Geometry:
@@ -127,17 +130,25 @@ class FittedBlock:
         if len(slopes) == 1 and all(np.all(each == each[0]) for each in (counts, is_estimated)):
             is_used, is_estimated = is_used[:1], is_estimated[:1]
         columns = np.where(is_estimated[:, :, None] & is_used[:, None], slopes, 0)
-        return Geometry(self._task, columns, counts, self._solution.details["spread"])
+        follows = self._line.spread_follows(self._task, self._coef, self.data.covariates["design"])
+        follows = columns if follows is None else np.where(self.is_used[:, None], follows, 0)
+        return Geometry(self._task, self._solution.details, counts, columns, follows)
+
+    @property
+    def has_local_spread(self) -> bool:
+        return has_local_spread(self._solution)
 
     @property
     def spreads(self) -> np.ndarray:
         """The spread near each row, as a factor on the scale."""
-        return self.geometry.spreads if has_local_spread(self._solution) else np.ones(())
+        return self.geometry.spreads if self.has_local_spread else np.ones(())
 
     def spreads_at(self, design: np.ndarray, sigma: np.ndarray | None) -> np.ndarray:
         """The same at new rows."""
-        slopes = self._slopes(design)
-        return self.geometry.spreads_at(slopes if sigma is None else slopes / sigma)
+        follows = self._line.spread_follows(self._task, self._coef, design)
+        if follows is None:
+            follows = self._slopes(design) / (1 if sigma is None else sigma)
+        return self.geometry.spreads_at(follows)
 
     def columns(self, weights: np.ndarray) -> np.ndarray:
         """The Jacobian in the coefficients that were estimated, for weighted least squares.

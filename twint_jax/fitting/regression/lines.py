@@ -17,7 +17,7 @@ _IN_THE_SPAN = 1e-10  # the share of a constant's sum of squares that the column
 
 
 class Line:
-    """The line of a linear model. A curve overrides the first three methods.
+    """The line of a linear model. A curve overrides the first four methods.
 
     `values` are the flat estimates of every series in the task.
     """
@@ -31,6 +31,10 @@ class Line:
     def slopes(self, task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray:
         """The Jacobian for some series, of shape (series, coefficient, row). They may share one."""
         return np.array(design.mT, float, order="C")
+
+    def spread_follows(self, task: Task, coef: np.ndarray, design: np.ndarray) -> np.ndarray | None:
+        """The columns that a robust fit's spread depends on, if they are not the Jacobian's."""
+        return None
 
     def has_intercept(self, design: np.ndarray, is_used: np.ndarray) -> np.ndarray:
         """For each series, whether some combination of its columns is constant."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inference.degrees import Degrees
+from twint_jax.fitting.inference.degrees import Degrees, Denominator
 from twint_jax.fitting.regression.geometry import Geometry
 from twint_jax.mle.models.common.solution import Solution
 
@@ -40,15 +40,16 @@ class RowDegrees(Degrees):
                 df[places] = self._geometry_of(series[places]).of_contrasts(of_line[places])
         return np.where(of_noise.any(axis=1) | np.isnan(df), fewest, df)
 
-    def of_test(self, constraints: np.ndarray, given: int = 0) -> np.ndarray:
+    def of_test(self, constraints: np.ndarray, given: int = 0) -> Denominator:
         fewest = super().of_test(constraints, given)
         of_line, of_noise = np.split(constraints, [self._coefficients], axis=1)
         if of_noise.any():
             return fewest
-        df = np.empty_like(fewest)
+        found = np.empty((2, self.task.count))
 
         def fill(positions: np.ndarray) -> None:
-            df[positions] = self._geometry_of(positions).of_test(of_line.T[None], given)
+            found[:, positions] = self._geometry_of(positions).of_test(of_line.T[None], given)
 
         blocks.for_each(self.task, fill)
-        return np.where(np.isnan(df), fewest, df)
+        df, factor = found
+        return Denominator(np.where(np.isnan(df), fewest.df, df), np.nan_to_num(factor, nan=1))

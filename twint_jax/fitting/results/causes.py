@@ -78,6 +78,14 @@ class Causes:
     def of_degeneracy(self, series: FailedSeries) -> Iterator[str]:
         if is_censored_one_way(series, series.counts):
             yield "Its rows are all censored on one side, so it has no maximum; hold its location."
+        y = series.data.y[series.counts]
+        if (
+            y.ndim == 1
+            and y.size
+            and np.all(y == y[0])
+            and not series.data.measurement.has_intervals
+        ):
+            yield "Its values are all equal, and so show no spread; give that with fixed=, as scale."
 
     def usual_cures(self, series: FailedSeries) -> Iterator[str]:
         """What to try on a degenerate series, if `of_degeneracy` finds nothing."""

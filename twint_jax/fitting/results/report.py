@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.estimators.base import residual_df
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import intervals
@@ -155,9 +156,8 @@ def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
         return f"clustered errors, {count:,} {'cluster' if count == 1 else 'clusters'}"
     if task.settings.cov_type != "observed":
         return f"{_ROBUST_ERRORS[task.settings.cov_type]} errors"
-    df = estimator_of(task).degrees_of_freedom(task, solution)[0, -1]
-    if np.isfinite(df):
-        return f"{df:.10g} residual degrees of freedom"
+    if np.isfinite(estimator_of(task).degrees_of_freedom(task, solution)).any():
+        return f"{residual_df(task, solution)[0]:.10g} residual degrees of freedom"
     return f"{'observed' if solution.correlation.size else 'expected'}-information errors"
 
 

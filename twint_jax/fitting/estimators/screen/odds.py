@@ -7,27 +7,35 @@ fit, and those set aside get that of responses which have nothing to do with the
 
 import numpy as np
 
-from twint_jax.fitting.estimators.screen.suspects import Suspects
+from twint_jax.fitting.estimators.screen.suspects import LEAST_DISTANCE
 from twint_jax.fitting.estimators.screen.tables import Table, deviation, median
 from twint_jax.fitting.inputs import aliasing
 
-# Log odds against a fault, before the data are seen: for each lone row, and for each further row
-# of a group. The second is what keeps a long table's curvature from ever adding up to a fault.
-_FOR_A_LONE_ROW = 1.5
-_FOR_A_ROW_OF_A_GROUP = 0.4
+# The log odds of a fault before the responses are seen, at the least distance that is suspect. They
+# grow with the log of the distance, since few real covariates have a row a hundred deviations out.
+_PRIOR = -4.0
+_PRIOR_FOR_DISTANCE = 1.5
+_FARTHEST = 100.0  # deviations; so that distance alone never sets a row aside
+_UNRELATED_DF = 4  # of a Student t
+
+
+def _log_kernel(z: np.ndarray) -> np.ndarray:
+    return -(_UNRELATED_DF + 1) * np.log(np.hypot(1, z / np.sqrt(_UNRELATED_DF)))
 
 
 def _as_unrelated(table: Table, rows: np.ndarray, least_spread: np.ndarray) -> np.ndarray:
-    """They scatter as all the responses do, by a Cauchy law, about a centre that is one more."""
+    """They scatter as all the responses do, about a centre of their own that is one more."""
+    from scipy import special
+
     centre = median(table.y, table.counts)
     spread = np.fmax(deviation(table.y - centre, table.counts), least_spread[:, None])
     counts = table.counts * rows
     own_centre = median(table.y, counts)
-    log_densities = -np.log(np.pi * spread) - 2 * np.log(
-        np.hypot(1, (table.y - own_centre) / spread)
+    log_height = -np.log(spread * np.sqrt(_UNRELATED_DF) * special.beta(_UNRELATED_DF / 2, 1 / 2))
+    log_densities = log_height + _log_kernel((table.y - own_centre) / spread)
+    return (
+        np.sum(counts * log_densities, axis=1) + _log_kernel((own_centre - centre) / spread)[:, 0]
     )
-    of_centre = -2 * np.log(np.hypot(1, (own_centre - centre) / spread))
-    return np.sum(counts * log_densities, axis=1) + of_centre[:, 0]
 
 
 def _for_pinning_the_line(table: Table, rows: np.ndarray) -> np.ndarray:
@@ -38,26 +46,18 @@ def _for_pinning_the_line(table: Table, rows: np.ndarray) -> np.ndarray:
     return np.sum(np.log(np.hypot(1, sizes)), axis=1)
 
 
-def _prior(table: Table, suspects: Suspects) -> np.ndarray:
-    """Lone rows also pay for the number of ways to choose them, and a group pays as one row."""
-    from scipy import special
+def evidence(table: Table, rows: np.ndarray, gain: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The log of the Bayes factor. `gain` is the score without the rows, less that with them.
 
-    total = table.counts.sum(axis=1)
-    size = np.sum(table.counts * suspects.rows, axis=1)
-    log_choices = -np.log1p(total) - special.betaln(total - size + 1, size + 1)
-    as_lone_rows = _FOR_A_LONE_ROW * size + log_choices
-    as_group = _FOR_A_LONE_ROW + np.log(total) + _FOR_A_ROW_OF_A_GROUP * (size - 1)
-    return -np.where(suspects.separation > 0, as_group, as_lone_rows)
-
-
-def log_odds(
-    table: Table, suspects: Suspects, gain: np.ndarray, scale: np.ndarray, is_curve: bool
-) -> np.ndarray:
-    """`gain` is the score of the fit without the suspects, less that with them.
-
-    `scale` is the noise's, in the first of those.
+    `scale` is the noise's, in the first of those fits.
     """
     typical_sigma = median(table.sigma, table.counts)[:, 0]
-    unrelated = _as_unrelated(table, suspects.rows, least_spread=scale * typical_sigma)
-    occam = 0 if is_curve else _for_pinning_the_line(table, suspects.rows)
-    return gain + unrelated + occam + _prior(table, suspects)
+    unrelated = _as_unrelated(table, rows, least_spread=scale * typical_sigma)
+    # A curve may rest on one remote point by design, as on the top dose of a series.
+    occam = 0 if table.is_curve else _for_pinning_the_line(table, rows)
+    return gain + unrelated + occam
+
+
+def prior(distance: np.ndarray) -> np.ndarray:
+    growth = _PRIOR_FOR_DISTANCE * np.log(np.minimum(distance, _FARTHEST) / LEAST_DISTANCE)
+    return np.where(distance > LEAST_DISTANCE, _PRIOR + growth, -np.inf)

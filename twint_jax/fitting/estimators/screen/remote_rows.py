@@ -11,8 +11,7 @@ from twint_jax.fitting.inputs import aliasing
 
 MOST_LONE_ROWS = 5
 _WORTH_PEELING = 0.24  # a leverage; four copies of one mistyped row have a quarter each
-_LONE = 1.0  # the variance of the bulk's line at a row, over that of the noise
-_TIMES_THE_USUAL = 3.0  # of that variance, since in a crowded design it is large at every row
+_LONE = 4.0  # deviations; see `distances`
 _TIED = 1e-7  # leverages that differ by a smaller share are equal
 
 _STARTS = 12
@@ -32,6 +31,16 @@ def leverages(basis: np.ndarray) -> np.ndarray:
     return np.einsum("skr,skr->sr", basis, basis)
 
 
+def distances(leverage: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """Mahalanobis', from a bulk with these counts, beyond what a new row of it would have.
+
+    With few rows for each column, the bulk's covariance is loose, and every new row seems far.
+    """
+    rank = np.sum(bulk * leverage, axis=1, keepdims=True)
+    spare = np.maximum(bulk.sum(axis=1, keepdims=True) - rank - 1, 1)
+    return np.sqrt(np.maximum(spare * leverage - rank, 0))
+
+
 def lone_rows(columns: np.ndarray, counts: np.ndarray, most: int = MOST_LONE_ROWS) -> np.ndarray:
     """The rows of highest leverage are peeled off in turn, since one can hide another.
 
@@ -45,9 +54,7 @@ def lone_rows(columns: np.ndarray, counts: np.ndarray, most: int = MOST_LONE_ROW
     for done in range(most + 1):
         basis, is_outside = aliasing.orthonormal_under(columns[series], left[series])
         leverage = leverages(basis)
-        rows_left = left[series].sum(axis=1, keepdims=True)
-        usual = np.sum(left[series] * leverage, axis=1, keepdims=True) / rows_left
-        is_far = leverage > np.maximum(_LONE, _TIMES_THE_USUAL * usual)
+        is_far = distances(leverage, left[series]) > _LONE
         is_lone[series] = (left[series] < counts[series]) & is_far & ~is_outside
 
         leverage = np.minimum(left[series], 1) * leverage

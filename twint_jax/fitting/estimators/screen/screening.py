@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.estimators.screen.odds import log_odds
-from twint_jax.fitting.estimators.screen.suspects import LEAST_DF_LEFT, Suspects, suspects_in
+from twint_jax.fitting.estimators.screen import odds, suspects
 from twint_jax.fitting.estimators.screen.tables import Table
 from twint_jax.fitting.execution import blocks, solving
 from twint_jax.fitting.execution.task import Task, no_rows, row_mask
@@ -24,8 +23,8 @@ from twint_jax.mle.models.common.solution import Solution
 
 DETAILS = ("set_aside", "disputed", "without_disputed")
 
-_ONE_IN = 5  # rows, at most, are set aside unless the user asks for more
-_SEPARATION_OF_A_LARGE_GROUP = 0.8  # cutting a uniform covariate in two gives 0.75
+_LEAST_DISPUTED = 4  # rows beyond the coefficients; fewer often disagree with the rest by chance
+_DISPUTED_FROM = -0.5  # the evidence for each row; a group that agrees with the rest has far less
 _MOST_PASSES = 4  # each may show a fault that the last one hid
 
 
@@ -34,7 +33,7 @@ class _Case(NamedTuple):
 
     position: int
     rows: tuple[int, ...]
-    separation: float
+    distance: float
 
 
 def _without(subset: Task, rows: np.ndarray) -> Task:
@@ -54,21 +53,26 @@ def _cases(task: Task, positions: np.ndarray, set_aside: np.ndarray) -> list[_Ca
 
     def examine(block: np.ndarray) -> None:
         table = _table(task, block, set_aside)
-        for found in suspects_in(table, task.model.holds_function):
-            for series, rows, separation in zip(*found):
-                rows = tuple(np.flatnonzero(rows).tolist())
-                cases.append(_Case(int(block[series]), rows, float(separation)))
+        findings = [suspects.lone_suspects(table)]
+        if not table.is_curve:
+            findings.append(suspects.suspect_group(table))
+        for found in findings:
+            for k in np.flatnonzero(found.rows.any(axis=1)):
+                rows = tuple(np.flatnonzero(found.rows[k]).tolist())
+                cases.append(_Case(int(block[found.series[k]]), rows, float(found.distance[k])))
 
     blocks.for_each(task, examine, positions=positions)
-    return sorted(cases)
+    # Both searches may find the same rows, and the greater distance then stands.
+    return list({(case.position, case.rows): case for case in sorted(cases)}.values())
 
 
 class _Verdicts(NamedTuple):
     """One for each of some cases."""
 
     refit: Solution[np.ndarray]  # without the suspects
-    log_odds: np.ndarray
-    is_large: np.ndarray
+    evidence: np.ndarray
+    is_wrong: np.ndarray
+    is_disputed: np.ndarray
 
 
 def _tried(task: Task, solution: Solution[np.ndarray], cases: list[_Case]) -> _Verdicts:
@@ -80,24 +84,28 @@ def _tried(task: Task, solution: Solution[np.ndarray], cases: list[_Case]) -> _V
     refit = solving.run(_without(task.subset(positions), set_aside[positions] + rows))
 
     table = _table(task, positions, set_aside)
-    suspects = Suspects(
-        series=positions,
-        rows=row_mask(rows, table.counts.shape[1]),
-        separation=np.array([case.separation for case in cases]),
-    )
+    is_suspect = row_mask(rows, table.counts.shape[1])
     has_estimate = solution.status[positions] <= LAST_WITH_ESTIMATE
     score_with = np.where(has_estimate, solution.details["score"][positions, 0], -np.inf)
     layout = task.model.layout
     scale = layout.unflatten(refit.values)["scale"]
     with np.errstate(all="ignore"):
         gain = refit.details["score"][:, 0] - score_with
-        odds = log_odds(table, suspects, gain, scale, task.model.holds_function)
+        evidence = odds.evidence(table, is_suspect, gain, scale)
+        is_favoured = evidence + odds.prior(np.array([case.distance for case in cases])) > 0
 
     coefficients = task.free()[positions, layout.place("coef")].sum(axis=1)
-    is_usable = (refit.status <= LAST_WITH_ESTIMATE) & (refit.nobs >= coefficients + LEAST_DF_LEFT)
+    leaves_enough = refit.nobs >= coefficients + suspects.LEAST_DF_LEFT
+    is_usable = (refit.status <= LAST_WITH_ESTIMATE) & leaves_enough
     whole = Table.of(task, positions).counts.sum(axis=1)
-    is_large = _ONE_IN * (whole - refit.nobs) > whole * (1 + 1e-12)
-    return _Verdicts(refit, np.where(is_usable, odds, np.nan), is_large)
+    is_large = suspects.is_large(whole - refit.nobs, among=whole)
+    size = np.sum(table.counts * is_suspect, axis=1)
+    disagrees = is_favoured | (
+        (size >= _LEAST_DISPUTED + coefficients) & (evidence > _DISPUTED_FROM * size)
+    )
+    is_disputed = is_usable & is_large & disagrees
+    is_wrong = (is_usable & ~is_large & is_favoured) | (is_disputed & (task.remote == "drop"))
+    return _Verdicts(refit, evidence, is_wrong, is_disputed)
 
 
 def _one_pass(task: Task, solution: Solution[np.ndarray], positions: np.ndarray) -> np.ndarray:
@@ -109,27 +117,24 @@ def _one_pass(task: Task, solution: Solution[np.ndarray], positions: np.ndarray)
         details={"set_aside": before, "score": details["score"].copy()},
     )
     of_fit = solution._replace(details={k: v for k, v in details.items() if k not in DETAILS})
-    best_odds: dict[int, float] = {}
+    strongest: dict[int, float] = {}
 
     cases = _cases(task, positions, before)
     for places in solving.batches_to_copy(task, np.array([case.position for case in cases], int)):
         batch = [cases[k] for k in places]
-        refit, odds, is_large = _tried(task, as_it_was, batch)
-        for k in np.flatnonzero(~np.isnan(odds)).tolist():
-            position, rows, separation = batch[k]
-            is_disputed = is_large[k] and separation > _SEPARATION_OF_A_LARGE_GROUP
-            is_unwanted = is_disputed and task.remote == "drop"
-            is_wrong = is_unwanted or (odds[k] > 0 and not is_large[k])
-            if is_wrong and odds[k] > best_odds.get(position, -np.inf):
-                best_odds[position] = odds[k]
-                solving.overwrite(of_fit, np.array(position), solving.picked(refit, k))
-                details["set_aside"][position] = tuple(sorted(before[position] + rows))
-            elif is_disputed:
+        refit, evidence, is_wrong, is_disputed = _tried(task, as_it_was, batch)
+        for k in np.flatnonzero(is_wrong | is_disputed).tolist():
+            position, rows, _ = batch[k]
+            if not is_wrong[k]:
                 coef = task.model.layout.unflatten(refit.values[k])["coef"]
                 details["disputed"][position] = rows
                 details["without_disputed"][position] = tuple(coef.tolist())
+            elif evidence[k] > strongest.get(position, -np.inf):
+                strongest[position] = evidence[k]
+                solving.overwrite(of_fit, np.array(position), solving.picked(refit, k))
+                details["set_aside"][position] = tuple(sorted(before[position] + rows))
 
-    changed = np.array(sorted(best_odds), int)
+    changed = np.array(sorted(strongest), int)
     for detail in ("disputed", "without_disputed"):  # which the next pass will judge afresh
         details[detail][changed] = no_rows(len(changed))
     return changed

@@ -1,27 +1,42 @@
 """The remote rows that may be wrong, and so are worth a fit without them."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from twint_jax.fitting.estimators.screen import remote_rows
-from twint_jax.fitting.estimators.screen.tables import Table, deviation
+from twint_jax.fitting.estimators.screen.tables import Table, deviation, median
 from twint_jax.fitting.inputs import aliasing
 
 LEAST_DF_LEFT = 3  # that setting rows aside must leave, so that the noise is still known
 
-_OFF_THE_LINE = 0.003  # the level of a two-sided test of one row
+_OFF_THE_LINE = 0.02  # the level of a two-sided test of one row
 _UNTESTABLE = 100.0  # a leverage; the bulk's line says next to nothing at such a row
 _REWEIGHTINGS = 5
 _CAUCHY_WIDTH = 2.4  # deviations; its weights then keep 95% of least squares' efficiency
 _RIDGE = 1e-12  # for orthonormal columns that are 0
 
+_ONE_IN = 5  # rows, at most, are set aside unless the user asks for more
+
+# A long tail of good rows also has groups, and some of their rows are off the line. A fault differs
+# from those in lying beyond a gap, and in being off the line as a whole.
+LEAST_DISTANCE = 6.0  # deviations from the bulk
+_LONE_GAP = 3.5  # times as far out as the bulk itself reaches
+_GROUP_GAP = 2.0
+_SKEWED = 1.8  # times as far to one side of its mean as to the other
+_LEAST_GROUP = 3  # rows
+_SHARE_OFF_THE_LINE = 0.7  # of a group
+_SEPARATION_OF_A_LARGE_GROUP = 0.78  # cutting a uniform covariate in two gives 0.75
+
 
 class Suspects(NamedTuple):
     series: np.ndarray  # places in the table
     rows: np.ndarray  # a mask for each of those
-    separation: np.ndarray  # of a group; 0 for lone rows
+    distance: np.ndarray  # the distance of the nearest from the bulk
+
+
+def is_large(count: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return _ONE_IN * count > among * (1 + 1e-12)  # as a sum of weights has rounding
 
 
 def _off_the_line(table: Table, is_remote: np.ndarray) -> np.ndarray:
@@ -51,24 +66,68 @@ def _off_the_line(table: Table, is_remote: np.ndarray) -> np.ndarray:
     return is_remote & is_off & ~is_outside & (df >= LEAST_DF_LEFT)
 
 
-def suspects_in(table: Table, is_curve: bool) -> Iterator[Suspects]:
-    """First among lone rows, and then in a group.
+class _Remoteness(NamedTuple):
+    distances: np.ndarray  # of each row from the bulk
+    reach: np.ndarray  # a column with that of the bulk's last row on the way to the remote ones
 
-    A curve cannot be tested here, so its one suspect is the loneliest row.
-    """
+
+def _remoteness(columns: np.ndarray, counts: np.ndarray, is_remote: np.ndarray) -> _Remoteness:
+    """It is worked out only in the series that have a remote row."""
+    found = _Remoteness(np.zeros(counts.shape), np.zeros((len(counts), 1)))
+    series = np.flatnonzero(is_remote.any(axis=1))
+    bulk = counts[series] * ~is_remote[series]
+    basis, _ = aliasing.orthonormal_under(columns[series], bulk)
+    found.distances[series] = remote_rows.distances(remote_rows.leverages(basis), bulk)
+
+    centred = basis[:, 1:]
+    direction = centred @ (counts[series] - bulk)[..., None]
+    along = (direction.mT @ centred)[:, 0] / np.linalg.norm(direction, axis=1)
+    farthest = np.max(np.where(bulk > 0, along, 0), axis=1, keepdims=True)
+    # A bulk that is skewed this way has a long tail, whose next row may be much further out.
+    other_way = -np.min(np.where(bulk > 0, along, 0), axis=1, keepdims=True)
+    farthest *= np.maximum(farthest / (_SKEWED * other_way), 1)
+    found.reach[series] = farthest * np.sqrt(bulk.sum(axis=1, keepdims=True))
+    return found
+
+
+def _tested(table: Table, is_remote: np.ndarray, distances: np.ndarray) -> Suspects:
+    """The series of a table may share the last two arguments."""
+    is_remote = np.broadcast_to(is_remote, table.counts.shape)
+    series = np.flatnonzero(is_remote.any(axis=1))
+    rows = is_remote[series]
+    if series.size and not table.is_curve:
+        rows = _off_the_line(table.some(series), rows)
+    distances = np.broadcast_to(distances, is_remote.shape)[series]
+    return Suspects(series, rows, np.min(np.where(rows, distances, np.inf), axis=1))
+
+
+def lone_suspects(table: Table) -> Suspects:
+    """A curve cannot be tested here, so its one suspect is its loneliest row."""
     columns, counts = table.covariates()
-    most = 1 if is_curve else remote_rows.MOST_LONE_ROWS
-    candidates = [(remote_rows.lone_rows(columns, counts, most), np.zeros(len(counts)))]
-    if not is_curve:
-        candidates.append(remote_rows.remote_group(columns, counts))
+    most = 1 if table.is_curve else remote_rows.MOST_LONE_ROWS
+    is_lone = remote_rows.lone_rows(columns, counts, most)
+    distances, reach = _remoteness(columns, counts, is_lone)
+    is_lone &= distances > np.maximum(LEAST_DISTANCE, _LONE_GAP * reach)
+    # The rows that fell short belong to the bulk, and so take it further out.
+    distances, reach = _remoteness(columns, counts, is_lone)
+    is_lone &= distances > np.maximum(LEAST_DISTANCE, _LONE_GAP * reach)
+    return _tested(table, is_lone, distances)
 
-    for is_remote, separation in candidates:
-        is_remote = np.broadcast_to(is_remote, table.counts.shape)
-        separation = np.broadcast_to(separation, len(is_remote))
-        series = np.flatnonzero(is_remote.any(axis=1))
-        rows = is_remote[series]
-        if series.size and not is_curve:
-            rows = _off_the_line(table.some(series), rows)
-        has_any = rows.any(axis=1)
-        if has_any.any():
-            yield Suspects(series[has_any], rows[has_any], separation[series[has_any]])
+
+def suspect_group(table: Table) -> Suspects:
+    columns, counts = table.covariates()
+    group, separation = remote_rows.remote_group(columns, counts)
+    distances, reach = _remoteness(columns, counts, group)
+    size = np.sum(counts * group, axis=1)
+    least_distance = np.maximum(LEAST_DISTANCE, _GROUP_GAP * reach)
+    is_far = median(distances, counts * group) > least_distance
+    is_a_cluster = (separation > _SEPARATION_OF_A_LARGE_GROUP) & is_large(size, counts.sum(axis=1))
+    is_apart = (is_far[:, 0] | is_a_cluster) & (size >= _LEAST_GROUP)
+    found = _tested(table, group & is_apart[:, None], distances)
+
+    sizes = np.sum(table.counts * group, axis=1)[found.series]
+    off_the_line = np.sum(table.counts[found.series] * found.rows, axis=1)
+    is_off_as_a_whole = off_the_line >= _SHARE_OFF_THE_LINE * sizes
+    needed = np.broadcast_to(np.where(is_a_cluster, 0, least_distance[:, 0]), len(table.counts))
+    is_suspect = is_off_as_a_whole & (found.distance >= needed[found.series])
+    return found._replace(rows=found.rows & is_suspect[:, None])

@@ -31,6 +31,7 @@ class Table(NamedTuple):
     y: np.ndarray  # less the part of any held coefficient of a line
     sigma: np.ndarray
     design: np.ndarray  # (series, row, column), with 0 for a held one; the series may share it
+    is_curve: bool  # so the design holds its predictors
 
     @staticmethod
     def of(task: Task, positions: np.ndarray) -> "Table":
@@ -44,11 +45,17 @@ class Table(NamedTuple):
         shape = (len(positions), y.shape[1])
         counts = np.broadcast_to(row_weights(data), shape).astype(float)
         sigma = 1.0 if data.measurement.sigma is None else data.measurement.sigma
-        return Table(counts, np.where(counts > 0, y, 0.0), np.where(counts > 0, sigma, 1.0), design)
+        return Table(
+            counts=counts,
+            y=np.where(counts > 0, y, 0.0),
+            sigma=np.where(counts > 0, sigma, 1.0),
+            design=design,
+            is_curve=task.model.holds_function,
+        )
 
     def some(self, series: np.ndarray) -> "Table":
         design = self.design if len(self.design) == 1 else self.design[series]
-        return Table(self.counts[series], self.y[series], self.sigma[series], design)
+        return Table(self.counts[series], self.y[series], self.sigma[series], design, self.is_curve)
 
     def covariates(self) -> tuple[np.ndarray, np.ndarray]:
         """The arguments of `remote_rows`. A design that all the series share is given once."""

@@ -18,7 +18,7 @@ from twint_jax.mle.models.common import univariate
 from twint_jax.mle.models.common.abilities import SolvesItself
 from twint_jax.mle.models.common.designs import entangled, orthonormalise
 from twint_jax.mle.models.common.likelihood import Effort
-from twint_jax.mle.models.common.model import Problem
+from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.line import Fit, Line, change_in
 from twint_jax.mle.models.common.robust.linear import ties_that_matter, within_range
@@ -73,10 +73,15 @@ class _Planes:
         sample = self.groundwork.sample
         unit = self.groundwork.spread
         rounding = sample.rounding(coef, tangent) / unit
+        # Counts, and readings with a relative error, are noisiest where the curve is highest.
+        heights = jnp.stack(
+            [jnp.ones_like(sample.y), tangent.values * self.groundwork.sigma], axis=1
+        )
         return Line.of(
             orthonormalise(tangent.jacobian, sample.weights, sample.inside_bounds(coef)),
             within_range(self.residuals(tangent)),
             sample.weights,
+            spread_follows=orthonormalise(heights, sample.weights, jnp.ones(2, bool)),
             family=self.family,
             coefficients=jnp.sum(sample.free, dtype=coef.dtype),
             repeats=self.ties.repeats,
@@ -90,8 +95,14 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
     usual_patience = SHORT_PATIENCE
 
     @property
+    def workload(self) -> Workload:
+        usual = super().workload
+        is_least_squares = FAMILIES[self.family].parametrisation.is_least_squares
+        return usual if is_least_squares else report.workload(usual)
+
+    @property
     def detail_sizes(self) -> dict[str, int]:
-        return report.detail_sizes(self, self.size)
+        return report.detail_sizes(self, self.size, spread_columns=2)
 
     def _spread_of(self, residuals: Array, sample: Sample) -> Array:
         """A curve can pass through k points, so this is from the median of the other residuals."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from twint_jax.mle.models.common.abilities import SolvesItself
-from twint_jax.mle.models.common.model import Problem
+from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.linear import solve_line
 from twint_jax.mle.models.common.robust.sandwich import ErrorKind
@@ -17,8 +17,12 @@ from twint_jax.mle.models.plain.model import PlainModel
 @dataclass(frozen=True)
 class RobustPlainModel(PlainModel, SolvesItself, kind="robust_plain"):
     @property
+    def workload(self) -> Workload:
+        return report.workload(super().workload)
+
+    @property
     def detail_sizes(self) -> dict[str, int]:
-        return {"df": report.detail_sizes(self, coefficients=1)["df"]}
+        return {"df": report.detail_sizes(self, coefficients=1, spread_columns=1)["df"]}
 
     def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
         kind = ErrorKind(cov_type, lags, problem.data.clusters)

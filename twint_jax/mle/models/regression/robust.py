@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from twint_jax.mle.models.common.abilities import SolvesItself
-from twint_jax.mle.models.common.model import Problem
+from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.linear import solve_line
 from twint_jax.mle.models.common.robust.sandwich import ErrorKind
@@ -20,8 +20,12 @@ class RobustLinearModel(LinearModel, SolvesItself, kind="robust_linear"):
         return False
 
     @property
+    def workload(self) -> Workload:
+        return report.workload(super().workload)
+
+    @property
     def detail_sizes(self) -> dict[str, int]:
-        return report.detail_sizes(self, self.columns)
+        return report.detail_sizes(self, self.columns, spread_columns=self.columns)
 
     def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
         kind = ErrorKind(cov_type, lags, problem.data.clusters)

@@ -13,8 +13,14 @@ TEXTBOOK_UP_TO = 3  # residual degrees of freedom, with which a sandwich has too
 # A row's variance is partly borrowed from the model of the spread. That part is worth a sixth of a
 # degree of freedom for each residual one beyond `TEXTBOOK_UP_TO`, within this range.
 _BORROWED_PER_RESIDUAL = 1 / 6
-_BORROWED_RANGE = (0.5, 1.75)
-_LEAST_WITH_BORROWING = 2.7  # with fewer, a short curve's intervals cover over 98%
+_BORROWED_RANGE = (0.4, 1.2)
+_LEAST_WITH_BORROWING = 1.45  # with fewer, a short curve's intervals cover over 98%
+_STRESS = 1.5  # a power on the spreads, as the noisiest rows' part is the least well known
+
+
+def stressed(spreads: Values) -> Values:
+    """The factor on how far each row moves a contrast. The square of that is its part."""
+    return spreads**_STRESS
 
 
 def _effective_count(parts: Values, counts: Values, divisors: Values) -> Values:

@@ -22,15 +22,22 @@ from twint_jax.mle.optimize.objective import Box, choose, flatten
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import fori_loop, while_loop
 
-_RIDGE = 4.5  # for each direction in which the rows vary
+_RIDGE = 4.0  # for each direction in which the rows vary
 
 # The floors under df, and the log-likelihood by which each fit must beat the best before it.
 # Heavier tails than the first mistake skew and curvature for outliers, but can discount only a
 # quarter of the rows. The second is for a table that is plainly more spoiled than that.
 _USUAL_FLOOR = 2.6
-_USUAL_CHARGE = 0.5  # and k / (n - k) besides, as the rows of a crowded design line up by chance
+_USUAL_CHARGE = 0.35
+_CHARGE_FOR_CROWDING = 2.0  # times (k / (n - k))^2, as a crowded design's rows line up by chance
 _LOWEST_FLOOR = 1.0
 _LOWEST_CHARGE = 8.0
+# The lowest floor also pays for each row that it discounts, and more for one that it only half
+# discounts, as it does many in a long tail. The limit lets a long series have the tails it shows.
+_CHARGE_FOR_A_DISCOUNTED_ROW = 0.5
+_CHARGE_FOR_A_DOUBTFUL_ROW = 1.5
+_MOST_FOR_ROWS = 30.0
+_DOUBTFUL_WEIGHTS = (0.05, 0.6)
 _FLOOR_FOR_EXACT_ROWS = 3.0  # times the squared odds that a row can be fitted exactly
 _LEAST_RESIDUAL_DF = 3  # with fewer, an outlier cannot be told from noise
 _WILD = 8.0  # typical residuals; with none so far out, the lowest floor cannot gain its charge
@@ -73,6 +80,7 @@ class Line:
     repeats: Array  # see `Ties`
     held_log_scale: Array  # NaN if it is free
     noise_model: NoiseModel
+    dimension: Array  # see `spread.Frame`
     term_means: Array  # which have been taken from the noise model's terms
 
     @staticmethod
@@ -81,6 +89,7 @@ class Line:
         y: Array,
         counts: Array,
         *,
+        spread_follows: Basis,
         family: Discounting,
         coefficients: Array,
         repeats: Array,
@@ -92,8 +101,8 @@ class Line:
         is_alone = leverage > 1 - by_precision(y, LEAST_ROOM, 1e-4)
         with_residual = jnp.where(is_alone, 0, counts)
 
-        frame = spread.frame_of(columns.T, basis.share)
-        terms = spread.terms_at(columns.T, frame).T
+        frame = spread.frame_of(spread_follows.columns.T, basis.share)
+        terms = spread.terms_at(spread_follows.columns.T, frame).T
         if family.is_least_squares or family.holds_scale:  # the spread is then constant
             terms = terms[:, :1]
         is_slope = jnp.arange(terms.shape[1]) > 0
@@ -114,6 +123,7 @@ class Line:
             repeats=repeats,
             held_log_scale=held_log_scale,
             noise_model=noise_model,
+            dimension=frame.dimension[0, 0],
             term_means=term_means,
         )
 
@@ -214,6 +224,14 @@ class Line:
 
     # The choice
 
+    def _for_its_rows(self, fit: Fit) -> Array:
+        least, most = _DOUBTFUL_WEIGHTS
+        charges = jnp.where(
+            fit.weights < least, _CHARGE_FOR_A_DISCOUNTED_ROW, _CHARGE_FOR_A_DOUBTFUL_ROW
+        )
+        total = jnp.sum(jnp.where(fit.weights < most, self.counts * charges, 0))
+        return jnp.minimum(total, _MOST_FOR_ROWS)
+
     def best_fit(self, so_far: Fit, must_choose: Array, is_sound: Array) -> Fit:
         """The best of the three fits, or else `so_far`, once it has settled."""
         crowding = self.coefficients / self.residual_df
@@ -225,7 +243,7 @@ class Line:
         usual, lowest = map(self._from_resistant_line, (_USUAL_FLOOR, _LOWEST_FLOOR))
         is_wanted = jnp.stack([must_choose, may_discount | (must_choose & df_is_held)])
         is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & has_wild_row, is_sound]))
-        usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + crowding)
+        usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + _CHARGE_FOR_CROWDING * crowding**2)
         charges = self.family.vector([-jnp.inf, usual_charge, _LOWEST_CHARGE, -jnp.inf])
         tolerances = self.family.vector([_ROUGH] * 3 + [by_precision(self.y, *_FINE)])
         least_squares = self.from_least_squares()
@@ -235,7 +253,8 @@ class Line:
             is_taken = is_wanted[turn] & is_sound
             fit = self._settled(choose(turn == 3, best, start), tolerances[turn], is_taken)
             gain = jnp.nan_to_num(fit.log_likelihood - best.log_likelihood, nan=0)
-            wins = is_taken & (gain > charges[turn]) & ~jnp.isnan(fit.log_likelihood)
+            charge = charges[turn] + jnp.where(turn == 2, self._for_its_rows(fit), 0)
+            wins = is_taken & (gain > charge) & ~jnp.isnan(fit.log_likelihood)
             return choose(wins, fit, best)._replace(rounds=best.rounds + fit.rounds)
 
         return fori_loop(len(charges), take_turn, so_far)

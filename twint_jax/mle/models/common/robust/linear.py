@@ -71,6 +71,7 @@ def solve_line(
         basis,
         within_range(residuals),
         counts,
+        spread_follows=basis,
         family=family,
         coefficients=jnp.sum(is_free, dtype=y.dtype),
         repeats=repeats,

@@ -11,7 +11,7 @@ from twint_jax.mle.core.status import BOUNDARY, CONVERGED, GAUSSIAN_LIMIT, first
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.designs import gain_of
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
-from twint_jax.mle.models.common.model import Problem
+from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust.noise import Noise
 from twint_jax.mle.models.common.robust.sandwich import Sandwich
 from twint_jax.mle.models.common.solution import Solution
@@ -35,7 +35,9 @@ class Outcome(NamedTuple):
     steps: Array
 
 
-def detail_sizes(model: LocationScaleModel, coefficients: int) -> dict[str, int]:
+def detail_sizes(
+    model: LocationScaleModel, coefficients: int, spread_columns: int
+) -> dict[str, int]:
     """The details are:
 
     - "df", as `Sandwich.degrees_of_freedom` gives them for the coefficients;
@@ -43,7 +45,12 @@ def detail_sizes(model: LocationScaleModel, coefficients: int) -> dict[str, int]
     - "score", a log-likelihood by which fits to different rows can be compared.
     """
     is_constant = model.holds_scale or FAMILIES[model.family].parametrisation.is_least_squares
-    return {"df": 1 + coefficients, "spread": 0 if is_constant else 2 + coefficients, "score": 1}
+    return {"df": 1 + coefficients, "spread": 0 if is_constant else 2 + spread_columns, "score": 1}
+
+
+def workload(usual: Workload) -> Workload:
+    """A round costs several passes, and a few series need many times as many rounds as most."""
+    return usual._replace(takes_many_steps=True, has_dear_steps=True)
 
 
 def _typical_noise(sandwich: Sandwich) -> Noise:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from twint_jax.mle.models.common.robust import degrees_of_freedom
+from twint_jax.mle.models.common.robust import degrees_of_freedom, spread
 from twint_jax.mle.models.common.robust.line import Fit, Line, Weighted
 from twint_jax.mle.optimize import dependence
 from twint_jax.mle.optimize.covariance import inverse_curvature
@@ -62,6 +62,10 @@ class Sandwich:
     def _relative_spreads(self) -> Array:
         model = self.line.noise_model
         return jnp.exp(dot(model.terms, self.fit.noise.spread) - self.fit.noise.spread[0])
+
+    @functools.cached_property
+    def _assumed_spreads(self) -> Array:
+        return spread.for_errors(self._relative_spreads, self.line.dimension)
 
     @functools.cached_property
     def is_least_squares(self) -> Array:
@@ -145,14 +149,14 @@ class Sandwich:
 
     @functools.cached_property
     def _modelled_variances(self) -> Array:
-        """Those of the pulls. No row is taken to be quieter than the typical one."""
+        """Those of the pulls."""
         weights = self.fit.weights
         counts = self.line.noise_model.counts
         relative_pulls = weights * self.weighted.residuals / self._relative_spreads
         typical = jnp.sum(counts * relative_pulls**2) / jnp.sum(
             counts * weights * (1 - self._weighted_leverage)
         )
-        variances = typical * jnp.maximum(self._relative_spreads, 1) ** 2
+        variances = typical * self._assumed_spreads**2
         return weights * jnp.maximum(variances, self.least_variance)
 
     def _from_the_model(self, variances: Array) -> Array:
@@ -218,8 +222,13 @@ class Sandwich:
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """First the noise's, and then those of each row of `contrasts`, in the coordinates."""
         line = self.line
-        residual_df = line.residual_df[None, None]
-        moves = dot(contrasts, line.basis.columns.T) * self._relative_spreads[None]
+        # A row that is discounted tells little of the noise.
+        discounted = jnp.sum(line.counts * (1 - self.fit.weights**2))
+        residual_df = jnp.maximum(line.residual_df - discounted, 1)[None, None]
+        moves = (
+            dot(contrasts, line.basis.columns.T)
+            * degrees_of_freedom.stressed(self._assumed_spreads)[None]
+        )
         of_mean = jnp.ones_like(moves[:1])
         parts = jnp.concatenate([of_mean, moves * moves])
         counts = line.counts[None]
@@ -232,4 +241,4 @@ class Sandwich:
         if line.family.is_least_squares:
             return jnp.full_like(parts[:, 0], line.residual_df)
         found = degrees_of_freedom.with_borrowing(parts, counts, line.leverage[None], residual_df)
-        return found.at[0].set(line.residual_df)
+        return found.at[0].set(residual_df[0, 0])

@@ -12,8 +12,9 @@ from twint_jax.mle.core.triangles import module_of
 from twint_jax.stats._family import Values
 
 _BEND = 2.0  # the mean squared distance from the centre at which the terms begin to level off
-_REMOTENESS = 2.0  # the range of the term for remoteness, where each direction has a variance of 1
+_REMOTENESS = 1.5  # the range of the term for remoteness, where each direction has a variance of 1
 _NO_VARIATION = 1e-6  # among orthonormal columns, in which the constant leaves only rounding
+_GIVEN_BACK = 0.3  # of the log spread, in one dimension; see `for_errors`
 
 
 class Frame(NamedTuple, Generic[Values]):
@@ -45,3 +46,13 @@ def terms_at(columns: Values, frame: Frame[Values]) -> Values:
     stretch = (1 + _BEND) * frame.dimension / frame.variation / (_BEND + distance)
     terms = [xp.ones_like(distance), _REMOTENESS * remoteness, offsets * xp.sqrt(stretch)]
     return xp.concatenate(terms, axis=-2)
+
+
+def for_errors(relative_spreads: Values, dimension: Values) -> Values:
+    """The spreads that standard errors assume, from each row's over the typical one.
+
+    It is safer to overstate them. So no row is taken as quieter than the typical one, and some of
+    what the ridge took from the noisier ones is given back; but less in many dimensions, where
+    more of what it left is chance.
+    """
+    return module_of(relative_spreads).maximum(relative_spreads, 1) ** (1 + _GIVEN_BACK / dimension)
