@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.parameters import LOC
+from twint_jax.mle.models.common.rows import row_weights
 from twint_jax.mle.models.common.solution import Solution
 
 
@@ -49,3 +51,24 @@ def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     owners = task.model.layout.owners()
     places_the_line = np.array([owner.is_coefficient or owner is LOC for owner in owners])
     return solution.nobs - task.free()[:, places_the_line].sum(axis=1)
+
+
+def cluster_counts(task: Task) -> np.ndarray:
+    """The clusters that each series has a complete row in."""
+    counts = np.empty(task.count)
+
+    def count(positions: np.ndarray) -> None:
+        data = task.take(positions).data
+        assert data.clusters is not None
+        codes = np.sort(np.where(row_weights(data, task.model.event_rank) > 0, data.clusters, -1))
+        counts[positions] = np.count_nonzero(np.diff(codes, prepend=-1), axis=1)
+
+    blocks.for_each(task, count)
+    return counts
+
+
+def fewer_for_clusters(task: Task, df: np.ndarray) -> np.ndarray:
+    """Each series' degrees of freedom, but at most one less than its clusters."""
+    if task.data.clusters is None:
+        return df
+    return np.minimum(df, np.maximum(cluster_counts(task) - 1, 1))

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from twint_jax.fitting.estimators.base import Estimator
+from twint_jax.fitting.estimators.base import Estimator, fewer_for_clusters
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.estimators.robust import Robust
 from twint_jax.fitting.execution import solving
@@ -26,8 +26,9 @@ class ByLength(Estimator):
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = MaximumLikelihood().fit(task)
         robust_model = _robust_form(task.model)
-        z_statistics = np.full((task.count, robust_model.detail_sizes["df"]), np.inf)
-        solution = solution._replace(details={"df": z_statistics})
+        df = fewer_for_clusters(task, np.full(task.count, np.inf))
+        details = {"df": np.repeat(df[:, None], robust_model.detail_sizes["df"], axis=1)}
+        solution = solution._replace(details=details)
         short = np.flatnonzero(self.is_robust(solution) & (solution.nobs > 0))
         for positions, subset in solving.subsets(task, short):
             refit = Robust().fit(dataclasses.replace(subset, model=robust_model))

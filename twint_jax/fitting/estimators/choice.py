@@ -1,7 +1,10 @@
 """Which estimator a call gets, and which a task has."""
 
+import dataclasses
+
 from twint_jax.fitting.estimators.base import Estimator, Request
 from twint_jax.fitting.estimators.by_length import ByLength
+from twint_jax.fitting.estimators.few_rows import ForFewRows
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.estimators.robust import ROBUST_FAMILIES, Robust
 from twint_jax.fitting.execution.task import Task
@@ -11,12 +14,18 @@ ESTIMATORS: dict[str, Estimator] = {
     "ml": MaximumLikelihood(),
     "robust": Robust(),
     "by_length": ByLength(),
-    "ml_for_few_rows": MaximumLikelihood(),
+    "ml_for_few_rows": ForFewRows(),
 }
 
 
 def estimator_of(task: Task) -> Estimator:
     return ESTIMATORS[task.estimator]
+
+
+def for_estimates_alone(task: Task) -> Task:
+    """The task for refits, of which no errors are wanted."""
+    estimator = "ml" if task.estimator == "ml_for_few_rows" else task.estimator
+    return dataclasses.replace(task.without_errors(), estimator=estimator)
 
 
 def chosen(estimator: object, request: Request) -> str:

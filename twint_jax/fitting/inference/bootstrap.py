@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.estimators.choice import estimator_of, for_estimates_alone
 from twint_jax.fitting.execution import solver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.complaints import warn
@@ -74,13 +74,13 @@ def _refits(
     parts = []
     for done in range(0, draws, at_once):
         count = min(at_once, draws - done)
-        refit = task.subset(np.repeat(positions, count)).without_errors()
+        refit = for_estimates_alone(task.subset(np.repeat(positions, count)))
         weights = np.zeros((len(positions), count, refit.length))
         for padded, position, rng in zip(weights, positions.tolist(), generators):
             resampled = _resample(task, position, count, rng)
             padded[:, : resampled.shape[1]] = resampled
         data = refit.data._replace(weights=weights.reshape(refit.count, -1))
-        solution = estimator_of(task).fit(refit.with_series(refit.series._replace(data=data)))
+        solution = estimator_of(refit).fit(refit.with_series(refit.series._replace(data=data)))
         parts.append(solution.values[:, elements].reshape(len(positions), count, -1))
     return np.concatenate(parts, axis=1)
 

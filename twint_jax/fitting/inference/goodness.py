@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.estimators.choice import estimator_of, for_estimates_alone
 from twint_jax.fitting.execution import chunks, hardware
 from twint_jax.fitting.execution.family_functions import evaluate_by_series
 from twint_jax.fitting.execution.task import Task
@@ -137,7 +137,7 @@ def _simulated(task: Task, laws: _Laws, draws: int, rng: np.random.Generator) ->
 
 def _counted_rows(task: Task, position: int) -> Task:
     """One series, with each row as often as it counts, and so with no weights."""
-    alone = task.subset(np.array([position])).without_errors()
+    alone = for_estimates_alone(task.subset(np.array([position])))
     data = alone.data
     (copies,) = row_weights(data)
     if np.any(copies != np.round(copies)) or copies.sum() > _MOST_ROWS:

@@ -47,8 +47,7 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
             f'A profile takes the rows as independent, and cov_type="{task.settings.cov_type}" '
             'says that they are not; use method="wald" or "bootstrap".'
         )
-    task = dataclasses.replace(task, estimator="ml")  # of which only the maximum is wanted
-    task = task.without_errors()
+    task = dataclasses.replace(task.without_errors(), estimator="ml")
     loglik = np.empty(len(positions))
     for part in task.in_batches(positions, _NUMBERS_AT_ONCE // layout.size):
         refit = task.subset(positions[part])

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.estimators.base import residual_df
+from twint_jax.fitting.estimators.base import cluster_counts, residual_df
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import intervals
 from twint_jax.fitting.results.labelling import element_names
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
-from twint_jax.mle.models.common.rows import row_weights
 from twint_jax.mle.models.common.solution import Solution
 
 if TYPE_CHECKING:
@@ -150,14 +149,16 @@ def _spread_table(findings: Findings) -> list[str]:
 def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
     """For one series."""
     if task.data.clusters is not None:
-        data = task.one_series(0).data
-        assert data.clusters is not None
-        count = len(np.unique(data.clusters[row_weights(data, task.model.event_rank) > 0]))
+        count = int(cluster_counts(task)[0])
         return f"clustered errors, {count:,} {'cluster' if count == 1 else 'clusters'}"
     if task.settings.cov_type != "observed":
         return f"{_ROBUST_ERRORS[task.settings.cov_type]} errors"
-    if np.isfinite(estimator_of(task).degrees_of_freedom(task, solution)).any():
+    estimator = estimator_of(task)
+    df = estimator.degrees_of_freedom(task, solution)[0, -1]
+    if np.isfinite(df) and estimator.is_robust(solution)[0]:
         return f"{residual_df(task, solution)[0]:.10g} residual degrees of freedom"
+    if np.isfinite(df):
+        return f"errors for few rows, on {df:.4g} degrees of freedom"
     return f"{'observed' if solution.correlation.size else 'expected'}-information errors"
 
 

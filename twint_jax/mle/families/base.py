@@ -49,6 +49,8 @@ class Parametrisation:
     holds_loc: bool = False  # and its location is loc, and not the mode
 
     searched: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of a shape, by its name
+    # The range in which a shape leaves a fit to few rows regular; see `estimators/few_rows.py`.
+    moderate: ClassVar[dict[str, tuple[float, float]]] = {}
     mode_is_loc: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = False
     converges_quadratically: ClassVar[bool] = False

@@ -35,6 +35,7 @@ def _smoothed_log_square(z: ClippedZ, smoothing: Array) -> Jet:
 
 class Generalized(radial.Radial, NestsTwin):
     searched: ClassVar = {"beta": (_LEAST_BETA, _MOST_BETA), "gamma": (LEAST_DF, math.inf)}
+    moderate: ClassVar = {"beta": (1.5, 3.0), "gamma": (1.5, math.inf)}
     cusps = Cusps(power="beta", log_power=lambda coordinates: coordinates[0])
     usual_steps = 16
 

@@ -64,6 +64,7 @@ def _log_pdf_or_nan(x: Array, a: Array, b: Array) -> Array:
 
 class JonesFaddy(Skewed):
     searched: ClassVar = dict.fromkeys(("a", "b"), (LEAST_DF, MOST_DF))
+    moderate: ClassVar = dict.fromkeys(("a", "b"), (1.75, 3.0)) | {"df": (3.0, MOST_DF)}
     modal_form = ModalForm(shapes=_shapes_with_mode, log_pdf=_log_pdf_or_nan)
     tail_count = 2
     usual_steps = 12

@@ -58,6 +58,7 @@ def _scaled_log(z: ClippedZ, inverse_df: Jet) -> Jet:
 
 class Student(Innovation, Discounting):
     searched: ClassVar = {"df": (LEAST_DF, math.inf)}
+    moderate: ClassVar = {"df": (4.0, math.inf)}
     mode_is_loc = True
     converges_quadratically = True
     usual_steps = 8

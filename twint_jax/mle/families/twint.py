@@ -93,6 +93,7 @@ class Twin(radial.Radial, Innovation, Discounting):
     """The first coordinate is the tail's."""
 
     searched: ClassVar = {"df": (LEAST_DF, math.inf)}
+    moderate: ClassVar = {"df": (3.0, math.inf)}
     converges_quadratically = True
     usual_steps = 7
 

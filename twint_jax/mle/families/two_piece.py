@@ -44,6 +44,7 @@ def _mean_width(gamma: Array) -> Array:
 
 class TwoPiece(Twin, NestsTwin):
     searched: ClassVar = Twin.searched | {"gamma": (1 / _MOST_SKEW, _MOST_SKEW)}
+    moderate: ClassVar = Twin.moderate | {"gamma": (0.75, 1 / 0.75)}
     converges_quadratically = False  # the curvature jumps as the mode passes an observation
     usual_steps = 8
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.estimators.screen import remote_rows
-from twint_jax.fitting.estimators.screen.tables import Table, deviation, median
+from twint_jax.fitting.estimators.screen.tables import Table, deviation
 from twint_jax.fitting.inputs import aliasing
 
 LEAST_DF_LEFT = 3  # that setting rows aside must leave, so that the noise is still known
@@ -22,8 +22,10 @@ _ONE_IN = 5  # rows, at most, are set aside unless the user asks for more
 # from those in lying beyond a gap, and in being off the line as a whole.
 LEAST_DISTANCE = 6.0  # deviations from the bulk
 _LONE_GAP = 3.5  # times as far out as the bulk itself reaches
-_GROUP_GAP = 2.0
-_SKEWED = 1.8  # times as far to one side of its mean as to the other
+_GROUP_GAP = 1.9
+_USUAL_LEAN = 1.5
+_ROWS_TO_SHOW_A_TAIL = 25
+_MOST_SCATTER = 0.2  # of a group's distances, as a share of their mean
 _LEAST_GROUP = 3  # rows
 _SHARE_OFF_THE_LINE = 0.7  # of a group
 _SEPARATION_OF_A_LARGE_GROUP = 0.78  # cutting a uniform covariate in two gives 0.75
@@ -63,17 +65,28 @@ def _off_the_line(table: Table, is_remote: np.ndarray) -> np.ndarray:
     df = np.round(rows - np.sum(bulk * leverage, axis=1, keepdims=True))
     t = np.abs(residuals) / (spread * np.sqrt((1 + leverage) * rows / df))
     is_off = (t > -special.stdtrit(df, _OFF_THE_LINE / 2)) | (leverage > _UNTESTABLE)
-    return is_remote & is_off & ~is_outside & (df >= LEAST_DF_LEFT)
+    return is_remote & is_off & ~is_outside & (df >= np.maximum(LEAST_DF_LEFT, rows - df))
+
+
+def _for_few_rows(counts: np.ndarray) -> np.ndarray:
+    """A column with the factor on a gap, since a few rows show little of how far their tail goes."""
+    return np.maximum(_ROWS_TO_SHOW_A_TAIL / counts.sum(axis=1, keepdims=True), 1)
 
 
 class _Remoteness(NamedTuple):
     distances: np.ndarray  # of each row from the bulk
     reach: np.ndarray  # a column with that of the bulk's last row on the way to the remote ones
+    lean: np.ndarray  # that reach, over the bulk's reach the other way
+
+    def are_beyond_a_lone_gap(self, counts: np.ndarray) -> np.ndarray:
+        """A bulk that leans this way has a long tail, whose next row may be much further out."""
+        gap = _LONE_GAP * _for_few_rows(counts) * np.maximum(self.lean / _USUAL_LEAN, 1) ** 2
+        return self.distances > np.maximum(LEAST_DISTANCE, gap * self.reach)
 
 
 def _remoteness(columns: np.ndarray, counts: np.ndarray, is_remote: np.ndarray) -> _Remoteness:
     """It is worked out only in the series that have a remote row."""
-    found = _Remoteness(np.zeros(counts.shape), np.zeros((len(counts), 1)))
+    found = _Remoteness(np.zeros(counts.shape), *np.zeros((2, len(counts), 1)))
     series = np.flatnonzero(is_remote.any(axis=1))
     bulk = counts[series] * ~is_remote[series]
     basis, _ = aliasing.orthonormal_under(columns[series], bulk)
@@ -83,10 +96,8 @@ def _remoteness(columns: np.ndarray, counts: np.ndarray, is_remote: np.ndarray) 
     direction = centred @ (counts[series] - bulk)[..., None]
     along = (direction.mT @ centred)[:, 0] / np.linalg.norm(direction, axis=1)
     farthest = np.max(np.where(bulk > 0, along, 0), axis=1, keepdims=True)
-    # A bulk that is skewed this way has a long tail, whose next row may be much further out.
-    other_way = -np.min(np.where(bulk > 0, along, 0), axis=1, keepdims=True)
-    farthest *= np.maximum(farthest / (_SKEWED * other_way), 1)
     found.reach[series] = farthest * np.sqrt(bulk.sum(axis=1, keepdims=True))
+    found.lean[series] = farthest / -np.min(np.where(bulk > 0, along, 0), axis=1, keepdims=True)
     return found
 
 
@@ -106,28 +117,29 @@ def lone_suspects(table: Table) -> Suspects:
     columns, counts = table.covariates()
     most = 1 if table.is_curve else remote_rows.MOST_LONE_ROWS
     is_lone = remote_rows.lone_rows(columns, counts, most)
-    distances, reach = _remoteness(columns, counts, is_lone)
-    is_lone &= distances > np.maximum(LEAST_DISTANCE, _LONE_GAP * reach)
+    is_lone &= _remoteness(columns, counts, is_lone).are_beyond_a_lone_gap(counts)
     # The rows that fell short belong to the bulk, and so take it further out.
-    distances, reach = _remoteness(columns, counts, is_lone)
-    is_lone &= distances > np.maximum(LEAST_DISTANCE, _LONE_GAP * reach)
-    return _tested(table, is_lone, distances)
+    remoteness = _remoteness(columns, counts, is_lone)
+    return _tested(table, is_lone & remoteness.are_beyond_a_lone_gap(counts), remoteness.distances)
 
 
 def suspect_group(table: Table) -> Suspects:
     columns, counts = table.covariates()
     group, separation = remote_rows.remote_group(columns, counts)
-    distances, reach = _remoteness(columns, counts, group)
+    distances, reach, _ = _remoteness(columns, counts, group)
     size = np.sum(counts * group, axis=1)
-    least_distance = np.maximum(LEAST_DISTANCE, _GROUP_GAP * reach)
-    is_far = median(distances, counts * group) > least_distance
+    shares = counts * group / size[:, None]
+    mean = np.sum(shares * distances, axis=1, keepdims=True)
+    scatter = np.sqrt(np.sum(shares * (distances - mean) ** 2, axis=1, keepdims=True))
+    gap = _GROUP_GAP * _for_few_rows(counts)
+    is_far = (distances > np.maximum(LEAST_DISTANCE, gap * reach)) & (
+        scatter < _MOST_SCATTER * mean
+    )
     is_a_cluster = (separation > _SEPARATION_OF_A_LARGE_GROUP) & is_large(size, counts.sum(axis=1))
-    is_apart = (is_far[:, 0] | is_a_cluster) & (size >= _LEAST_GROUP)
-    found = _tested(table, group & is_apart[:, None], distances)
+    is_apart = group & (is_far | is_a_cluster[:, None]) & (size >= _LEAST_GROUP)[:, None]
+    found = _tested(table, is_apart, distances)
 
     sizes = np.sum(table.counts * group, axis=1)[found.series]
     off_the_line = np.sum(table.counts[found.series] * found.rows, axis=1)
     is_off_as_a_whole = off_the_line >= _SHARE_OFF_THE_LINE * sizes
-    needed = np.broadcast_to(np.where(is_a_cluster, 0, least_distance[:, 0]), len(table.counts))
-    is_suspect = is_off_as_a_whole & (found.distance >= needed[found.series])
-    return found._replace(rows=found.rows & is_suspect[:, None])
+    return found._replace(rows=found.rows & is_off_as_a_whole[:, None])

@@ -14,7 +14,8 @@ from twint_jax.stats._family import Values
 _BEND = 2.0  # the mean squared distance from the centre at which the terms begin to level off
 _REMOTENESS = 1.5  # the range of the term for remoteness, where each direction has a variance of 1
 _NO_VARIATION = 1e-6  # among orthonormal columns, in which the constant leaves only rounding
-_GIVEN_BACK = 0.3  # of the log spread, in one dimension; see `for_errors`
+_GIVEN_BACK = 1.3  # times the square of the log spread, in one dimension; see `for_errors`
+_MOST_GIVEN_BACK = 0.7
 
 
 class Frame(NamedTuple, Generic[Values]):
@@ -55,4 +56,7 @@ def for_errors(relative_spreads: Values, dimension: Values) -> Values:
     what the ridge took from the noisier ones is given back; but less in many dimensions, where
     more of what it left is chance.
     """
-    return module_of(relative_spreads).maximum(relative_spreads, 1) ** (1 + _GIVEN_BACK / dimension)
+    xp = module_of(relative_spreads)
+    log_spreads = xp.maximum(xp.log(relative_spreads), 0)
+    given_back = xp.minimum(_GIVEN_BACK * log_spreads**2, _MOST_GIVEN_BACK) / dimension
+    return xp.exp(log_spreads + given_back)

@@ -1,0 +1,100 @@
+"""Maximum likelihood, with errors that allow for few rows.
+
+This is the default where the robust estimator does not apply, and its estimates are those of
+`estimator="ml"`. With few rows the shapes often run to an extreme: the tails get heavy enough for
+the scale to shrink onto a few rows, or the skew so strong that the location sits on the last one.
+The likelihood is sharp there, and its curvature gives errors that are far too small. So such a
+series is fitted again with its shapes held at moderate values, and its covariance gains both that
+fit's and the square of the distance between the two.
+"""
+
+import numpy as np
+
+from twint_jax.fitting.estimators.base import fewer_for_clusters
+from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
+from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution.task import Task
+from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
+from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.families.base import NestsTwin
+from twint_jax.mle.models.common.abilities import covariance_size
+from twint_jax.mle.models.common.solution import Solution
+
+# Rows for each free parameter, from which the usual intervals cover 90% in
+# benchmarks/other_models.py: for a family with one shape or none, and for one with more.
+_ENOUGH_ROWS = 15
+_ENOUGH_ROWS_WITH_SKEW = 30
+
+
+def _parameters_a_coordinate(task: Task) -> np.ndarray:
+    """A row of a multivariate series has several numbers, which share the parameters."""
+    coordinates = task.data.y.shape[-1] if task.model.event_rank else 1
+    return task.free().sum(axis=1) / coordinates
+
+
+def _has_few_rows(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    is_skew = issubclass(FAMILIES[task.model.family].parametrisation, NestsTwin)
+    enough = (_ENOUGH_ROWS_WITH_SKEW if is_skew else _ENOUGH_ROWS) * _parameters_a_coordinate(task)
+    has_errors = (solution.status <= LAST_WITH_ESTIMATE) & (covariance_size(task.model) > 0)
+    return has_errors & (solution.nobs < enough)
+
+
+def _moderated(task: Task, values: np.ndarray) -> np.ndarray:
+    """The estimates, with each free shape brought within its family's moderate range."""
+    moderate = FAMILIES[task.model.family].parametrisation.moderate
+    owners = task.model.layout.owners()
+    low, high = np.transpose([moderate.get(owner.name, (-np.inf, np.inf)) for owner in owners])
+    return np.where(task.free(), np.clip(values, low, high), values)
+
+
+def _with_both(
+    task: Task, first: Solution[np.ndarray], held: Solution[np.ndarray]
+) -> Solution[np.ndarray]:
+    """The first fit, with the wider errors. A positive parameter's distance is that of its log."""
+    is_positive = np.array([d.is_positive for p in task.model.layout for d in p.element_domains()])
+    with np.errstate(all="ignore"):
+        by_logs = first.values * np.log(first.values / held.values)
+        distance = np.where(is_positive, by_logs, first.values - held.values)
+        sizes = np.stack([first.stderr, held.stderr, distance])
+        sizes = np.where(np.isfinite(sizes), sizes, 0)
+        stderr = np.hypot.reduce(sizes)
+        shares = np.nan_to_num(sizes / stderr)
+    of_distance = np.ones_like(first.correlation)
+    correlations = np.nan_to_num([first.correlation, held.correlation, of_distance])
+    correlation = np.sum(correlations * shares[..., None] * shares[..., None, :], axis=0)
+    return first._replace(
+        stderr=np.where(np.isnan(first.stderr), np.nan, stderr), correlation=correlation
+    )
+
+
+class ForFewRows(MaximumLikelihood):
+    """A series gains the detail "df", for all of its estimates. It is inf where rows are many."""
+
+    def _mend_extreme_shapes(
+        self, task: Task, solution: Solution[np.ndarray], is_short: np.ndarray
+    ) -> None:
+        moderated = _moderated(task, solution.values)
+        is_extreme = np.any(moderated != solution.values, axis=1, where=~np.isnan(moderated))
+        layout = task.model.layout
+        is_shape = np.array([owner.is_shape for owner in layout.owners()])
+        shapes = [parameter.name for parameter in layout if parameter.is_shape]
+        for positions, subset in solving.subsets(task, np.flatnonzero(is_short & is_extreme)):
+            fixed = np.where(is_shape, moderated[positions], subset.series.fixed)
+            series = subset.without_start().series._replace(fixed=fixed)
+            held = super().fit(subset.with_series(series, held=shapes))
+            mended = _with_both(task, solving.picked(solution, positions), held)
+            # With no second fit there is nothing to say how far off the first may be.
+            mended.stderr[(held.status[:, None] > LAST_WITH_ESTIMATE) & subset.free()] = np.nan
+            solving.overwrite(solution, positions, mended)
+
+    def fit(self, task: Task) -> Solution[np.ndarray]:
+        solution = super().fit(task)
+        is_short = _has_few_rows(task, solution)
+        self._mend_extreme_shapes(task, solution, is_short)
+        residual_df = np.maximum(solution.nobs - _parameters_a_coordinate(task), 1)
+        solution.stderr[is_short] *= np.sqrt(solution.nobs / residual_df)[is_short, None]
+        df = fewer_for_clusters(task, np.where(is_short, residual_df, np.inf))
+        return solution._replace(details=solution.details | {"df": df[:, None]})
+
+    def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+        return np.broadcast_to(solution.details["df"], solution.values.shape)
