@@ -8,7 +8,7 @@ from trials import covered, header, line, quietly
 import twint_jax
 from twint_jax import stats
 
-SAMPLES = 1000
+SAMPLES = 500
 MODELS = {
     "two_piece": ("two_piece", {"df": 4.0, "gamma": 1.5}),
     "jones_faddy": ("jones_faddy", {"a": 3.0, "b": 1.5}),
@@ -20,8 +20,8 @@ MODELS = {
     "truncation": ("twint", {"df": 4.0}),
 }
 # Rows and coefficients, where 0 stands for `fit`.
-SIZES = [(10, 0), (20, 0), (40, 0), (120, 0), (10, 2), (20, 2), (60, 2), (150, 2), (20, 4), (60, 4)]
-_PADDED = (150, 4)  # so that all sizes share their programs
+SIZES = [(10, 0), (20, 0), (40, 0), (200, 0), (10, 2), (20, 2), (60, 2), (250, 2), (20, 4), (60, 4)]
+_PADDED = (250, 4)  # so that all sizes share their programs
 _LIMIT = 0.6  # above which about 30% of the rows are censored
 _UNSEEN = 0.1  # the share that truncation takes from the lower tail
 
@@ -64,7 +64,8 @@ def coverages(model, rows, columns, samples=SAMPLES, padded=_PADDED, **options):
     found = {}
     for name, ends in result.confint().items():
         is_given = ~np.isnan(ends[0])
-        found[name] = np.min(covered(ends, truth[name]).sum(axis=0) / is_given.sum(axis=0))
+        with np.errstate(invalid="ignore"):  # where every interval is withheld
+            found[name] = np.min(covered(ends, truth[name]).sum(axis=0) / is_given.sum(axis=0))
     first = result.stderr["coef"][:, 1] if columns else result.stderr["loc"]
     return found | {"given": 100 * np.mean(np.isfinite(first))}
 

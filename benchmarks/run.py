@@ -16,9 +16,12 @@ import jax
 import measured
 import multivariate
 import numpyro_steps
+import other_models
+import real_tables
 import robust
 import scale
 import scipy
+import simulations
 import timing
 import user_models
 import volatility
@@ -52,8 +55,9 @@ GROUPS = {
     "matching": numpyro_steps.skew_regression,
     "scale": scale.rows,
     "outliers": user_models.outliers,
-    "coverage": robust.tables,
-    "flags": robust.flags_and_tests,
+    "real": real_tables.tables,
+    "simulated": simulations.tables,
+    "others": other_models.tables,
 }
 OWN_HEADERS = {"scale": scale.HEADER, "outliers": user_models.OUTLIER_HEADER}
 

@@ -269,7 +269,7 @@ def peak(x, height, centre, width, background):
 
 
 def growing_noise(kind, points, rng, samples=SAMPLES // 4):
-    """The lowest coverage of a peak's coefficients, and the largest error against least squares'."""
+    """The lowest coverage of a peak's coefficients, and the largest relative error."""
     x = np.linspace(-4.95, 4.95, points)
     truth = np.array([100, 0, 1, 0.1 if kind == "counts with empty bins" else 5])
     mean = np.asarray(peak(x, *truth))

@@ -113,7 +113,7 @@ def test_a_level_sets_the_width_of_each_interval():
     result = fit(Y)
     low, _ = result.confint(0.5)["loc"]
     assert f"{low:.5g}" in str(result.summary(0.5)) and "[0.25" in str(result.summary(0.5))
-    for fitted in (result, regress(Y, 1 + X)):
+    for fitted in (result, regress(Y, 1 + X, estimator="ml")):
         narrow, wide = (np.subtract(*fitted.quantile_interval(0.5, level)) for level in (0.1, 0.2))
         np.testing.assert_allclose(narrow / wide, stats.norm.ppf(0.55) / stats.norm.ppf(0.6), 1e-3)
     table = compare(Y, ["twint"], level=0.5, method="wald").summary()

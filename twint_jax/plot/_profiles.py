@@ -57,15 +57,18 @@ def profile(
         raise ValueError(
             f"parameter={parameter!r} is not a free shape of this fit; those are {free}."
         )
-    low, high = map(float, result.confint(level, "profile", parameters=parameter)[parameter])
-    estimate = float(result.params[parameter])
+    task, maximum = _profile.at_maximum(task, result._solution)
+    element = layout.place(parameter).start
+    ends = _profile.intervals(task, maximum, critical_value(level), [parameter])
+    low, high = (float(end[0, element]) for end in ends)
+    estimate = float(maximum.values[0, element])
     domain = layout[parameter].domain
     if domain.is_bounded:
         grid = np.linspace(domain.low, domain.high, _PROFILE_POINTS)
     else:
         grid = _grid_around(estimate, low, high)
     same_series = np.zeros(len(grid), int)
-    fall = _profile.profile(task, same_series, layout.place(parameter).start, grid) - result.loglik
+    fall = _profile.profile(task, same_series, element, grid) - maximum.loglik
     cut = -(critical_value(level) ** 2) / 2
 
     ax = given_or_new(ax)

@@ -50,7 +50,7 @@ def least_squares(y=Y, x=X, **options):
 
 @pytest.mark.core
 def test_it_finds_scipys_maximum_and_names_the_coefficients():
-    result = curve_fit(peak, X, Y, P0)
+    result = curve_fit(peak, X, Y, P0, estimator="ml")
     best = best_by_scipy(lambda p: loglik(p[:4], *p[4:]), [*TRUTH, 0.2, 2])
     assert result.status == "converged" and result.loglik == pytest.approx(-best.fun, abs=1e-8)
     np.testing.assert_allclose(result.to_frame().iloc[0, :6].astype(float), best.x, rtol=1e-5)
@@ -65,11 +65,13 @@ def test_light_tails_give_least_squares_and_its_errors():
     popt, pcov = curve_fit(peak, X, Y, P0, fixed=NORMAL)
     expected, covariance = least_squares()
     np.testing.assert_allclose(popt, expected, rtol=1e-7)
-    np.testing.assert_allclose(pcov, covariance * 56 / 60, rtol=1e-5, atol=1e-10)
+    np.testing.assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
     popt, pcov = curve_fit(peak, X, Y, P0, sigma=sigma, fixed=NORMAL | {"scale": 1})
     expected, covariance = least_squares(sigma=sigma, absolute_sigma=True)
     np.testing.assert_allclose(popt, expected, rtol=1e-7)
     np.testing.assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
+    _, by_ml = curve_fit(peak, X, Y, P0, fixed=NORMAL, estimator="ml")
+    np.testing.assert_allclose(by_ml, least_squares()[1] * 56 / 60, rtol=1e-5, atol=1e-10)
     robust = curve_fit(peak, X, Y, P0, sigma=sigma)
     assert robust.loglik == pytest.approx(loglik(*robust.params.values(), sigma=sigma))
 
@@ -123,21 +125,23 @@ def test_data_without_noise_return_their_coefficients():
     np.testing.assert_allclose(curve_fit(peak, X[16:46:6], CLEAN[16:46:6], P0).coef, TRUTH)
     for noise in (1e-5, 1e-11):
         faint = curve_fit(peak, X, CLEAN + noise * (Y - CLEAN), P0)
-        assert faint.status == "converged" and 0.1 < faint.params["scale"] / noise < 0.4
+        assert faint.converged and 0.1 < faint.params["scale"] / noise < 0.4
 
 
 def test_bounds_and_held_coefficients_agree_with_scipy():
     bounds = ([0, -1, 0, -1], [4.5, 1, np.inf, 1])
-    result = curve_fit(peak, X, Y, P0, bounds=bounds, fixed=NORMAL)
+    result = curve_fit(peak, X, Y, P0, bounds=bounds, fixed=NORMAL, estimator="ml")
     np.testing.assert_allclose(result.coef, least_squares(bounds=bounds)[0], rtol=1e-6)
     assert result.status == "boundary" and result.coef["height"] == 4.5
     assert list(np.isnan(result.stderr["coef"])) == [True, False, False, False]
-    held = curve_fit(peak, X, Y, P0, fixed=NORMAL | {"height": 4.5})
+    held = curve_fit(peak, X, Y, P0, fixed=NORMAL | {"height": 4.5}, estimator="ml")
     np.testing.assert_allclose(held.coef, result.coef, rtol=1e-6)
     assert held.status == "converged" and held.stderr["coef"]["height"] == 0
     low, high = result.confint(method="profile", parameters="coef")["coef"]
     assert 4.3 < low["height"] < high["height"] == 4.5
-    by_name = curve_fit(peak, X, Y, P0, bounds={"height": (None, 4.5)}, fixed=NORMAL)
+    by_name = curve_fit(
+        peak, X, Y, P0, bounds={"height": (None, 4.5)}, fixed=NORMAL, estimator="ml"
+    )
     np.testing.assert_allclose(by_name.coef, result.coef, rtol=1e-6)
 
 
@@ -160,7 +164,7 @@ def test_missing_values_ragged_curves_and_labels():
 
 
 def test_profile_ends_are_where_the_likelihood_has_fallen():
-    result = curve_fit(peak, X, Y, P0)
+    result = curve_fit(peak, X, Y, P0, estimator="ml")
     for end in result.confint(method="profile", parameters="coef")["coef"]:
         width = end["width"]
         best = best_by_scipy(
@@ -170,7 +174,7 @@ def test_profile_ends_are_where_the_likelihood_has_fallen():
 
 
 def test_the_bands_are_those_of_the_delta_method():
-    result = curve_fit(peak, X, Y, P0, fixed=NORMAL)
+    result = curve_fit(peak, X, Y, P0, fixed=NORMAL, estimator="ml")
     coef, covariance = result
     new = np.array([-1.0, 0.5, 7.0])
     slopes = np.transpose([numpy_peak(new, *(coef + 1e-20j * e)).imag * 1e20 for e in np.eye(4)])
@@ -184,7 +188,7 @@ def test_the_bands_are_those_of_the_delta_method():
 
 def test_a_start_at_which_f_fails_is_a_status():
     with pytest.warns(FitWarning, match="not finite at p0"):
-        result = curve_fit(peak, X, [Y, Y, Y * np.nan], [P0, [4, X[3], 0, 0], P0])
+        result = curve_fit(peak, X, [Y, Y, Y * np.nan], [P0, [4, X[3], 0, 0], P0], estimator="ml")
     assert list(result.status) == ["converged", "non_finite", "too_few"]
 
 

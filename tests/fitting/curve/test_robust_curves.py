@@ -1,19 +1,18 @@
-"""`curve_fit(estimator="robust")`, and the warning of noise that grows with the curve."""
+"""The default of `curve_fit`."""
 
 import pickle
-import warnings
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, stats
+import simulations
+from scipy import stats
 
 from tests.fitting.curve.test_curve_fit import CLEAN, P0, TRUTH, X, Y, least_squares, peak
 from tests.fitting.curve.test_curve_fit import numpy_peak as peak_in_numpy
 from tests.noises import coverage, three_noises
-from twint_jax import FitWarning, curve_fit, maximize, plot
-from twint_jax.fitting.curve.warnings import noise_grows
+from twint_jax import FitWarning, curve_fit, plot
 
 BINS = np.linspace(-5, 5, 101)
 MIDDLES = (BINS[1:] + BINS[:-1]) / 2
@@ -21,7 +20,7 @@ quietly = pytest.mark.filterwarnings("ignore::twint_jax.FitWarning")
 
 
 def robust(x, y, p0=P0, **options):
-    return curve_fit(peak, x, y, p0, estimator="robust", **options)
+    return curve_fit(peak, x, y, p0, **options)
 
 
 def histograms(rng, count):
@@ -76,27 +75,59 @@ def test_a_plot_and_a_band_take_their_axes_level_series_and_sigma():
     assert (high - low)[1] == pytest.approx(3 * (high - low)[0], rel=1e-4)
 
 
-def test_few_points_get_the_defaults_warning_and_other_families_are_refused():
-    y = np.where(np.arange(60) % 4 == 0, Y, np.nan)
-    y[8] += 5
-    with pytest.warns(FitWarning, match='few rows.*Pass estimator="robust"') as caught:
-        curve_fit(peak, X, y, P0)
-    assert len(caught) == 1
-    with warnings.catch_warnings(action="error"):
-        curve_fit(peak, X, y, P0, estimator="ml")
+def test_other_families_get_maximum_likelihood_or_are_refused():
     with pytest.raises(ValueError, match="does not take family='azzalini'"):
-        robust(X, y, family="azzalini")
+        robust(X, Y, family="azzalini", estimator="robust")
+    assert robust(X, Y).estimator == "robust" and robust(X, Y, estimator="ml").estimator == "ml"
 
 
-def test_a_histogram_gets_a_warning_and_a_fair_width(rng):
+def test_the_fit_solves_the_weighted_least_squares_of_its_own_weights():
+    result = robust(X, Y)
+    weights = result.robustness_weights
+    assert weights.min() < 0.3
+    np.testing.assert_allclose(result.coef, least_squares(sigma=weights**-0.5)[0], rtol=1e-5)
+
+
+def test_counts_are_copies_and_the_order_of_points_changes_nothing(rng):
+    counts = 1 + np.arange(60) % 3
+    order = rng.permutation(counts.sum())
+    weighted = robust(X, Y, weights=counts)
+    repeated = robust(X.repeat(counts)[order], Y.repeat(counts)[order])
+    np.testing.assert_allclose(weighted.confint()["coef"], repeated.confint()["coef"], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_histogram_gets_a_fair_width_and_a_band_that_follows_its_height(rng):
     (counts,) = histograms(rng, 1)
-    given = {"p0": [30, 0.2, 1.2, 0], "fixed": {"baseline": 0.0}}
-    with pytest.warns(FitWarning, match="Poisson likelihood"):
-        curve_fit(peak, MIDDLES, counts, estimator="ml", **given)
-    with pytest.warns(FitWarning, match="noise seems to grow.*Poisson.*sigma="):
-        result = robust(MIDDLES, counts, **given)
+    result = robust(MIDDLES, counts, p0=[30, 0.2, 1.2, 0], fixed={"baseline": 0.0})
     assert result.coef["width"] == pytest.approx(1, abs=0.08)
-    assert 0.005 < result.stderr["coef"]["width"] < 0.05
+    assert 0.015 < result.stderr["coef"]["width"] < 0.05
+    low, high = result.prediction_band([0.0, 4.0])
+    assert high[0] - low[0] > 4 * (high[1] - low[1])
+
+
+def growth(x, size, rate):
+    return size * jnp.exp(rate * x)
+
+
+@pytest.mark.parametrize("factor", [10, 100, 1e4])
+def test_one_mistyped_x_is_set_aside(factor, rng):
+    x = np.linspace(0.5, 6, 20)
+    y = 2 * np.exp(0.3 * x) + 0.2 * rng.normal(size=20)
+    typed = np.where(np.arange(20) == 12, factor * x, x)
+    with pytest.warns(FitWarning, match="Set aside.*row 12"):
+        result = curve_fit(growth, typed, y, [1.5, 0.2])
+    without = curve_fit(growth, np.delete(x, 12), np.delete(y, 12), [1.5, 0.2])
+    np.testing.assert_allclose(result.confint()["coef"], without.confint()["coef"], rtol=1e-5)
+    assert list(np.flatnonzero(result.outliers)) == [12] and np.isfinite(result.rsquared)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_top_of_a_series_of_dilutions_is_kept(rng):
+    dose = np.repeat(10.0 ** np.arange(-3, 4), [2, 2, 2, 2, 2, 2, 1])
+    y = 100 * dose / (dose + 3) + 3 * rng.normal(size=(16, 13))
+    result = curve_fit(lambda x, top, half: top * x / (x + half), dose, y, [90, 1])
+    assert np.all(result.nobs == 13)
 
 
 def dose_response(log_dose, bottom, top, log_ec50, hill):
@@ -115,13 +146,13 @@ def test_intervals_and_bands_cover_dose_response_curves(family, points, rng):
     x[:points] = np.linspace(-3, 3, points)
     clean = dose_response(x, *truth)
     y, fresh = (clean + 4 * three_noises(rng, 1500, 24) for _ in range(2))
-    result = curve_fit(dose_response, x, y, [5, 90, 0.3, 1.2], family, estimator="robust")
+    result = curve_fit(dose_response, x, y, [5, 90, 0.3, 1.2], family)
     assert result.converged.mean(axis=1).min() >= 0.995
     for covered in (
         coverage(result.confint()["coef"], truth),
         coverage(result.confidence_band(x[:points]), clean[:points]),
     ):
-        assert np.all((covered > 0.92) & (covered < 0.97)), covered
+        assert np.all((covered > 0.92) & (covered < 0.98)), covered
     covered = coverage(result.prediction_band(x[:points]), fresh[..., :points])
     assert np.all((covered > 0.9) & (covered < 0.97)), covered
     rise = result.derive(lambda p: [p["coef"]["top"] - p["coef"]["bottom"]])
@@ -132,51 +163,7 @@ def test_intervals_and_bands_cover_dose_response_curves(family, points, rng):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@quietly
-@pytest.mark.parametrize("kind", ["histogram", "Poisson", "relative"])
-def test_growing_noise_is_noticed_and_its_cure_covers(kind, rng):
-    truth = np.array([39.9, 0, 1, 0] if kind == "histogram" else [100, 0, 1, 5])
-    mean = peak_in_numpy(MIDDLES, *truth)
-    y = {
-        "histogram": lambda: histograms(rng, 400),
-        "Poisson": lambda: rng.poisson(mean, (400, 100)),
-        "relative": lambda: mean * rng.normal(1, 0.1, (400, 100)),
-    }[kind]()
-    size = 3 if kind == "histogram" else 4
-    start = 1.1 * truth + [0, 0.1, 0, 0]
-    result = robust(MIDDLES, y, start, fixed={"baseline": 0.0} if size == 3 else None)
-    assert noise_grows(result._solution).mean() > 0.8
-
-    def with_baseline(coef):
-        return [*coef, 0.0][:4]
-
-    def log_poisson(params, counts):
-        expected = peak(MIDDLES, *with_baseline(params["coef"]))
-        return counts * jnp.log(expected) - expected
-
-    if kind == "relative":
-        cured = robust(MIDDLES, y, start, sigma=result.predict())
-    else:
-        cured = maximize(log_poisson, y, {"coef": start[:size]})
-
-        def curve(x, *coef):
-            return peak_in_numpy(x, *with_baseline(coef))
-
-        peers = np.array([optimize.curve_fit(curve, MIDDLES, row, start[:size])[0] for row in y])
-        ours, theirs = (np.mean((c[:, :size] - truth[:size]) ** 2, 0) for c in (result.coef, peers))
-        np.testing.assert_array_less(np.sqrt(ours / theirs), 1.3)
-    low, high = cured.confint()["coef"]
-    covered = np.mean((low < truth[:size]) & (truth[:size] < high), axis=0)
-    # A histogram's total is known, so its height varies less than Poisson counts would let it.
-    assert np.all(covered > 0.9) and np.all(covered[1:] < 0.985), covered
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-@quietly
-@pytest.mark.parametrize("estimator", ["robust", "ml"])
-def test_ordinary_outliers_are_seldom_taken_for_growing_noise(estimator, rng):
-    *_, spoiled = three_noises(rng, 400, 100)
-    y = peak_in_numpy(MIDDLES, *TRUTH) + 0.1 * spoiled
-    result = curve_fit(peak, MIDDLES, y, P0, estimator=estimator)
-    assert result.converged.all() and noise_grows(result._solution).mean() < 0.02
+@pytest.mark.parametrize("kind", ["counts", "counts with empty bins", "10% relative noise"])
+def test_noise_that_grows_with_the_curve_needs_no_option(kind, rng):
+    coverage, error = simulations.growing_noise(kind, 100, rng, samples=900)
+    assert 92 <= coverage <= 99 and error < 1.2

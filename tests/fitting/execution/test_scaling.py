@@ -28,8 +28,8 @@ def test_lengths_and_batch_sizes_share_a_few_programs(signatures, rng):
 def test_single_series_share_two_programs_weighted_or_not(signatures, rng):
     for length in np.geomspace(20, 16_000, 12).astype(int):
         y = rng.standard_t(4, length)
-        doubled = fit(y, weights=np.full(length, 2.0))
-        assert doubled.loglik >= 2 * fit(y).loglik - 1e-6
+        doubled = fit(y, weights=np.full(length, 2.0), estimator="ml")
+        assert doubled.loglik >= 2 * fit(y, estimator="ml").loglik - 1e-6
     assert len(signatures) == 2
 
 
@@ -40,7 +40,8 @@ def test_small_regressions_of_any_width_share_a_program(signatures, rng):
         result = regress(y, x, family="normal")
         coef, (squares,), *_ = np.linalg.lstsq(x, y)
         np.testing.assert_allclose(result.coef, coef, rtol=1e-9)
-        np.testing.assert_allclose(result.cov[:-1, :-1], np.linalg.inv(x.T @ x) * squares / 100)
+        variance = squares / (100 - columns)
+        np.testing.assert_allclose(result.cov[:-1, :-1], np.linalg.inv(x.T @ x) * variance)
         assert result.aic == pytest.approx(2 * (columns + 1) - 2 * result.loglik)
     assert len(signatures) == 1
 

@@ -37,7 +37,7 @@ def test_the_bootstrap_agrees_and_both_keep_labels_and_units(rng):
 
 def test_a_regressions_median_has_the_error_of_its_line(rng):
     x = rng.normal(size=200)
-    result = regress("y ~ x", data={"x": x, "y": x + rng.standard_t(3, 200)})
+    result = regress("y ~ x", data={"x": x, "y": x + rng.standard_t(3, 200)}, estimator="ml")
     low, high = result.quantile_interval(0.5, new={"x": [2.0]})
     stderr = np.sqrt(np.array([1, 2]) @ result.cov[:2, :2] @ [1, 2])
     assert (high - low)[0] == pytest.approx(2 * 1.96 * stderr, rel=0.05)

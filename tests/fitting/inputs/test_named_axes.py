@@ -100,7 +100,7 @@ def test_a_result_keeps_the_other_coordinates():
     data = field()
     fitted = regress(data, np.ones((40, 1)), family="normal", axis="time")
     for result in (fitted, pickle.loads(pickle.dumps(fitted))):
-        xr.testing.assert_allclose(result.params["scale"], data.std("time"))
+        xr.testing.assert_allclose(result.params["scale"], data.std("time", ddof=1))
         xr.testing.assert_allclose(result.residuals, data - data.mean("time"))
         assert set(result.predict([[1.0]]).coords) == {"site", "height", "run"}
     rolling = fit(data, "normal", axis="time", window=20, step=20).params["loc"]

@@ -95,12 +95,12 @@ def test_bad_series_get_a_status_and_harm_no_other():
     with pytest.warns(
         FitWarning, match="7 of 8 series.*2 degenerate, 3 too_few, 2 non_finite"
     ) as seen:
-        result = fit([*bad, Y])
+        result = fit([*bad, Y], estimator="ml")
     assert len(seen) == 1 and seen[0].filename == __file__
     assert list(result.status[:-1]) == [name for name, group in rows.items() for _ in group]
     assert np.isnan(vector(result)[:-1]).all() and np.isnan(result.loglik[:-1]).all()
     assert list(result.converged) == [False] * 7 + [True]
-    np.testing.assert_allclose(vector(result)[-1], vector(fit(Y)), rtol=1e-9)
+    np.testing.assert_allclose(vector(result)[-1], vector(fit(Y, estimator="ml")), rtol=1e-9)
 
 
 def test_an_answer_does_not_depend_on_its_neighbours(rng):
@@ -162,7 +162,9 @@ def test_integer_weights_equal_repeated_rows():
 def test_the_size_of_weights_does_not_change_the_estimate():
     for factor in (0.05, 1e9):
         np.testing.assert_allclose(
-            vector(fit(Y, weights=np.full(200, factor))), vector(fit(Y)), rtol=1e-5
+            vector(fit(Y, weights=np.full(200, factor), estimator="ml")),
+            vector(fit(Y, estimator="ml")),
+            rtol=1e-5,
         )
 
 

@@ -239,7 +239,7 @@ def test_sigma_with_normal_errors_is_weighted_least_squares():
     design = sm.add_constant(frame.x)
     model = sm.WLS(frame.y, design, frame.s**-2)
     wls = model.fit()
-    result = regress("y ~ .", data=frame, family="normal", sigma="s")
+    result = regress("y ~ .", data=frame, family="normal", sigma="s", estimator="ml")
     np.testing.assert_allclose(result.coef, wls.params)
     np.testing.assert_allclose(result.stderr["coef"], wls.bse * np.sqrt(78 / 80))
     assert result.loglik == pytest.approx(wls.llf)

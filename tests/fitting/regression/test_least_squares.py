@@ -116,7 +116,9 @@ def test_maximum_likelihood_has_chi_squared_tests_under_each_cov_type(cov_type):
         "cluster": ({"clusters": "firm"}, "cluster", {"groups": frame["firm"]}),
         "hac": ({"lags": 2}, "HAC", {"maxlags": 2}),
     }[cov_type]
-    ours = regress("y ~ x + g", frame, family="normal", cov_type=cov_type, **options)
+    ours = regress(
+        "y ~ x + g", frame, family="normal", cov_type=cov_type, **options, estimator="ml"
+    )
     theirs = smf.ols("y ~ x + g", frame).fit(cov_type=kind, cov_kwds=settings, use_t=False)
     # The two differ by a factor for small samples, which the tests of each cov_type check.
     factor = (ours.stderr["coef"]["x"] / theirs.bse["x"]) ** 2

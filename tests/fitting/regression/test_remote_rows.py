@@ -26,7 +26,7 @@ def test_one_mistyped_covariate_does_not_hide_the_maximum():
     x = np.linspace(1, 10, 100)
     y = 2 * x + np.random.default_rng(0).normal(size=100)
     x[50] *= 100
-    result = regress("y ~ x", data={"x": x, "y": y})
+    result = regress("y ~ x", data={"x": x, "y": y}, estimator="ml")
     assert result.coef["x"] == pytest.approx(2.006, abs=5e-4)
     design = np.column_stack([np.ones(100), x])
     assert result.loglik == pytest.approx(best_near(np.array([0, 2]), 1, y, design), abs=1e-5)
@@ -67,7 +67,7 @@ def spoilt(kind, rows, rng):
 def test_no_kind_of_slip_leaves_a_better_peak_near_the_truth(kind, rows):
     rng = np.random.default_rng(0)
     ys, designs, noises = zip(*(spoilt(kind, rows, rng) for _ in range(4)))
-    result = regress(np.array(ys), np.array(designs))
+    result = regress(np.array(ys), np.array(designs), estimator="ml")
     best = [best_near(COEF, *case) for case in zip(noises, ys, designs)]
     assert np.all(result.loglik > np.array(best) - 1e-4)
 
@@ -76,9 +76,9 @@ def test_a_group_with_a_slip_leaves_the_others_alone():
     rng = np.random.default_rng(0)
     data = {"x": rng.uniform(1, 10, 150), "g": np.arange(150) % 3, "w": np.arange(150) % 4}
     data["y"] = 2 * data["x"] + rng.normal(size=150)
-    clean = regress("y ~ x", data=data, by="g", weights="w")
+    clean = regress("y ~ x", data=data, by="g", weights="w", estimator="ml")
     data["x"][1] *= 1000
-    slopes = regress("y ~ x", data=data, by="g", weights="w").coef["x"]
+    slopes = regress("y ~ x", data=data, by="g", weights="w", estimator="ml").coef["x"]
     np.testing.assert_array_equal(slopes[[0, 2]], clean.coef["x"][[0, 2]])
     assert slopes[1] == pytest.approx(clean.coef["x"][1], abs=0.1)
 
@@ -89,10 +89,10 @@ def test_ordinary_designs_are_fitted_once(monkeypatch):
     data = {"x": rng.normal(size=200), "year": rng.integers(1990, 2020, 200)}
     data |= {"g": rng.choice(list("abcde"), 200, p=[0.6, 0.2, 0.1, 0.05, 0.05])}
     data["y"] = data["x"] + rng.standard_t(2, 200)
-    assert regress("y ~ x + year + g", data=data).converged
+    assert regress("y ~ x + year + g", data=data, estimator="ml").converged
     data["x"][0] = 1e4
     with pytest.raises(AttributeError, match="starting_from"):
-        regress("y ~ x + year + g", data=data)
+        regress("y ~ x + year + g", data=data, estimator="ml")
 
 
 @pytest.mark.slow
@@ -101,4 +101,6 @@ def test_ordinary_designs_are_fitted_once(monkeypatch):
 )
 def test_other_families_and_float32_find_it_too(options):
     y, design, _ = spoilt(1e3, 100, np.random.default_rng(0))
-    np.testing.assert_allclose(regress(y, design, **options).coef[1:], COEF[1:], atol=0.15)
+    np.testing.assert_allclose(
+        regress(y, design, **options, estimator="ml").coef[1:], COEF[1:], atol=0.15
+    )

@@ -1,132 +1,120 @@
-"""The robust estimator of a regression, by simulation. benchmarks/robust.py has the full tables."""
+"""A seeded part of the default's trials. benchmarks/ has them whole, with more samples."""
 
 import numpy as np
 import pytest
+import real_tables
+import simulations
+from scipy import stats
+from trials import covered, designs, groups, noise, regress
 
-from tests.noises import coverage, three_noises
-from twint_jax import regress
-from twint_jax.fitting.regression.few_rows import enough_rows
-
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::twint_jax.FitWarning")]
+pytestmark = pytest.mark.optimised
 slow = pytest.mark.slow
 
-
-def padded_fit(y, design, **options):
-    """All sizes share two programs: columns are added and held at 0, and added rows are missing."""
-    rows, columns = design.shape[-2:]
-    length = 32 if rows <= 32 else 256
-    wide = np.zeros((*y.shape[:-1], length, 8))
-    wide[..., :rows, :columns] = design
-    long = np.full(wide.shape[:-1], np.nan)
-    long[..., :rows] = y
-    held = np.where(np.arange(8) < columns, np.nan, 0)
-    return regress(long, wide, fixed={"coef": held}, **{"estimator": "robust"} | options)
+SAMPLES = 900  # so that the sizes up to 64 rows share a program; a coverage is good to 1.5 points
 
 
-def with_intercept(covariates):
-    return np.concatenate([np.ones((*covariates.shape[:-1], 1)), covariates], axis=-1)
-
-
-def study(rng, count, rows, columns, **options):
-    design = with_intercept(rng.normal(size=(count, rows, columns - 1)))
-    y = three_noises(rng, count, rows)
-    result = padded_fit(y, design, **options)
-    ends = np.array(result.confint()["coef"])[..., :columns]
-    return result, coverage(ends, 0), np.linalg.pinv(design) @ y[0, ..., None]
+@pytest.mark.parametrize("rows", [15, 40, pytest.param(200, marks=slow)])
+def test_samples_of_real_tables(rows):
+    trials = [real_tables.trial(table, rows, samples=400) for table in real_tables.TABLES[:10]]
+    coverages = [trial.default for trial in trials]
+    assert 93 <= np.median(coverages) <= 96.5 and min(coverages) >= 85, coverages
+    scatters = [trial.scatter for trial in trials]
+    assert stats.gmean(scatters) <= (0.97 if rows == 15 else 0.95) and max(scatters) <= 1.2
 
 
 @pytest.mark.parametrize(
-    ("family", "rows", "columns"),
+    ("family", "rows", "columns", "spoiled_error"),
     [
-        ("twint", 8, 2),
-        ("twint", 15, 4),
-        *(pytest.param("twint", *size, marks=slow) for size in [(8, 1), (8, 4), (12, 8), (30, 1)]),
-        *(pytest.param("twint", *size, marks=slow) for size in [(30, 8), (60, 8), (200, 3)]),
-        *(pytest.param("t", *size, marks=slow) for size in [(8, 2), (15, 4), (30, 1), (30, 8)]),
+        ("twint", 8, 2, 0.85),
+        ("twint", 12, 2, 0.7),
+        pytest.param("twint", 15, 4, 0.65, marks=slow),
+        pytest.param("twint", 30, 8, 0.5, marks=slow),
+        pytest.param("t", 15, 2, 0.7, marks=slow),
     ],
 )
-def test_intervals_cover_and_clean_samples_are_least_squares(family, rows, columns, rng):
-    count = 3000 if columns == 1 else 1000
-    result, covered, least_squares = study(rng, count, rows, columns, family=family)
-    assert np.all((covered > 0.92) & (covered < 0.97)), covered
-    assert result.converged.mean(axis=1).min() >= 0.995
-    is_plain = np.abs(result.coef[0, :, :columns] - least_squares[..., 0]).max(axis=1) < 1e-8
-    assert is_plain.mean() >= (0.85 if rows <= 30 else 0.7)
+def test_with_equal_spread(family, rows, columns, spoiled_error):
+    found = simulations.equal_spread(rows, columns, 2000, family=family)
+    coverages, errors, is_least_squares, width = found
+    assert min(coverages) >= 92 and max(coverages) <= 98, coverages
+    assert errors[0] < 1.03 and errors[2] <= spoiled_error, errors
+    assert rows < 12 or (is_least_squares >= 85 and width <= 1.2)
+
+
+@pytest.mark.parametrize("kind", simulations.UNEQUAL)
+def test_with_unequal_spread(kind, rng):
+    for rows in (15, 40):
+        coverage = simulations.coverage(*simulations.unequal_spread(kind, rows, rng, SAMPLES))
+        assert (88 if "proportional" in kind else 90) <= coverage <= 98
+
+
+@pytest.mark.parametrize("size", [4, 6])
+def test_small_p_values_are_as_rare_as_they_should_be(size, rng):
+    result = regress(rng.normal(size=(50_000, 2 * size)), groups(size, size))
+    pvalues = result.wald_test([[0, 1]]).pvalue
+    assert 0.5e-3 < np.mean(pvalues < 1e-3) < 2e-3
+    assert np.sum(stats.false_discovery_control(pvalues) < 0.05) <= 2
 
 
 @slow
-@pytest.mark.parametrize("columns", [2, 4])
-def test_maximum_likelihood_covers_where_the_default_gives_no_warning(columns, rng):
-    _, covered, _ = study(rng, 1000, enough_rows(columns), columns, estimator="ml")
-    assert np.all((covered > 0.91) & (covered < 0.96)), covered
+@pytest.mark.parametrize("sizes", [(3, 3, 3), (4, 4, 4, 4), (5,) * 8])
+def test_joint_tests_have_their_size(sizes, rng):
+    X = groups(*sizes)
+    for spreads in (1, 1 + X[:, 1]):
+        assert 2 <= simulations.size_of_test(rng.normal(size=(4000, len(X))) * spreads, X) <= 8
 
 
 @slow
-@pytest.mark.parametrize(("moved", "most_wrong"), [(0, 0.02), (10, 0.02), (20, 0.02), (30, 0.1)])
-def test_bad_remote_rows_do_not_capture_the_line(moved, most_wrong, rng):
-    design = with_intercept(rng.normal(size=(1000, 100, 3)))
-    y = design.sum(axis=-1) + rng.normal(size=(1000, 100))
-    design[:, :moved, 1] += 10
-    design[:, -1, 2] *= 1 if moved else 100
-    is_right = np.abs(padded_fit(y, design).coef[:, 1:4] - 1).max(axis=1) < 0.5
-    assert 1 - is_right.mean() <= most_wrong
+@pytest.mark.parametrize("sizes", [(8,) * 8, (2, 3, 4, 5, 6, 8, 12, 24)])
+@pytest.mark.parametrize("level", ["cluster", "row", "treated"])
+def test_eight_clusters_cover(sizes, level, rng):
+    y, X, clusters = simulations.clustered(sizes, level, rng, 2000)
+    assert 92 <= simulations.coverage(y, X, cov_type="cluster", clusters=clusters) <= 98
 
 
-@slow
-def test_nor_do_they_in_a_long_series(rng):
-    """There a good row near the edge often fails its test by chance, which must spoil nothing."""
-    x = rng.normal(size=(16, 1000, 1))
-    y = x[..., 0] + rng.normal(size=(16, 1000))
-    x[:, :100] += 10
-    result = regress(y, with_intercept(x), estimator="robust")
-    assert np.all(result.robustness_weights[:, :100] == 0) and result.nobs.min() >= 895
+@pytest.mark.parametrize("kind", simulations.DISCRETE)
+def test_tied_responses_get_honest_intervals(kind, rng):
+    X = groups(10, 10)
+    assert 92 <= simulations.coverage(simulations.discrete(kind, 20, rng, SAMPLES), X) <= 99
 
 
-@pytest.mark.parametrize("kind", ["skewed", "small cells"])
-def test_clean_designs_keep_their_rows_and_levels(kind, rng):
-    design = with_intercept(rng.lognormal(size=(3000, 24, 3)))
-    if kind == "small cells":
-        levels = np.repeat(np.eye(6), [1, 2, 2, 3, 4, 12], axis=0)
-        design = np.dstack([np.broadcast_to(levels, (3000, 24, 6)), design[..., 1:2]])
-    result = padded_fit(rng.normal(size=(3000, 24)), design)
-    assert np.mean(result.nobs < 24) <= 0.01
-    assert np.isfinite(result.stderr["coef"][:, : design.shape[-1]]).all()
+@pytest.mark.parametrize(
+    ("rows", "moved", "least"),
+    [(30, 0, 94), pytest.param(100, 10, 90, marks=slow), pytest.param(100, 20, 90, marks=slow)],
+)
+def test_bad_remote_rows_do_not_capture_the_line(rows, moved, least, rng):
+    y, X = simulations.with_remote_rows(rows, 2, moved, rng, SAMPLES)
+    assert (
+        simulations.right_slopes(y, X) >= least > 2 * simulations.right_slopes(y, X, remote="keep")
+    )
+
+
+def test_clean_designs_with_long_tails_keep_their_rows(rng):
+    X = designs(rng, SAMPLES, 24, 2, "lognormal")
+    assert np.mean(regress(X.sum(axis=-1) + rng.normal(size=(SAMPLES, 24)), X).nobs < 24) <= 0.005
 
 
 @slow
 def test_the_bootstrap_covers(rng):
-    design = with_intercept(rng.normal(size=(60, 20, 1)))
-    result = padded_fit(three_noises(rng, 60, 20), design)
+    result = regress(noise("t(3)", rng, (150, 20)), designs(rng, 150, 20, 2))
     ends = result.confint(0.8, "bootstrap", parameters="coef", draws=100)["coef"]
-    assert 0.72 < coverage(np.array(ends)[..., :2], 0).mean() < 0.88
+    assert 72 < covered(ends, 0).mean() < 88
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns"),
-    [(15, 2), *(pytest.param(*size, marks=slow) for size in [(8, 2), (25, 4), (200, 3)])],
-)
-def test_about_one_clean_series_in_twenty_has_an_outlier(rows, columns, rng):
-    design = with_intercept(rng.normal(size=(3000, rows, columns - 1)))
-    flags = padded_fit(rng.normal(size=(3000, rows)), design).outliers
-    assert 0.025 < flags.any(axis=1).mean() <= 0.06
+@pytest.mark.parametrize("rows", [15, 25])
+def test_few_clean_series_have_a_flag_and_a_bad_row_gets_one(rows, rng):
+    X = designs(rng, 2000, rows, 2)
+    clean = rng.normal(size=(2000, rows))
+    assert 0.025 < regress(clean, X).outliers.any(axis=1).mean() <= 0.06
+    flags = regress(clean + 12 * (np.arange(rows) == 0), X).outliers
+    assert flags[:, 0].mean() >= 0.95 and flags[:, 1:].any(axis=1).mean() < 0.07
 
 
-@pytest.mark.parametrize(("bad", "distance", "least"), [(1, 12, 0.95), (3, 6, 0.85)])
-def test_bad_rows_among_25_are_flagged_and_do_not_hide_each_other(bad, distance, least, rng):
-    y = rng.normal(size=(1000, 25))
-    y[:, :bad] += distance
-    flags = padded_fit(y, with_intercept(rng.normal(size=(1000, 25, 1)))).outliers
-    assert flags[:, :bad].mean() >= least and flags[:, bad:].any(axis=1).mean() < 0.07
-
-
-@slow
-def test_tests_of_true_constraints_have_their_size_and_bands_cover(rng):
-    result, _, _ = study(rng, 2000, 30, 5)
-    for text in ("coef[1] = 0", "coef[2] = coef[3] = coef[4] = 0"):
-        sizes = np.mean(result.wald_test(text).pvalue < 0.05, axis=1)
-        assert np.all((sizes > 0.03) & (sizes < 0.08)), sizes
-    new = with_intercept(rng.normal(size=(10, 7)))
-    of_line = coverage(result.confidence_band(new), 0)
-    of_new_rows = coverage(result.prediction_band(new), three_noises(rng, 2000, 10))
-    assert np.all((of_line > 0.92) & (of_line < 0.97)), of_line
-    assert np.all((of_new_rows > 0.9) & (of_new_rows < 0.97)), of_new_rows
+def test_bands_and_flags_follow_the_spread_near_a_row(rng):
+    x = np.linspace(1, 5, 40)
+    y, fresh = rng.normal(size=(2, SAMPLES, 40)) * x
+    result = regress(y, np.column_stack([np.ones(40), x]))
+    of_line = covered(result.confidence_band(), 0).mean(axis=0)
+    of_new_rows = covered(result.prediction_band(), fresh).reshape(-1, 4, 10).mean(axis=(0, 2))
+    assert of_line.min() > 92 and of_line.max() < 98.5, of_line
+    assert of_new_rows.min() > 91 and of_new_rows.max() < 98.5, of_new_rows
+    assert 0.02 < result.outliers.any(axis=1).mean() < 0.08

@@ -116,7 +116,7 @@ def curve_fit(
         p0 = coefficients.with_a_row_for_each_group(f, p0)
     names = coefficients.coefficient_names(f, p0)
     limits = coefficients.read_bounds(bounds, names)
-    kind = RobustCurveModel if chosen == "robust" else CurveModel
+    kind = RobustCurveModel if choice.is_robust(chosen) else CurveModel
     untraced = kind(family, limits, size=len(names), function=UserFunction(f, identity=None))
     given = RowArguments(
         weights=weights, sigma=sigma, clusters=clusters, by=by, window=window, step=step
@@ -139,6 +139,7 @@ def curve_fit(
     solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
     warn(
         *sentences,
+        choice.estimator_of(task).complaint(task, solution),
         *about_remote_rows(task, solution),
         warnings.mixed_points(task, solution),
         warnings.shadowed(fixed, model, names),

@@ -41,6 +41,14 @@ class Estimator(ABC):
     def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
         """Those of the t statistic of each flat estimate. They are inf for a z statistic."""
 
+    def withholds_errors(self, solution: Solution[np.ndarray]) -> np.ndarray:
+        """Which series have estimates, but NaN for errors that could not be trusted."""
+        return np.zeros(len(solution.status), bool)
+
+    def complaint(self, task: Task, solution: Solution[np.ndarray]) -> str:
+        """A sentence for the call's warning, about any errors that it withholds."""
+        return ""
+
     def remarks(self, task: Task, solution: Solution[np.ndarray]) -> list[str]:
         """Any lines that it adds to the heading of a summary."""
         return []

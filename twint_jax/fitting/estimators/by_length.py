@@ -6,18 +6,12 @@ import numpy as np
 
 from twint_jax.fitting.estimators.base import Estimator, fewer_for_clusters
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
-from twint_jax.fitting.estimators.robust import Robust
+from twint_jax.fitting.estimators.robust import Robust, form_of
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.model import MODELS, Model
 from twint_jax.mle.models.common.solution import Solution
 
 LONG_SERIES = 40  # rows, from which maximum likelihood's interval for loc covers over 92%
-
-
-def _robust_form(model: Model) -> Model:
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return MODELS[f"robust_{model.kind}"](**fields)
 
 
 class ByLength(Estimator):
@@ -25,7 +19,7 @@ class ByLength(Estimator):
 
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = MaximumLikelihood().fit(task)
-        robust_model = _robust_form(task.model)
+        robust_model = form_of(task.model, is_robust=True)
         df = fewer_for_clusters(task, np.full(task.count, np.inf))
         details = {"df": np.repeat(df[:, None], robust_model.detail_sizes["df"], axis=1)}
         solution = solution._replace(details=details)

@@ -13,6 +13,7 @@ from twint_jax.fitting.execution.task import Task
 ESTIMATORS: dict[str, Estimator] = {
     "ml": MaximumLikelihood(),
     "robust": Robust(),
+    "robust_by_default": Robust(),  # which, unlike the one that was asked for, gives profiles
     "by_length": ByLength(),
     "ml_for_few_rows": ForFewRows(),
 }
@@ -20,6 +21,11 @@ ESTIMATORS: dict[str, Estimator] = {
 
 def estimator_of(task: Task) -> Estimator:
     return ESTIMATORS[task.estimator]
+
+
+def is_robust(estimator: str) -> bool:
+    """Whether the estimator with this key fits every series by the robust model."""
+    return isinstance(ESTIMATORS[estimator], Robust)
 
 
 def for_estimates_alone(task: Task) -> Task:
@@ -31,7 +37,7 @@ def for_estimates_alone(task: Task) -> Task:
 def chosen(estimator: object, request: Request) -> str:
     """The key in `ESTIMATORS` for a user's argument."""
     if estimator is None:
-        return "ml_for_few_rows" if Robust().obstacle(request) else "robust"
+        return "ml_for_few_rows" if Robust().obstacle(request) else "robust_by_default"
     if not (isinstance(estimator, str) and estimator in ("ml", "robust")):
         raise ValueError(f'estimator must be "robust", "ml" or None, not {estimator!r}.')
     if obstacle := ESTIMATORS[estimator].obstacle(request):
@@ -48,7 +54,7 @@ def checked_remote(remote: object, estimator: str, family: str) -> str | None:
         return None
     if not (isinstance(remote, str) and remote in ("drop", "keep")):
         raise ValueError(f'remote must be "drop", "keep" or None, not {remote!r}.')
-    if remote == "drop" and (estimator != "robust" or family == "normal"):
+    if remote == "drop" and (not is_robust(estimator) or family == "normal"):
         raise ValueError(
             'remote="drop" needs the screen, which only the robust estimator has, with '
             'family="twint" or "t"; leave it out, or drop the rows from the data.'

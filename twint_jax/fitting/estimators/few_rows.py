@@ -23,7 +23,11 @@ from twint_jax.mle.models.common.solution import Solution
 # Rows for each free parameter, from which the usual intervals cover 90% in
 # benchmarks/other_models.py: for a family with one shape or none, and for one with more.
 _ENOUGH_ROWS = 15
-_ENOUGH_ROWS_WITH_SKEW = 30
+_ENOUGH_ROWS_WITH_SKEW = 50
+# Nothing mends the intervals of a model that has a free shape, this many parameters, and fewer than
+# so many rows for each.
+_CROWDED_FROM = 5
+_LEAST_ROWS = 3
 
 
 def _parameters_a_coordinate(task: Task) -> np.ndarray:
@@ -32,11 +36,16 @@ def _parameters_a_coordinate(task: Task) -> np.ndarray:
     return task.free().sum(axis=1) / coordinates
 
 
+def _are_shapes(task: Task) -> np.ndarray:
+    return np.array([owner.is_shape for owner in task.model.layout.owners()])
+
+
 def _has_few_rows(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     is_skew = issubclass(FAMILIES[task.model.family].parametrisation, NestsTwin)
     enough = (_ENOUGH_ROWS_WITH_SKEW if is_skew else _ENOUGH_ROWS) * _parameters_a_coordinate(task)
     has_errors = (solution.status <= LAST_WITH_ESTIMATE) & (covariance_size(task.model) > 0)
-    return has_errors & (solution.nobs < enough)
+    has_noise = np.isfinite(solution.loglik)  # unlike a curve that passes through its points
+    return has_errors & has_noise & (solution.nobs < enough)
 
 
 def _moderated(task: Task, values: np.ndarray) -> np.ndarray:
@@ -67,34 +76,61 @@ def _with_both(
     )
 
 
+def _is_crowded(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    parameters = _parameters_a_coordinate(task)
+    has_free_shape = task.free()[:, _are_shapes(task)].any(axis=1)
+    is_crowded = (parameters >= _CROWDED_FROM) & (solution.nobs < _LEAST_ROWS * parameters)
+    return is_crowded & has_free_shape
+
+
 class ForFewRows(MaximumLikelihood):
-    """A series gains the detail "df", for all of its estimates. It is inf where rows are many."""
+    """A series gains the detail "df", which serves all of its estimates.
+
+    It is inf where rows are many, and NaN where the errors are withheld.
+    """
 
     def _mend_extreme_shapes(
-        self, task: Task, solution: Solution[np.ndarray], is_short: np.ndarray
-    ) -> None:
+        self, task: Task, solution: Solution[np.ndarray], is_wanted: np.ndarray
+    ) -> np.ndarray:
+        """It returns which series could not be mended, as their second fit failed."""
         moderated = _moderated(task, solution.values)
         is_extreme = np.any(moderated != solution.values, axis=1, where=~np.isnan(moderated))
-        layout = task.model.layout
-        is_shape = np.array([owner.is_shape for owner in layout.owners()])
-        shapes = [parameter.name for parameter in layout if parameter.is_shape]
-        for positions, subset in solving.subsets(task, np.flatnonzero(is_short & is_extreme)):
-            fixed = np.where(is_shape, moderated[positions], subset.series.fixed)
+        shapes = [parameter.name for parameter in task.model.layout if parameter.is_shape]
+        has_failed = np.zeros_like(is_wanted)
+        for positions, subset in solving.subsets(task, np.flatnonzero(is_wanted & is_extreme)):
+            fixed = np.where(_are_shapes(task), moderated[positions], subset.series.fixed)
             series = subset.without_start().series._replace(fixed=fixed)
             held = super().fit(subset.with_series(series, held=shapes))
             mended = _with_both(task, solving.picked(solution, positions), held)
-            # With no second fit there is nothing to say how far off the first may be.
-            mended.stderr[(held.status[:, None] > LAST_WITH_ESTIMATE) & subset.free()] = np.nan
             solving.overwrite(solution, positions, mended)
+            has_failed[positions] = held.status > LAST_WITH_ESTIMATE
+        return has_failed
 
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = super().fit(task)
         is_short = _has_few_rows(task, solution)
-        self._mend_extreme_shapes(task, solution, is_short)
+        is_withheld = is_short & _is_crowded(task, solution)
+        is_withheld |= self._mend_extreme_shapes(task, solution, is_short & ~is_withheld)
+
         residual_df = np.maximum(solution.nobs - _parameters_a_coordinate(task), 1)
         solution.stderr[is_short] *= np.sqrt(solution.nobs / residual_df)[is_short, None]
+        solution.stderr[is_withheld[:, None] & task.free()] = np.nan
         df = fewer_for_clusters(task, np.where(is_short, residual_df, np.inf))
+        df[is_withheld] = np.nan
         return solution._replace(details=solution.details | {"df": df[:, None]})
+
+    def complaint(self, task: Task, solution: Solution[np.ndarray]) -> str:
+        count = np.count_nonzero(self.withholds_errors(solution))
+        if not count:
+            return ""
+        which = f"{count} of {task.count} series have" if task.batch else "The data have"
+        return (
+            f"{which} too few rows for this model's intervals to hold, so the standard errors are "
+            'NaN. Add rows, hold the shapes with fixed=, or use family="normal".'
+        )
+
+    def withholds_errors(self, solution: Solution[np.ndarray]) -> np.ndarray:
+        return np.isnan(solution.details["df"][:, 0])
 
     def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
         return np.broadcast_to(solution.details["df"], solution.values.shape)

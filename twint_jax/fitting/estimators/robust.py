@@ -3,15 +3,25 @@
 Its mathematics is in `mle/models/common/robust/`. With normal noise it is least squares.
 """
 
+import dataclasses
+
 import numpy as np
 
 from twint_jax.fitting.estimators.base import Estimator, Request, residual_df
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.models.common.model import MODELS, Model
 from twint_jax.mle.models.common.solution import Solution
 
 ROBUST_FAMILIES = ("twint", "t", "normal")  # those for which its intervals have been shown to hold
+
+
+def form_of(model: Model, is_robust: bool) -> Model:
+    """The same model, for the robust estimator or for maximum likelihood."""
+    kind = "robust_" * is_robust + model.kind.removeprefix("robust_")
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return MODELS[kind](**fields)
 
 
 def has_screen(task: Task) -> bool:

@@ -114,5 +114,5 @@ def by_refitting(
     """The profile's or the bootstrap's ends for these parameters. Any other's mean nothing."""
     critical = critical_value(level)
     if method == "profile":
-        return Ends(*profile.intervals(task, solution, critical, names))
+        return Ends(*profile.intervals(*profile.at_maximum(task, solution), critical, names))
     return Ends(*bootstrap.intervals(task, solution, level, names, draws, seed))

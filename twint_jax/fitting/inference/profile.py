@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.estimators.robust import form_of
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.profile_axes import Axis, axes_of, first_distances
 from twint_jax.fitting.inputs.complaints import warn
@@ -21,21 +22,24 @@ _JUST_INSIDE = 1 - 1e-9  # of the way to a user's bound, on which the function m
 _AS_GOOD_AS_INFINITE = 1e8  # times the distance of the first trial
 
 
-def _with_a_profile(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-    """Which series have estimates that are at a likelihood's maximum."""
-    is_robust = estimator_of(task).is_robust(solution)
-    cure = 'use method="wald" or "bootstrap", or fit with estimator="ml"'
-    if is_robust.size and is_robust.all():
+def at_maximum(task: Task, solution: Solution[np.ndarray]) -> tuple[Task, Solution[np.ndarray]]:
+    """The fit that a profile is taken about. A default that was robust is fitted again for it."""
+    if not estimator_of(task).is_robust(solution).any():
+        return task, solution
+    if task.estimator == "robust":
         raise ValueError(
-            f"A profile needs a likelihood's maximum, which the robust estimator's is not; {cure}."
+            'A profile needs a likelihood\'s maximum, which estimator="robust" is not; use '
+            'method="wald" or "bootstrap", or fit with estimator="ml".'
         )
-    has_estimate = solution.status <= LAST_WITH_ESTIMATE
-    if count := np.count_nonzero(is_robust & has_estimate):
-        warn(
-            f"{count} of {task.count} series are short, and so have the robust estimator's "
-            f"estimates and no profile; {cure}."
-        )
-    return has_estimate & ~is_robust
+    warn(
+        "A profile is that of maximum likelihood, which is not how these estimates were found, and "
+        'it can be too narrow with few rows. Fit with estimator="ml" for the estimates that go '
+        'with it, or use method="wald".'
+    )
+    task = dataclasses.replace(task, model=form_of(task.model, is_robust=False), estimator="ml")
+    maximum = estimator_of(task).fit(task)
+    maximum.values[np.isnan(solution.values) & ~task.free()] = np.nan  # of an absent category
+    return task, maximum
 
 
 def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray) -> np.ndarray:
@@ -155,9 +159,8 @@ def intervals(
 
     An end is NaN where the likelihood turns unbounded before it has fallen far enough.
     """
-    has_profile = _with_a_profile(task, solution)[:, None]
-    ends = np.stack([np.where(has_profile, solution.values, np.nan)] * 2)
-    wanted = task.free() & has_profile
+    ends = np.stack([solution.values] * 2)
+    wanted = task.free() & (solution.status <= LAST_WITH_ESTIMATE)[:, None]
     is_exact = np.isposinf(solution.loglik)[:, None]  # a curve through its points has no profile
     ends[:, wanted & is_exact & np.isnan(solution.stderr)] = np.nan
     for element, parameter in enumerate(task.model.layout.owners()):

@@ -114,9 +114,9 @@ def fit(
         "optimizer": optimizer,
     }
     chosen = choice.chosen(estimator, Request(family, beyond_robust))
-    if estimator is None and chosen == "robust" and _may_have_long_series(seen):
+    if estimator is None and choice.is_robust(chosen) and _may_have_long_series(seen):
         chosen = "by_length"
-    if chosen == "robust":
+    if choice.is_robust(chosen):
         model = RobustPlainModel(family)
     options = Options(
         fixed=fixed,
@@ -132,5 +132,7 @@ def fit(
     solution = estimator_of(task).fit(task)
     hint = transposition_hint(task, axis)
     disorder = time_order.complaint_if_it_matters(seen, cov_type)
-    warn(failures(task, solution, causes_of(task)), seen.complaint, disorder, rows_lost(task), hint)
+    withheld = estimator_of(task).complaint(task, solution)
+    failed = failures(task, solution, causes_of(task))
+    warn(failed, withheld, seen.complaint, disorder, rows_lost(task), hint)
     return FitResult(task, solution)

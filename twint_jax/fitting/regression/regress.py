@@ -179,7 +179,7 @@ def regress(
         scope=callers_scope(),
         max_columns=limit,
     )
-    model = _model(family, mode_via, chosen == "robust", seen.data.covariates, limit)
+    model = _model(family, mode_via, choice.is_robust(chosen), seen.data.covariates, limit)
     options = Options(
         fixed=gather_coefficients("fixed", fixed, model.layout, seen.labels),
         start=gather_coefficients("start", start, model.layout, seen.labels),
@@ -197,6 +197,7 @@ def regress(
     factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
     warn(
         failures(task, solution, RegressionCauses(factors)),
+        estimator_of(task).complaint(task, solution),
         *about_remote_rows(task, solution),
         lacking,
         seen.complaint,

@@ -79,13 +79,9 @@ class Causes:
         if is_censored_one_way(series, series.counts):
             yield "Its rows are all censored on one side, so it has no maximum; hold its location."
         y = series.data.y[series.counts]
-        if (
-            y.ndim == 1
-            and y.size
-            and np.all(y == y[0])
-            and not series.data.measurement.has_intervals
-        ):
-            yield "Its values are all equal, and so show no spread; give that with fixed=, as scale."
+        is_constant = y.ndim == 1 and y.size > 0 and np.all(y == y[0])
+        if is_constant and not series.data.measurement.has_intervals:
+            yield "Its values are all equal, and so show no spread; hold scale with fixed=."
 
     def usual_cures(self, series: FailedSeries) -> Iterator[str]:
         """What to try on a degenerate series, if `of_degeneracy` finds nothing."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.estimators.choice import estimator_of, is_robust
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
@@ -189,7 +189,7 @@ class Estimates:
         names = np.where(estimator_of(self._task).is_robust(self._solution), "robust", "ml")
         if len(np.unique(names)) > 1:
             return self._per_series(names, "estimator")
-        return "robust" if self._task.estimator == "robust" or "robust" in names else "ml"
+        return "robust" if is_robust(self._task.estimator) or "robust" in names else "ml"
 
     def _ends(
         self,

@@ -34,7 +34,8 @@ def unidentified(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     is_users = np.arange(model.layout.size) < len(model.bounds)
     is_inside = (solution.values > lower) & (solution.values < upper)
     is_on_cusp = model.is_on_cusp(model.layout.unflatten(solution.values))
-    return np.isnan(solution.stderr) & is_inside & is_users & ~is_on_cusp[..., None]
+    is_withheld = estimator_of(task).withholds_errors(solution)[:, None]
+    return np.isnan(solution.stderr) & ~is_withheld & is_inside & is_users & ~is_on_cusp[..., None]
 
 
 def _entangled(task: Task, solution: Solution[np.ndarray]) -> str:

@@ -115,12 +115,13 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
     has_estimate = solution.status[0] <= LAST_WITH_ESTIMATE
     (free,) = task.free()
     (df,) = estimator_of(task).degrees_of_freedom(task, solution)
+    without_error = "withheld" if estimator_of(task).withholds_errors(solution)[0] else "boundary"
     rows: list[list[Cell]] = []
     for k, name in enumerate(_names_in_table(task)):
         value = solution.values[0, k]
         stderr = solution.stderr[0, k]
         if not free[k] or (np.isnan(stderr) and has_estimate):
-            reason = "unidentified" if is_unidentified[k] else "boundary"
+            reason = "unidentified" if is_unidentified[k] else without_error
             held = "absent" if has_estimate and np.isnan(value) else "fixed"
             rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:
@@ -157,6 +158,8 @@ def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
     df = estimator.degrees_of_freedom(task, solution)[0, -1]
     if np.isfinite(df) and estimator.is_robust(solution)[0]:
         return f"{residual_df(task, solution)[0]:.10g} residual degrees of freedom"
+    if np.isnan(df):
+        return "too few rows for errors"
     if np.isfinite(df):
         return f"errors for few rows, on {df:.4g} degrees of freedom"
     return f"{'observed' if solution.correlation.size else 'expected'}-information errors"

@@ -69,7 +69,7 @@ def _off_the_line(table: Table, is_remote: np.ndarray) -> np.ndarray:
 
 
 def _for_few_rows(counts: np.ndarray) -> np.ndarray:
-    """A column with the factor on a gap, since a few rows show little of how far their tail goes."""
+    """A column with the factor on a gap, since a few rows show little of their own tail."""
     return np.maximum(_ROWS_TO_SHOW_A_TAIL / counts.sum(axis=1, keepdims=True), 1)
 
 

@@ -7,5 +7,5 @@ the tails from getting very heavy, and takes its errors from a sandwich. Where h
 little, its coefficients are those of least squares.
 
 docs/robust.md has the method in full. Its constants were chosen by the trials in
-benchmarks/default_trials.py.
+benchmarks/real_tables.py and benchmarks/simulations.py.
 """

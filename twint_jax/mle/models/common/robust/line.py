@@ -26,17 +26,17 @@ _RIDGE = 4.0  # for each direction in which the rows vary
 
 # The floors under df, and the log-likelihood by which each fit must beat the best before it.
 # Heavier tails than the first mistake skew and curvature for outliers, but can discount only a
-# quarter of the rows. The second is for a table that is plainly more spoiled than that.
+# quarter of the rows. The second is for a table that is plainly more spoiled than that. It has a
+# constant spread, since so many outliers could otherwise make a spread of their own.
 _USUAL_FLOOR = 2.6
 _USUAL_CHARGE = 0.35
 _CHARGE_FOR_CROWDING = 2.0  # times (k / (n - k))^2, as a crowded design's rows line up by chance
 _LOWEST_FLOOR = 1.0
 _LOWEST_CHARGE = 8.0
 # The lowest floor also pays for each row that it discounts, and more for one that it only half
-# discounts, as it does many in a long tail. The limit lets a long series have the tails it shows.
+# discounts, as it does many in a long tail.
 _CHARGE_FOR_A_DISCOUNTED_ROW = 0.5
 _CHARGE_FOR_A_DOUBTFUL_ROW = 1.5
-_MOST_FOR_ROWS = 30.0
 _DOUBTFUL_WEIGHTS = (0.05, 0.6)
 _FLOOR_FOR_EXACT_ROWS = 3.0  # times the squared odds that a row can be fitted exactly
 _LEAST_RESIDUAL_DF = 3  # with fewer, an outlier cannot be told from noise
@@ -63,7 +63,7 @@ class Weighted(NamedTuple):
 class Fit(NamedTuple):
     weights: Array
     noise: Noise
-    tails: Box[Array]  # the range of the noise's tail
+    box: Box[Noise]  # the range that the noise is sought in
     log_likelihood: Array  # with the ridge's penalty
     rounds: Array
 
@@ -149,26 +149,18 @@ class Line:
         has_residual = self.leverage < 1
         return jnp.where(has_residual, residuals * lax.rsqrt(1 - self.leverage * has_residual), 0)
 
-    def box(self, tails: Box[Array]) -> Box[Noise]:
-        is_held = ~jnp.isnan(self.held_log_scale)
-        unbounded = jnp.full_like(self.term_means, jnp.inf)
-        return Box(
-            lower=Noise(jnp.where(is_held, self.held_log_scale, -unbounded), tails.lower),
-            upper=Noise(jnp.where(is_held, self.held_log_scale, unbounded), tails.upper),
-        )
-
     # One fit
 
     def _one_round(self, fit: Fit, stride: Array) -> Fit:
         model = self.noise_model
-        box = self.box(fit.tails)
+        box = fit.box
         residuals = self.studentised(self.weighted(fit.weights).residuals)
         derivatives = model.derivatives(fit.noise, residuals)
         step = model.step(fit.noise, derivatives, box)
         noise = box.clip(jax.tree.map(lambda at, by: at + stride * by, fit.noise, step))
         weights = model.discounts(noise, residuals)
         weights = jnp.where(stride < 1, jnp.sqrt(weights * fit.weights), weights)
-        return Fit(_rounded(weights), noise, fit.tails, derivatives.value, fit.rounds + 1)
+        return Fit(_rounded(weights), noise, box, derivatives.value, fit.rounds + 1)
 
     def _settled(self, start: Fit, tolerance: Array, is_wanted: Array) -> Fit:
         def unsettled(state: tuple[Fit, Array]) -> Array:
@@ -188,12 +180,22 @@ class Line:
 
     # The starts
 
-    def _start(self, weights: Array, deviation: Array, tail: Array, lightest: Array) -> Fit:
-        """The tail may go from `lightest` to where it starts."""
-        log_scale = jnp.where(self.family.holds_scale, self.held_log_scale, jnp.log(deviation))
-        noise = Noise(jnp.zeros_like(self.term_means).at[0].set(log_scale), tail)
-        nothing_yet = jnp.full_like(deviation, -jnp.inf)
-        return Fit(weights, noise, Box(lightest, tail), nothing_yet, jnp.int32(0))
+    def _start(self, deviation: Array, tails: Box[Array], spread_may_vary: bool = True) -> Fit:
+        """With equal weights, a constant spread, and the heaviest of these tails."""
+        is_typical = jnp.arange(len(self.term_means)) == 0
+        log_scale = self.held_log_scale if self.family.holds_scale else jnp.log(deviation)
+        constant = jnp.where(is_typical, log_scale, 0)
+        is_free = (is_typical | spread_may_vary) & (not self.family.holds_scale)
+        return Fit(
+            weights=jnp.ones_like(self.y),
+            noise=Noise(constant, tails.upper),
+            box=Box(
+                lower=Noise(jnp.where(is_free, -jnp.inf, constant), tails.lower),
+                upper=Noise(jnp.where(is_free, jnp.inf, constant), tails.upper),
+            ),
+            log_likelihood=jnp.full_like(deviation, -jnp.inf),
+            rounds=jnp.int32(0),
+        )
 
     def _mean_size(self, residuals: Array, power: float) -> Array:
         model = self.noise_model
@@ -206,11 +208,11 @@ class Line:
         )
 
     def from_least_squares(self) -> Fit:
-        ones = jnp.ones_like(self.y)
+        residuals = self.weighted(jnp.ones_like(self.y)).residuals
         normal = self._tail_of(math.inf)
-        return self._start(ones, self._mean_size(self.weighted(ones).residuals, 2), normal, normal)
+        return self._start(self._mean_size(residuals, 2), Box(normal, normal))
 
-    def _from_resistant_line(self, floor: float) -> Fit:
+    def _from_resistant_line(self, floor: float, spread_may_vary: bool) -> Fit:
         """The scale would collapse onto a share p of the rows if df fell below p / (1 - p)."""
         inexact = jnp.maximum(self.residual_df - self.repeats, 1)
         odds = jnp.maximum(jnp.sum(self.noise_model.counts) / inexact - 1, 0)
@@ -218,7 +220,7 @@ class Line:
 
         rough = _SIZE_PER_MEAN_ROOT * self._mean_size(self.y, 0.5)
         deviation = jnp.minimum(rough, jnp.ones_like(rough))  # a wild row inflates the first
-        start = self._start(jnp.ones_like(self.y), deviation, heaviest, self._tail_of(math.inf))
+        start = self._start(deviation, Box(self._tail_of(math.inf), heaviest), spread_may_vary)
         weights = self.noise_model.discounts(start.noise, self.studentised(self.y))
         return start._replace(weights=_rounded(weights))
 
@@ -229,8 +231,7 @@ class Line:
         charges = jnp.where(
             fit.weights < least, _CHARGE_FOR_A_DISCOUNTED_ROW, _CHARGE_FOR_A_DOUBTFUL_ROW
         )
-        total = jnp.sum(jnp.where(fit.weights < most, self.counts * charges, 0))
-        return jnp.minimum(total, _MOST_FOR_ROWS)
+        return jnp.sum(jnp.where(fit.weights < most, self.counts * charges, 0))
 
     def best_fit(self, so_far: Fit, must_choose: Array, is_sound: Array) -> Fit:
         """The best of the three fits, or else `so_far`, once it has settled."""
@@ -240,7 +241,8 @@ class Line:
         has_wild_row = jnp.any((jnp.abs(self.y) > _WILD) & (self.counts > 0))
 
         # The last turn finishes the winner. All four share one loop, which is compiled once.
-        usual, lowest = map(self._from_resistant_line, (_USUAL_FLOOR, _LOWEST_FLOOR))
+        usual = self._from_resistant_line(_USUAL_FLOOR, spread_may_vary=True)
+        lowest = self._from_resistant_line(_LOWEST_FLOOR, spread_may_vary=False)
         is_wanted = jnp.stack([must_choose, may_discount | (must_choose & df_is_held)])
         is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & has_wild_row, is_sound]))
         usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + _CHARGE_FOR_CROWDING * crowding**2)

@@ -19,6 +19,7 @@ from twint_jax.mle.optimize.linalg import dot
 from twint_jax.special._arrays import by_precision
 
 _FARTHEST = (1e24, 1e8)  # units, in float64 and float32; a residual's fourth power must be in range
+_LEAST_LEFT_OVER = 0.5  # rows beyond the coefficients; so that shares, which sum to 1, are too few
 _EXACT = 3  # roundings, within which a spread is none
 
 
@@ -81,7 +82,8 @@ def solve_line(
     lowest = jnp.min(jnp.where(is_counted, data.y, jnp.inf))
     is_constant = jnp.all(~is_counted | (data.y == lowest))
     defect = rows.defect(
-        line.coefficients, degenerate=basis.collinear | (is_constant & (not family.holds_scale))
+        line.coefficients + _LEAST_LEFT_OVER,
+        degenerate=basis.collinear | (is_constant & (not family.holds_scale)),
     )
     fit = line.fitted(is_sound=defect == 0)
 

@@ -107,7 +107,7 @@ class Sandwich:
     @functools.cached_property
     def varies(self) -> Array:
         """Which elements of the flattened noise are neither held nor on a bound."""
-        box = self.line.box(self.fit.tails)
+        box = self.fit.box
         return Box(flatten(box.lower), flatten(box.upper)).interior(flatten(self.fit.noise))
 
     @functools.cached_property
