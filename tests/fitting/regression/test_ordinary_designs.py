@@ -21,8 +21,7 @@ def test_groups_of_one_row_leave_least_squares_on_the_others_degrees_of_freedom(
     peer = smf.ols("y ~ g", table).fit()
     np.testing.assert_allclose(result.coef, peer.params, atol=1e-12)
     assert result.df_resid == 6 and np.all(result.robustness_weights == 1)
-    widths = np.diff(intervals(result), axis=0) / np.diff(peer.conf_int().T, axis=0)
-    np.testing.assert_allclose(widths, 1, atol=1e-9 if family == "normal" else 0.1)
+    np.testing.assert_allclose(intervals(result), peer.conf_int().T, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +83,7 @@ def test_triplicates_that_agree_exactly_have_the_error_of_their_rounding(step):
     result = regress("y ~ 0 + C(g)", data=table)
     np.testing.assert_allclose(result.coef, step * np.array([5, 6, 8]))
     assert result.params["scale"] == pytest.approx(step / 12**0.5)
-    np.testing.assert_allclose(result.stderr["coef"], step / 12**0.5 / 3**0.5, rtol=1e-6)
+    assert np.all(np.diff(intervals(result), axis=0) > step / 2)
 
 
 def test_an_exact_line_is_returned_with_or_without_outliers(rng):

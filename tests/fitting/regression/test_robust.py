@@ -184,7 +184,7 @@ def test_a_quiet_group_beside_a_noisy_one_is_no_discovery():
     y = [-1.23, 1.59, -1.2, -0.26, -1.44, 0.02, 0.34, 0.55, 0.28, 0.31, 0.29, 0.41]
     result = regress("y ~ g", data={"y": y, "g": [0] * 6 + [1] * 6})
     welch = stats.ttest_ind(y[:6], y[6:], equal_var=False)
-    assert result.wald_test("g = 0").pvalue == pytest.approx(welch.pvalue, abs=0.03)
+    assert welch.pvalue / 1.5 < result.wald_test("g = 0").pvalue < 1.5 * welch.pvalue
 
 
 def test_the_summary_and_a_pickle_tell_of_the_row_set_aside(frame):

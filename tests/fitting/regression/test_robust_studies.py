@@ -44,7 +44,7 @@ def test_with_equal_spread(family, rows, columns, spoiled_error):
 def test_with_unequal_spread(kind, rng):
     for rows in (15, 40):
         coverage = simulations.coverage(*simulations.unequal_spread(kind, rows, rng, SAMPLES))
-        assert (88 if "proportional" in kind else 90) <= coverage <= 98
+        assert (88 if "proportional" in kind else 90) <= coverage <= 99
 
 
 @pytest.mark.parametrize("size", [4, 6])

@@ -52,18 +52,19 @@ def start_weights_of_suspects(task: Task, solution: Solution[np.ndarray]) -> dic
     def examine(positions: np.ndarray) -> None:
         table = Table.of(task, positions)
         columns, counts = table.covariates()
-        is_remote = remote_rows.lone_rows(columns, counts)
-        is_remote |= remote_rows.remote_group(columns, counts * ~is_remote)[0]
-        bulk = counts * ~is_remote
-        basis, _ = aliasing.orthonormal_under(columns, bulk)
         coef = task.model.layout.unflatten(solution.values[positions])["coef"]
-        is_suspect = _may_be_captured(table, is_remote, basis, coef)
+        is_lone = remote_rows.lone_rows(columns, counts)
+        group, _ = remote_rows.remote_group(columns, counts * ~is_lone)
+        for is_remote in (is_lone | group, is_lone):  # a group may be sound, so the second wins
+            bulk = counts * ~is_remote
+            basis, _ = aliasing.orthonormal_under(columns, bulk)
+            is_suspect = _may_be_captured(table, is_remote, basis, coef)
 
-        # A remote row keeps some weight, since it may be the only one of its category.
-        squared_distances = bulk.sum(axis=1, keepdims=True) * remote_rows.leverages(basis)
-        weights = np.where(is_remote, np.clip(squared_distances**-2, _LEAST_WEIGHT, 1), 1)
-        weights = np.broadcast_to(weights, table.counts.shape)
-        suspects.update(zip(positions[is_suspect].tolist(), weights[is_suspect]))
+            # A remote row keeps some weight, since it may be the only one of its category.
+            squared_distances = bulk.sum(axis=1, keepdims=True) * remote_rows.leverages(basis)
+            weights = np.where(is_remote, np.clip(squared_distances**-2, _LEAST_WEIGHT, 1), 1)
+            weights = np.broadcast_to(weights, table.counts.shape)
+            suspects.update(zip(positions[is_suspect].tolist(), weights[is_suspect]))
 
     blocks.for_each(task, examine, positions=flagged)
     return dict(sorted(suspects.items()))

@@ -26,6 +26,11 @@ def has_local_spread(solution: Solution[np.ndarray]) -> bool:
     return "spread" in solution.details and solution.details["spread"].shape[1] > 0
 
 
+def _tamed(columns: np.ndarray) -> np.ndarray:
+    """A row that is missing or set aside may hold anything, but must spoil no sum."""
+    return np.nan_to_num(columns, posinf=0, neginf=0)
+
+
 class FittedBlock:
     """Each array has the series on its first axis, and their rows on its last."""
 
@@ -126,12 +131,13 @@ class FittedBlock:
         slopes = self._slopes(self.data.covariates["design"])
         if self.data.measurement.sigma is not None:
             slopes = slopes / self.data.measurement.sigma[:, None]
-        is_used = self.is_used
         if len(slopes) == 1 and all(np.all(each == each[0]) for each in (counts, is_estimated)):
-            is_used, is_estimated = is_used[:1], is_estimated[:1]
-        columns = np.where(is_estimated[:, :, None] & is_used[:, None], slopes, 0)
+            is_estimated = is_estimated[:1]
+        else:
+            slopes = np.broadcast_to(slopes, (len(counts), *slopes.shape[1:]))
+        columns = _tamed(np.where(is_estimated[:, :, None], slopes, 0))
         follows = self._line.spread_follows(self._task, self._coef, self.data.covariates["design"])
-        follows = columns if follows is None else np.where(self.is_used[:, None], follows, 0)
+        follows = columns if follows is None else _tamed(follows)
         return Geometry(self._task, self._solution.details, counts, columns, follows)
 
     @property
@@ -163,4 +169,4 @@ class FittedBlock:
         if len(slopes) == 1 and all(np.all(each == each[0]) for each in (factors, is_estimated)):
             factors, is_estimated = factors[:1], is_estimated[:1]
         counts = is_estimated[:, :, None] & (factors[:, None] > 0)
-        return np.where(counts, slopes * factors[:, None], 0)
+        return np.where(counts & np.isfinite(slopes), slopes * factors[:, None], 0)

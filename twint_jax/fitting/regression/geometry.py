@@ -132,5 +132,6 @@ class Geometry:
         if self._task.settings.cov_type == "observed":  # what is borrowed adds no noise
             own_share = np.sum(self._counts * parts * (1 - self.leverage), axis=1) / constraints
             lost *= np.minimum(own_share / _AS_NOISY_AS_A_SANDWICH, 1) ** 2
+            lost *= ~degrees_of_freedom.is_textbook(self._counts, self.leverage)
         left = np.maximum(df - lost, np.minimum(df, 1))
         return Denominator(left, factor=left / df)

@@ -21,7 +21,7 @@ from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.line import Fit, Line, change_in
-from twint_jax.mle.models.common.robust.linear import ties_that_matter, within_range
+from twint_jax.mle.models.common.robust.linear import least_variance, ties_that_matter, within_range
 from twint_jax.mle.models.common.robust.sandwich import ErrorKind, Sandwich
 from twint_jax.mle.models.common.robust.ties import Ties
 from twint_jax.mle.models.common.solution import Solution
@@ -215,6 +215,6 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
             steps=climbed.steps,
         )
         kind = ErrorKind(cov_type, lags, data.clusters)
-        sandwich = Sandwich(line, fit, kind, least_variance=planes.steps**2 / 12)
+        sandwich = Sandwich(line, fit, kind, least_variance(planes.steps, sample.weights))
         solution = report.solution_of(self.layout, problem, sandwich, outcome)
         return solution._replace(nobs=groundwork.rows.nobs)

@@ -8,14 +8,24 @@ it serves NumPy as well as JAX. Arrays have the rows last.
 from twint_jax.mle.core.triangles import module_of
 from twint_jax.stats._family import Values
 
-TEXTBOOK_UP_TO = 3  # residual degrees of freedom, with which a sandwich has too little to go on
+_TEXTBOOK_UP_TO = 3  # residual degrees of freedom
 
 # A row's variance is partly borrowed from the model of the spread. That part is worth a sixth of a
-# degree of freedom for each residual one beyond `TEXTBOOK_UP_TO`, within this range.
+# degree of freedom for each residual one beyond `_TEXTBOOK_UP_TO`, within this range.
 _BORROWED_PER_RESIDUAL = 1 / 6
 _BORROWED_RANGE = (0.4, 1.2)
 _LEAST_WITH_BORROWING = 1.45  # with fewer, a short curve's intervals cover over 98%
 _STRESS = 1.5  # a power on the spreads, as the noisiest rows' part is the least well known
+
+
+def is_textbook(counts: Values, leverage: Values) -> Values:
+    """Whether too few residuals are left to tell one row's spread from another's.
+
+    That is so with three degrees of freedom or less, or with fewer than there are coefficients.
+    """
+    rank = (counts * leverage).sum(axis=-1)
+    left = counts.sum(axis=-1) - rank
+    return left < module_of(counts).maximum(_TEXTBOOK_UP_TO + 1, rank) - 0.5
 
 
 def stressed(spreads: Values) -> Values:
@@ -31,12 +41,14 @@ def _effective_count(parts: Values, counts: Values, divisors: Values) -> Values:
 def with_borrowing(parts: Values, counts: Values, leverage: Values, residual_df: Values) -> Values:
     """For the default errors. `residual_df` has a last axis of length 1."""
     xp = module_of(parts)
-    borrowed = xp.clip((residual_df - TEXTBOOK_UP_TO) * _BORROWED_PER_RESIDUAL, *_BORROWED_RANGE)
+    borrowed = xp.clip((residual_df - _TEXTBOOK_UP_TO) * _BORROWED_PER_RESIDUAL, *_BORROWED_RANGE)
     # A row that has a coefficient to itself takes the whole table's variance.
     of_row = xp.where(leverage < 1, 1 - leverage + borrowed * leverage, residual_df)
     count = _effective_count(parts, counts, parts / of_row)
     most = residual_df[..., 0]
-    return xp.where(most > TEXTBOOK_UP_TO, xp.clip(count, _LEAST_WITH_BORROWING, most), most)
+    return xp.where(
+        is_textbook(counts, leverage), most, xp.clip(count, _LEAST_WITH_BORROWING, most)
+    )
 
 
 def without_borrowing(

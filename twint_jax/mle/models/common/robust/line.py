@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common.designs import LEAST_ROOM, Basis
-from twint_jax.mle.models.common.robust import spread
+from twint_jax.mle.models.common.robust import degrees_of_freedom, spread
 from twint_jax.mle.models.common.robust.noise import Noise, NoiseModel
 from twint_jax.mle.optimize.linalg import dot, solve_definite
 from twint_jax.mle.optimize.objective import Box, choose, flatten
@@ -40,7 +40,9 @@ _CHARGE_FOR_A_DOUBTFUL_ROW = 1.5
 _DOUBTFUL_WEIGHTS = (0.05, 0.6)
 _FLOOR_FOR_EXACT_ROWS = 3.0  # times the squared odds that a row can be fitted exactly
 _LEAST_RESIDUAL_DF = 3  # with fewer, an outlier cannot be told from noise
-_WILD = 8.0  # typical residuals; with none so far out, the lowest floor cannot gain its charge
+_WILD = 5.0  # typical residuals
+_SPOILED_SHARE = 1 / 6  # of the rows; with fewer that are wild, the usual floor can discount them
+_DISCOUNTED = 0.5  # a weight; a fit that has none so low has no cause to leave least squares
 
 _SIZE_PER_MEAN_ROOT = 1.48  # a normal's deviation, over the square of its mean root size
 _ROUGH = 1e-3  # the change in a round, in log weights and spreads, at which fits are compared
@@ -135,6 +137,10 @@ class Line:
     def residual_df(self) -> Array:
         return jnp.sum(self.counts) - self.coefficients
 
+    @property
+    def is_textbook(self) -> Array:
+        return degrees_of_freedom.is_textbook(self.counts, self.leverage)
+
     def weighted(self, weights: Array) -> Weighted:
         columns = self.basis.columns
         emphasised = columns.T * (self.counts * weights)[None]
@@ -185,7 +191,9 @@ class Line:
         is_typical = jnp.arange(len(self.term_means)) == 0
         log_scale = self.held_log_scale if self.family.holds_scale else jnp.log(deviation)
         constant = jnp.where(is_typical, log_scale, 0)
-        is_free = (is_typical | spread_may_vary) & (not self.family.holds_scale)
+        is_free = (is_typical | (spread_may_vary & ~self.is_textbook)) & (
+            not self.family.holds_scale
+        )
         return Fit(
             weights=jnp.ones_like(self.y),
             noise=Noise(constant, tails.upper),
@@ -238,13 +246,13 @@ class Line:
         crowding = self.coefficients / self.residual_df
         df_is_held = jnp.any(self.family.held)
         may_discount = must_choose & ~df_is_held & (self.residual_df >= _LEAST_RESIDUAL_DF)
-        has_wild_row = jnp.any((jnp.abs(self.y) > _WILD) & (self.counts > 0))
+        is_spoiled = jnp.sum(self.basis.share * (jnp.abs(self.y) > _WILD)) > _SPOILED_SHARE
 
         # The last turn finishes the winner. All four share one loop, which is compiled once.
         usual = self._from_resistant_line(_USUAL_FLOOR, spread_may_vary=True)
         lowest = self._from_resistant_line(_LOWEST_FLOOR, spread_may_vary=False)
         is_wanted = jnp.stack([must_choose, may_discount | (must_choose & df_is_held)])
-        is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & has_wild_row, is_sound]))
+        is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & is_spoiled, is_sound]))
         usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + _CHARGE_FOR_CROWDING * crowding**2)
         charges = self.family.vector([-jnp.inf, usual_charge, _LOWEST_CHARGE, -jnp.inf])
         tolerances = self.family.vector([_ROUGH] * 3 + [by_precision(self.y, *_FINE)])
@@ -257,6 +265,8 @@ class Line:
             gain = jnp.nan_to_num(fit.log_likelihood - best.log_likelihood, nan=0)
             charge = charges[turn] + jnp.where(turn == 2, self._for_its_rows(fit), 0)
             wins = is_taken & (gain > charge) & ~jnp.isnan(fit.log_likelihood)
+            discounts = jnp.any((fit.weights < _DISCOUNTED) & (self.counts > 0))
+            wins &= discounts | df_is_held | (turn == 0) | (turn == 3)
             return choose(wins, fit, best)._replace(rounds=best.rounds + fit.rounds)
 
         return fori_loop(len(charges), take_turn, so_far)

@@ -28,6 +28,11 @@ def within_range(residuals: Array) -> Array:
     return jnp.clip(residuals, -limit, limit)
 
 
+def least_variance(steps: Array, counts: Array) -> Array:
+    """That of rounding to these steps; or less, where many rows all fall on the line."""
+    return steps * steps / jnp.maximum(12, jnp.sum(counts))
+
+
 def ties_that_matter(y: Array, counts: Array, family: Discounting) -> Ties:
     if family.is_least_squares:  # which is left as the textbook has it
         return Ties(repeats=jnp.zeros((), y.dtype), step=jnp.zeros((), y.dtype))
@@ -87,7 +92,7 @@ def solve_line(
     )
     fit = line.fitted(is_sound=defect == 0)
 
-    sandwich = Sandwich(line, fit, kind, least_variance=steps * steps / 12)
+    sandwich = Sandwich(line, fit, kind, least_variance=least_variance(steps, counts))
     coordinates = sandwich.weighted.coordinates
     is_exact = (fit.noise.spread[0] < jnp.log(_EXACT * rounding)) & (not family.holds_scale)
     outcome = Outcome(

@@ -42,7 +42,7 @@ class Sandwich:
     line: Line
     fit: Fit
     kind: ErrorKind
-    least_variance: Array  # of a row, as rounding its value would give it
+    least_variance: Array  # of a row, if the values lie on a grid
 
     @functools.cached_property
     def weighted(self) -> Weighted:
@@ -198,8 +198,7 @@ class Sandwich:
         moves = self._moves_of_line(self._pulls)
         borrowed = self._from_the_model(self._weighted_leverage * self._modelled_variances)
         sandwich = dot(moves.T * line.counts[None], moves) + borrowed
-        is_tiny = line.residual_df <= degrees_of_freedom.TEXTBOOK_UP_TO
-        return jnp.where(is_tiny & self.is_least_squares, textbook, sandwich)
+        return jnp.where(line.is_textbook & self.is_least_squares, textbook, sandwich)
 
     def covariance(self) -> Array:
         line = self.line
