@@ -21,7 +21,7 @@ from trials import (
 
 import twint_jax
 
-SAMPLES = 2000  # so a coverage has a standard error of about 0.35 points
+SAMPLES = 4000  # so a coverage has a standard error of about 0.35 points
 _NOISIER = 3  # times, in the noisy part of a table
 
 

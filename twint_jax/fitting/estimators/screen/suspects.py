@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.estimators.screen import remote_rows
-from twint_jax.fitting.estimators.screen.tables import Table, deviation
+from twint_jax.fitting.estimators.screen.tables import Table, deviation, median
 from twint_jax.fitting.inputs import aliasing
 
 LEAST_DF_LEFT = 3  # that setting rows aside must leave, so that the noise is still known
@@ -14,6 +14,7 @@ _OFF_THE_LINE = 0.02  # the level of a two-sided test of one row
 _UNTESTABLE = 100.0  # a leverage; the bulk's line says next to nothing at such a row
 _REWEIGHTINGS = 5
 _CAUCHY_WIDTH = 2.4  # deviations; its weights then keep 95% of least squares' efficiency
+_WILD = 30.0  # deviations of y itself; further out, a row would swamp the first line
 _RIDGE = 1e-12  # for orthonormal columns that are 0
 
 _ONE_IN = 5  # rows, at most, are set aside unless the user asks for more
@@ -41,6 +42,11 @@ def is_large(count: np.ndarray, among: np.ndarray) -> np.ndarray:
     return _ONE_IN * count > among * (1 + 1e-12)  # as a sum of weights has rounding
 
 
+def _discounts(residuals: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """A Cauchy law's. With no width, as when most rows are tied, all count in full."""
+    return np.where(width > 0, 1 / (1 + (residuals / width) ** 2), 1)
+
+
 def _off_the_line(table: Table, is_remote: np.ndarray) -> np.ndarray:
     """The remote rows that fail a t test against the bulk's line.
 
@@ -52,13 +58,14 @@ def _off_the_line(table: Table, is_remote: np.ndarray) -> np.ndarray:
     basis, is_outside = aliasing.orthonormal_under(table.standard_columns(), bulk)
     ridge = _RIDGE * np.eye(basis.shape[1])
     residuals = table.y / table.sigma
-    weights = bulk
+    offsets = residuals - median(residuals, bulk)
+    weights = bulk * _discounts(offsets, _WILD * deviation(offsets, bulk))
     for _ in range(_REWEIGHTINGS):
         emphasised = basis * weights[:, None]
         step = np.linalg.solve(emphasised @ basis.mT + ridge, emphasised @ residuals[..., None])
         residuals = residuals - (step.mT @ basis)[:, 0]
         spread = deviation(residuals, bulk)
-        weights = bulk / np.nan_to_num(1 + (residuals / (_CAUCHY_WIDTH * spread)) ** 2, nan=1)
+        weights = bulk * _discounts(residuals, _CAUCHY_WIDTH * spread)
 
     leverage = remote_rows.leverages(basis)
     rows = bulk.sum(axis=1, keepdims=True)

@@ -90,7 +90,8 @@ def _spread(sandwich: Sandwich) -> Array:
     if len(coefficients) == 1:
         return coefficients[:0]
     offset = _typical_noise(sandwich).spread[0] + dot(sandwich.line.term_means, coefficients)
-    return coefficients.at[0].add(-offset)
+    is_textbook = sandwich.line.is_textbook & sandwich.is_least_squares
+    return jnp.where(is_textbook, 0, coefficients.at[0].add(-offset))
 
 
 def _status(sandwich: Sandwich, outcome: Outcome) -> Array:
