@@ -17,7 +17,7 @@ nav:
   - Fitting: fitting.md
   - Regression: regression.md
   - Your own curve or model: curves.md
-  - Small samples and bad rows: robust.md
+  - The default estimator: robust.md
   - After the fit: after.md
   - Volatility and value at risk: garch.md
   - Data as it was measured: measured.md

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from robust import dose_response
 from scipy import optimize
+from simulations import dose_response
 from timing import Row, race
 from user_models import P0, X, noisy_peaks, peak
 

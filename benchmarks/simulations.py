@@ -118,12 +118,15 @@ def size_of_test(y, X, **options):
 
 def tests() -> Iterator[str]:
     rng = np.random.default_rng(0)
-    many = 5 * SAMPLES
-    cases = {f"two groups of {size}": groups(size, size) for size in (4, 6, 12)}
-    cases |= {f"{n} x {k}": designs(rng, many, n, k) for n, k in ((8, 2), (15, 4), (30, 8))}
+    levels = (1e-3, 1e-5)
     yield header("Under the null", "p < 1e-3 / 1e-5, as multiples of the level")
-    for name, X in cases.items():
-        yield line(name, far_tail(X, (1e-3, 1e-5), many))
+    for size in (4, 6):  # where an outlier's chance matters too, and no short cut is safe
+        result = regress(rng.normal(size=(10**6, 2 * size)), groups(size, size))
+        pvalue = result.wald_test([[0, 1]]).pvalue
+        yield line(f"two groups of {size}", [np.mean(pvalue < level) / level for level in levels])
+    many = 5 * SAMPLES
+    for rows, columns in ((8, 2), (15, 4), (30, 8)):
+        yield line(f"{rows} x {columns}", far_tail(designs(rng, many, rows, columns), levels, many))
 
     cases = {str(sizes): groups(*sizes) for sizes in [(3,) * 3, (4,) * 4, (4, 8, 12), (5,) * 8]}
     cases |= {f"{n} x {k}": designs(rng, SAMPLES, n, k) for n, k in ((10, 3), (15, 4), (30, 8))}

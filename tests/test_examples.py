@@ -105,7 +105,7 @@ def test_installs_from_a_wheel_and_from_git(tmp_path):
     code = """
 import pathlib, twint_jax, twint_jax.distributions
 assert (pathlib.Path(twint_jax.__file__).parent / "py.typed").exists()
-print(twint_jax.__file__, twint_jax.fit([0, 1, 2, 3, 4, 5, 6, 7, 8, 90]).status)
+print(twint_jax.__file__, twint_jax.fit([0, 1, 2, 3, 4, 5, 6, 7, 8, 90], estimator="ml").status)
 """
     for target in (next(tmp_path.glob("*.whl")), f"git+{source.as_uri()}"):
         run(python, "-m", "pip", "install", "--no-compile", target, cwd=tmp_path)

@@ -62,6 +62,7 @@ def results():
         "absent": twint_jax.regress("y ~ k", data=lacking, family="normal", by="g"),
         "indexed": twint_jax.curve_fit(by_level, np.arange(40) % 2, frame["y"], family="normal"),
         "robust": twint_jax.regress("y ~ x", data=mistyped, estimator="robust"),
+        "short and long": twint_jax.fit(panel.assign(oil=panel["oil"][:20])),
         "robust curve": twint_jax.curve_fit(
             decay, frame["x"], panel + 3, {"height": 3, "rate": 0}, estimator="robust"
         ),

@@ -324,3 +324,12 @@ def test_a_profile_is_refused_or_by_default_is_that_of_maximum_likelihood(frame)
     assert by_default == robust("y ~ x", frame, estimator="ml").confint(
         method="profile", parameters="df"
     )
+
+
+def test_a_start_can_only_help(rng):
+    x = np.linspace(0, 1, 40)
+    table = {"x": x, "y": x + 0.01 * rng.normal(size=40) + 3 * (x > 0.7)}
+    usual = robust("y ~ x", table)
+    np.testing.assert_array_equal(robust("y ~ x", table, start={"x": 1e6}).coef, usual.coef)
+    started = robust("y ~ x", table, start={"Intercept": 0, "x": 1})
+    assert started.coef["x"] == pytest.approx(1, abs=0.03) and usual.coef["x"] > 2

@@ -10,10 +10,10 @@ from twint_jax.stats._family import Values
 
 _TEXTBOOK_UP_TO = 3  # residual degrees of freedom
 
-# A row's variance is partly borrowed from the model of the spread. That part is worth a sixth of a
-# degree of freedom for each residual one beyond `_TEXTBOOK_UP_TO`, within this range.
-_BORROWED_PER_RESIDUAL = 1 / 6
-_BORROWED_RANGE = (0.4, 1.2)
+# A row's variance is partly borrowed from the model of the spread. That part has so many degrees of
+# freedom, at so many residual ones, and in proportion between.
+_RESIDUAL_DF = (6.0, 10.0)
+_BORROWED_DF = (0.33, 1.2)
 _LEAST_WITH_BORROWING = 1.45  # with fewer, a short curve's intervals cover over 98%
 _STRESS = 1.5  # a power on the spreads, as the noisiest rows' part is the least well known
 
@@ -41,7 +41,7 @@ def _effective_count(parts: Values, counts: Values, divisors: Values) -> Values:
 def with_borrowing(parts: Values, counts: Values, leverage: Values, residual_df: Values) -> Values:
     """For the default errors. `residual_df` has a last axis of length 1."""
     xp = module_of(parts)
-    borrowed = xp.clip((residual_df - _TEXTBOOK_UP_TO) * _BORROWED_PER_RESIDUAL, *_BORROWED_RANGE)
+    borrowed = xp.interp(residual_df, *xp.asarray([_RESIDUAL_DF, _BORROWED_DF], parts.dtype))
     # A row that has a coefficient to itself takes the whole table's variance.
     of_row = xp.where(leverage < 1, 1 - leverage + borrowed * leverage, residual_df)
     count = _effective_count(parts, counts, parts / of_row)

@@ -36,7 +36,7 @@ _LOWEST_CHARGE = 8.0
 # The lowest floor also pays for each row that it discounts, and more for one that it only half
 # discounts, as it does many in a long tail.
 _CHARGE_FOR_A_DISCOUNTED_ROW = 0.5
-_CHARGE_FOR_A_DOUBTFUL_ROW = 1.5
+_CHARGE_FOR_A_DOUBTFUL_ROW = 4.0
 _DOUBTFUL_WEIGHTS = (0.05, 0.6)
 _FLOOR_FOR_EXACT_ROWS = 3.0  # times the squared odds that a row can be fitted exactly
 _LEAST_RESIDUAL_DF = 3  # with fewer, an outlier cannot be told from noise

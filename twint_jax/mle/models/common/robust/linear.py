@@ -5,7 +5,7 @@ from jax import Array
 
 from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common import univariate
-from twint_jax.mle.models.common.designs import resistant_fit
+from twint_jax.mle.models.common.designs import ResistantFit, resistant_fit
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
 from twint_jax.mle.models.common.model import Problem
 from twint_jax.mle.models.common.robust.line import Line
@@ -14,8 +14,9 @@ from twint_jax.mle.models.common.robust.sandwich import ErrorKind, Sandwich
 from twint_jax.mle.models.common.robust.ties import Ties, ties_in
 from twint_jax.mle.models.common.rows import read_rows
 from twint_jax.mle.models.common.solution import Solution
-from twint_jax.mle.models.common.standardise import summarise
+from twint_jax.mle.models.common.standardise import summarise, typical_size
 from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.objective import choose
 from twint_jax.special._arrays import by_precision
 
 _FARTHEST = (1e24, 1e8)  # units, in float64 and float32; a residual's fourth power must be in range
@@ -39,6 +40,19 @@ def ties_that_matter(y: Array, counts: Array, family: Discounting) -> Ties:
     return ties_in(y, counts)
 
 
+def _or_from(start: Array, resistant: ResistantFit, design: Array, is_free: Array) -> ResistantFit:
+    """The line of a user's start, where NaN leaves a coefficient as it is, if it fits better."""
+    change = jnp.where(is_free & jnp.isfinite(start), start - resistant.coef, 0)
+    rise = dot(design, change)
+    started = resistant._replace(
+        coef=resistant.coef + change,
+        fitted=resistant.fitted + rise,
+        residual=resistant.residual - rise,
+    )
+    given, usual = (typical_size(fit.residual, fit.basis.share) for fit in (started, resistant))
+    return choose(given < usual, started, resistant)
+
+
 def solve_line(
     model: LocationScaleModel, problem: Problem, kind: ErrorKind, name: str, design: Array
 ) -> Solution[Array]:
@@ -59,6 +73,8 @@ def solve_line(
     design = jnp.where(is_counted[:, None], design / sigma[:, None], 0)
     resistant = resistant_fit(y, design, held_coef, counts)
     basis = resistant.basis
+    if problem.start is not None:
+        resistant = _or_from(jnp.atleast_1d(problem.start[name]), resistant, design, is_free)
 
     summary = summarise(resistant.residual, counts)
     rounding = jnp.sum(basis.share * resistant.rounding)

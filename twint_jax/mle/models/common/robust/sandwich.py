@@ -142,10 +142,15 @@ class Sandwich:
 
     @functools.cached_property
     def _pulls(self) -> Array:
-        """Each is what leaving its row out would show. That is far more than the row's residual
-        if the only rows that could contradict it have been discounted."""
-        room = jnp.maximum(1 - self._weighted_leverage, by_precision(self.line.y, *_LEAST_ROOM))
-        return self.fit.weights * self.weighted.residuals * (1 - self.line.leverage) / room
+        """Each row's weight times its residual, which is enlarged if the row stands nearly alone.
+
+        It does if the only rows that could contradict it have been discounted. Its residual is then
+        near 0, and what counts is how far the line would move without it.
+        """
+        leverage = self._weighted_leverage
+        room = jnp.maximum(1 - leverage, by_precision(self.line.y, *_LEAST_ROOM))
+        enlargement = ((1 - self.line.leverage) / room) ** leverage
+        return self.fit.weights * self.weighted.residuals * enlargement
 
     @functools.cached_property
     def _modelled_variances(self) -> Array:
