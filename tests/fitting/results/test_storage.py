@@ -52,7 +52,7 @@ def test_pickles_of_the_first_release_open():
     np.testing.assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
 
 
-@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3"])
+@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3", "format_4"])
 def test_every_kind_of_result_opens_and_can_be_stored_again(name):
     first = fixture(name)
     for stored in (first, stored_and_opened(first)):
@@ -63,7 +63,7 @@ def test_every_kind_of_result_opens_and_can_be_stored_again(name):
         assert stored["results"]["fit"]["oil"].confint()["loc"][0] < 0.5
 
 
-@pytest.mark.parametrize("name", ["format_2_models", "format_3"])
+@pytest.mark.parametrize("name", ["format_2_models", "format_3", "format_4"])
 def test_stored_curves_densities_and_garch_models_open(name):
     first = fixture(name)
     for stored in (first, stored_and_opened(first)):
@@ -100,8 +100,32 @@ def test_a_stored_result_knows_its_estimator_and_the_rows_set_aside():
         assert older.estimator == "ml" and older.df_resid == 39 - len(older.coef)
 
 
+def test_a_stored_robust_fit_keeps_the_numbers_of_its_release():
+    """The expected values are what release 0.3.0 gives for the same pickle."""
+    first = fixture("format_3")
+    for stored in (first, stored_and_opened(first)):
+        line, curve = stored["results"]["robust"], stored["results"]["robust curve"]["oil"]
+        new = {"x": [2.0]}
+        for found, expected in [
+            (line.confint()["coef"], [-1.0942465645, 4.1020729668, 1.7644489383, 5.3697949799]),
+            (line.confint()["scale"], [0.8409415633, 1.7481106786]),
+            (line.robustness_weights.iloc[:3], [0.9975649326, 0.9999992595, 0.9959598081]),
+            (line.confidence_band(new), [9.3942455883, 10.219692679]),
+            (line.prediction_band(new), [7.0347176236, 12.5792206437]),
+            (line.wald_test("x = 0").pvalue, [3.369277613650932e-17]),
+            (np.flatnonzero(line.outliers), [3]),
+            (curve.prediction_band([2.0]), [-0.1856449002, 6.3602157954]),
+        ]:
+            np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-8)
+
+
+def test_a_stored_batch_knows_which_series_had_which_estimator():
+    mixed = fixture("format_4")["results"]["short and long"]
+    assert (mixed["gold"].estimator, mixed["oil"].estimator) == ("ml", "robust")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3"])
+@pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3", "format_4"])
 def test_stored_classes_and_refits_work(name):
     stored = fixture(name)
     for kind, law in stored["distributions"].items():
