@@ -22,7 +22,7 @@ from twint_jax.fitting.regression.regress import regress
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.results.derived import Derived
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Comparison",

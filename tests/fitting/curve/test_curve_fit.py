@@ -62,7 +62,7 @@ def test_it_finds_scipys_maximum_and_names_the_coefficients():
 
 def test_light_tails_give_least_squares_and_its_errors():
     sigma = np.linspace(0.1, 0.4, 60)
-    popt, pcov = curve_fit(peak, X, Y, P0, fixed=NORMAL)
+    popt, pcov = curve_fit(peak, X, Y, P0, "normal")
     expected, covariance = least_squares()
     np.testing.assert_allclose(popt, expected, rtol=1e-7)
     np.testing.assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
@@ -120,7 +120,8 @@ def test_data_without_noise_return_their_coefficients():
     np.testing.assert_array_equal(result.robustness_weights[1], np.arange(60) != 20)
     for band in (result.confidence_band, result.prediction_band):
         np.testing.assert_allclose(np.array(band())[:, 0], [CLEAN] * 2)
-    np.testing.assert_array_equal(result.confint(method="profile")["coef"][0], result.coef)
+    with pytest.warns(FitWarning, match="A profile is that of maximum likelihood"):
+        np.testing.assert_allclose(result.confint(method="profile")["coef"][0], result.coef, 1e-15)
     assert curve_fit(peak, X, CLEAN, TRUTH).status == "boundary"
     np.testing.assert_allclose(curve_fit(peak, X[16:46:6], CLEAN[16:46:6], P0).coef, TRUTH)
     for noise in (1e-5, 1e-11):
@@ -239,7 +240,8 @@ def test_the_plots_show_the_curve_and_the_discounted_points():
     assert len(kept.get_offsets()) + len(discounted.get_offsets()) == 60
     residuals = plot.diagnostics(result)[0].collections[0].get_offsets()[:, 1]
     np.testing.assert_allclose(residuals, result.residuals)
-    assert plot.profile(result).lines[0].get_ydata().max() == pytest.approx(0, abs=0.01)
+    by_ml = curve_fit(peak, X, y, P0, estimator="ml")
+    assert plot.profile(by_ml).lines[0].get_ydata().max() == pytest.approx(0, abs=0.01)
     exact = curve_fit(peak, X, CLEAN, P0)
     assert len(plot.curve(exact, band="prediction").collections) == 2
     with pytest.raises(ValueError, match=r"use plot\.curve"):

@@ -8,6 +8,7 @@ from scipy import stats
 from trials import NOISES, covered, noise
 
 from twint_jax import FitWarning, compare, fit, regress
+from twint_jax.stats import azzalini
 
 EIGHT = [1.02, 0.99, 1.0, 1.6, 0.4, 1.01, 1.3, 0.7]
 
@@ -82,3 +83,16 @@ def test_other_models_cover_with_few_rows(model):
         assert min(found[name] for name in found if name != "given") >= 90, found
         assert found["coef"] < 99.5 and found["given"] > 80
     assert other_models.coverages(model, 20, 2, 400, (60, 2), estimator="ml")["coef"] < 90
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_skewness_with_two_peaks_is_covered_until_symmetry_is_ruled_out():
+    default, by_ml = (
+        other_models.coverages("azzalini", 600, 0, 200, (600, 2), estimator=name)
+        for name in (None, "ml")
+    )
+    assert 90 <= default["loc"] < 99.5 and 90 <= default["phi"] < 99.5 and by_ml["loc"] < 80
+
+    y = azzalini.ppf(np.random.default_rng(0).random(3000), 2.0, 0.9)
+    assert fit(y, "azzalini").stderr == fit(y, "azzalini", estimator="ml").stderr

@@ -170,9 +170,10 @@ def test_a_group_that_lacks_a_level_is_fitted_as_it_would_be_alone(formula, leve
         assert list(result.predict(new).isna().sum()) == [0, 1, 0]
         np.testing.assert_allclose(result.predict(new)["b"][known], alone.predict(new[known]))
     assert "absent" in grouped["b"].summary() and "nan" not in grouped.summary()
-    for method in ("wald", "profile", "bootstrap"):
-        low, _ = grouped["b"].confint(method=method, parameters="coef", draws=16)["coef"]
-        assert low.isna().equals(grouped["b"].coef.isna())
+    with pytest.warns(FitWarning, match="A profile is that of maximum likelihood"):
+        for method in ("wald", "profile", "bootstrap"):
+            low, _ = grouped["b"].confint(method=method, parameters="coef", draws=16)["coef"]
+            assert low.isna().equals(grouped["b"].coef.isna())
     ours = grouped["b"].quantile_interval(0.9, new=new[known])
     np.testing.assert_allclose(ours, alone.quantile_interval(0.9, new=new[known]), rtol=1e-6)
 

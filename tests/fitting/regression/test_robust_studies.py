@@ -33,7 +33,7 @@ def test_samples_of_real_tables(rows):
     ],
 )
 def test_with_equal_spread(family, rows, columns, spoiled_error):
-    found = simulations.equal_spread(rows, columns, 2000, family=family)
+    found = simulations.equal_spread(rows, columns, family=family)
     coverages, errors, is_least_squares, width = found
     assert min(coverages) >= 92 and max(coverages) <= 98, coverages
     assert errors[0] < 1.03 and errors[2] <= spoiled_error, errors
@@ -118,3 +118,11 @@ def test_bands_and_flags_follow_the_spread_near_a_row(rng):
     assert of_line.min() > 92 and of_line.max() < 98.5, of_line
     assert of_new_rows.min() > 91 and of_new_rows.max() < 98.5, of_new_rows
     assert 0.02 < result.outliers.any(axis=1).mean() < 0.08
+
+
+@pytest.mark.parametrize("rows", [15, 40])
+def test_a_third_of_the_rows_in_the_wrong_unit_are_discounted(rows, rng):
+    y = rng.normal(size=(400, rows))
+    y[:, : rows // 3] += 1000 * rng.uniform(0.7, 1.5, (400, rows // 3))
+    intercepts = regress(y, designs(rng, 400, rows, 2)).coef[:, 0]
+    assert np.mean(np.abs(intercepts) < 1.5) > 0.88

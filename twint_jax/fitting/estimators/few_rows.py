@@ -6,6 +6,9 @@ the scale to shrink onto a few rows, or the skew so strong that the location sit
 The likelihood is sharp there, and its curvature gives errors that are far too small. So such a
 series is fitted again with its shapes held at moderate values, and its covariance gains both that
 fit's and the square of the distance between the two.
+
+A skewness with a peak on each side of 0 is mended in the same way until the rows are enough to rule
+out symmetry, which can take thousands.
 """
 
 import numpy as np
@@ -28,6 +31,10 @@ _ENOUGH_ROWS_WITH_SKEW = 50
 # so many rows for each.
 _CROWDED_FROM = 5
 _LEAST_ROWS = 3
+# The gain in log-likelihood that rules out symmetry, and the factor on the distance to that fit
+# by which an interval reaches the other peak. With these, Azzalini's loc and phi cover 90%.
+_RULES_OUT_SYMMETRY = 8.0
+_TO_THE_OTHER_PEAK = 1.25
 
 
 def _parameters_a_coordinate(task: Task) -> np.ndarray:
@@ -40,12 +47,15 @@ def _are_shapes(task: Task) -> np.ndarray:
     return np.array([owner.is_shape for owner in task.model.layout.owners()])
 
 
+def _has_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    has_noise = np.isfinite(solution.loglik)  # unlike a curve that passes through its points
+    return (solution.status <= LAST_WITH_ESTIMATE) & (covariance_size(task.model) > 0) & has_noise
+
+
 def _has_few_rows(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     is_skew = issubclass(FAMILIES[task.model.family].parametrisation, NestsTwin)
     enough = (_ENOUGH_ROWS_WITH_SKEW if is_skew else _ENOUGH_ROWS) * _parameters_a_coordinate(task)
-    has_errors = (solution.status <= LAST_WITH_ESTIMATE) & (covariance_size(task.model) > 0)
-    has_noise = np.isfinite(solution.loglik)  # unlike a curve that passes through its points
-    return has_errors & has_noise & (solution.nobs < enough)
+    return _has_errors(task, solution) & (solution.nobs < enough)
 
 
 def _moderated(task: Task, values: np.ndarray) -> np.ndarray:
@@ -57,14 +67,14 @@ def _moderated(task: Task, values: np.ndarray) -> np.ndarray:
 
 
 def _with_both(
-    task: Task, first: Solution[np.ndarray], held: Solution[np.ndarray]
+    task: Task, first: Solution[np.ndarray], held: Solution[np.ndarray], stretch: float = 1.0
 ) -> Solution[np.ndarray]:
     """The first fit, with the wider errors. A positive parameter's distance is that of its log."""
     is_positive = np.array([d.is_positive for p in task.model.layout for d in p.element_domains()])
     with np.errstate(all="ignore"):
         by_logs = first.values * np.log(first.values / held.values)
         distance = np.where(is_positive, by_logs, first.values - held.values)
-        sizes = np.stack([first.stderr, held.stderr, distance])
+        sizes = np.stack([first.stderr, held.stderr, stretch * distance])
         sizes = np.where(np.isfinite(sizes), sizes, 0)
         stderr = np.hypot.reduce(sizes)
         shares = np.nan_to_num(sizes / stderr)
@@ -106,11 +116,30 @@ class ForFewRows(MaximumLikelihood):
             has_failed[positions] = held.status > LAST_WITH_ESTIMATE
         return has_failed
 
+    def _mend_doubtful_skew(
+        self, task: Task, solution: Solution[np.ndarray], is_wanted: np.ndarray
+    ) -> None:
+        name = FAMILIES[task.model.family].parametrisation.mirrored_shape
+        if name is None or name not in task.model.layout.names:
+            return
+        place = task.model.layout.place(name)
+        is_wanted = is_wanted & task.free()[:, place].any(axis=1)
+        for positions, subset in solving.subsets(task, np.flatnonzero(is_wanted)):
+            fixed = subset.series.fixed.copy()
+            fixed[:, place] = 0
+            series = subset.without_start().series._replace(fixed=fixed)
+            symmetric = super().fit(subset.with_series(series, held=[name]))
+            skew = solving.picked(solution, positions)
+            mended = _with_both(task, skew, symmetric, _TO_THE_OTHER_PEAK)
+            doubtful = np.flatnonzero(skew.loglik - symmetric.loglik < _RULES_OUT_SYMMETRY)
+            solving.overwrite(solution, positions[doubtful], solving.picked(mended, doubtful))
+
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = super().fit(task)
         is_short = _has_few_rows(task, solution)
         is_withheld = is_short & _is_crowded(task, solution)
         is_withheld |= self._mend_extreme_shapes(task, solution, is_short & ~is_withheld)
+        self._mend_doubtful_skew(task, solution, _has_errors(task, solution) & ~is_short)
 
         residual_df = np.maximum(solution.nobs - _parameters_a_coordinate(task), 1)
         solution.stderr[is_short] *= np.sqrt(solution.nobs / residual_df)[is_short, None]

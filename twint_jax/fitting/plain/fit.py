@@ -94,7 +94,7 @@ def fit(
         >>> import twint_jax
         >>> result = twint_jax.fit([1.0, 2.0, 4.0, 3.0, 2.5, 40.0])
         >>> print(result.status, round(result.params["loc"], 2))
-        converged 2.51
+        boundary 2.54
     """
     given = RowArguments(
         weights=weights,

@@ -49,6 +49,7 @@ def _shapes_with_mode(mode: Array, df: Array) -> tuple[Array, Array]:
 class Azzalini(Skewed):
     searched: ClassVar = {"df": (LEAST_DF, MOST_DF)}
     moderate: ClassVar = {"df": (3.0, 8.0), "phi": (0.0, 0.0)}
+    mirrored_shape = "phi"
     modal_form = ModalForm(
         shapes=_shapes_with_mode, log_pdf=azzalini.log_pdf, reach_used=lambda df, phi: phi
     )

@@ -51,6 +51,8 @@ class Parametrisation:
     searched: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of a shape, by its name
     # The range in which a shape leaves a fit to few rows regular; see `estimators/few_rows.py`.
     moderate: ClassVar[dict[str, tuple[float, float]]] = {}
+    # A skewness that trades against the location, and so has a peak on each side of 0.
+    mirrored_shape: ClassVar[str | None] = None
     mode_is_loc: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = False
     converges_quadratically: ClassVar[bool] = False

@@ -145,7 +145,9 @@ class _Reweighted(NamedTuple):
     emphasis: Array  # of each row
 
 
-def resistant_line(y: Array, weights: Array, basis: Basis, free: Array) -> Array:
+def resistant_line(
+    y: Array, weights: Array, basis: Basis, free: Array, rounds: int = _RESISTANT_ROUNDS
+) -> Array:
     """Coordinates near least absolute deviations, then with far points let go of altogether."""
     marginal = summarise(y, weights)
     unit = jnp.where(marginal.spread > 0, marginal.spread, jnp.abs(marginal.centre) + 1)
@@ -167,7 +169,7 @@ def resistant_line(y: Array, weights: Array, basis: Basis, free: Array) -> Array
         return _Reweighted(line=line, emphasis=emphasis)
 
     flat = _Reweighted(line=jnp.zeros_like(columns[0]), emphasis=jnp.ones_like(y))
-    return unit * fori_loop(_RESISTANT_ROUNDS, refit, flat).line
+    return unit * fori_loop(rounds, refit, flat).line
 
 
 class ResistantFit(NamedTuple):
@@ -180,13 +182,15 @@ class ResistantFit(NamedTuple):
     rounding: Array  # of each residual
 
 
-def resistant_fit(y: Array, design: Array, held_coef: Array, weights: Array) -> ResistantFit:
+def resistant_fit(
+    y: Array, design: Array, held_coef: Array, weights: Array, rounds: int = _RESISTANT_ROUNDS
+) -> ResistantFit:
     free = jnp.isnan(held_coef)
     given = jnp.where(free, 0, held_coef)
     basis = orthonormalise(design, weights, free)
     known = dot(design, given)
     rest = y - known
-    coordinates = resistant_line(rest, weights, basis, free)
+    coordinates = resistant_line(rest, weights, basis, free, rounds)
     fitted = dot(basis.columns, coordinates)
     coef = given + dot(basis.transform, coordinates)
     # From the orthogonalisation, and from the terms of design @ coef in the user's own y.

@@ -32,11 +32,11 @@ _USUAL_FLOOR = 2.6
 _USUAL_CHARGE = 0.35
 _CHARGE_FOR_CROWDING = 2.0  # times (k / (n - k))^2, as a crowded design's rows line up by chance
 _LOWEST_FLOOR = 1.0
-_LOWEST_CHARGE = 8.0
-# The lowest floor also pays for each row that it discounts, and more for one that it only half
+# The lowest floor pays for each row that it discounts, and more for those that it only half
 # discounts, as it does many in a long tail.
 _CHARGE_FOR_A_DISCOUNTED_ROW = 0.5
-_CHARGE_FOR_A_DOUBTFUL_ROW = 4.0
+_CHARGE_FOR_A_DOUBTFUL_ROW = 5.5
+_LEAST_DOUBTFUL_ROWS = 2  # that it pays for
 _DOUBTFUL_WEIGHTS = (0.05, 0.6)
 _FLOOR_FOR_EXACT_ROWS = 3.0  # times the squared odds that a row can be fitted exactly
 _LEAST_RESIDUAL_DF = 3  # with fewer, an outlier cannot be told from noise
@@ -45,6 +45,11 @@ _SPOILED_SHARE = 1 / 6  # of the rows; with fewer that are wild, the usual floor
 _DISCOUNTED = 0.5  # a weight; a fit that has none so low has no cause to leave least squares
 
 _SIZE_PER_MEAN_ROOT = 1.48  # a normal's deviation, over the square of its mean root size
+_DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
+_MEDIAN_RANGE = 32.0  # powers of 2 under the unit, in which the median residual is sought
+_BISECTIONS = 8  # which find it to a tenth
+_INFLATED = 0.25  # the unit is, if the deviation from that median is a smaller share of it
+_HALF = 0.499  # of the rows, which rounding cannot tip
 _ROUGH = 1e-3  # the change in a round, in log weights and spreads, at which fits are compared
 _FINE = (1e-6, 2e-3)  # and at which the best is finished, in float64 and float32
 _FULL_STEPS = 25  # later rounds take half steps, which ends any see-saw
@@ -210,6 +215,17 @@ class Line:
         sizes = jnp.maximum(jnp.abs(self.studentised(residuals)), model.blur)
         return (jnp.sum(model.counts * sizes**power) / jnp.sum(model.counts)) ** (1 / power)
 
+    def _deviation_of_the_majority(self) -> Array:
+        """From the median residual, since a third of the rows can inflate the unit itself."""
+
+        def bisect(done: Array, log_size: Array) -> Array:
+            share_beyond = jnp.sum(self.basis.share * (jnp.abs(self.y) > jnp.exp2(log_size)))
+            step = _MEDIAN_RANGE * jnp.exp2(-2 - done.astype(log_size.dtype))
+            return log_size + jnp.where(share_beyond > _HALF, step, -step)
+
+        log_median = fori_loop(_BISECTIONS, bisect, jnp.asarray(-_MEDIAN_RANGE / 2, self.y.dtype))
+        return _DEVIATION_PER_MEDIAN * jnp.exp2(log_median)
+
     def _tail_of(self, df: Array | float) -> Array:
         return self.family.coordinates_with_held(
             self.family.vector(self.family.shapes_like_twin(df))
@@ -220,41 +236,45 @@ class Line:
         normal = self._tail_of(math.inf)
         return self._start(self._mean_size(residuals, 2), Box(normal, normal))
 
-    def _from_resistant_line(self, floor: float, spread_may_vary: bool) -> Fit:
+    def _from_resistant_line(self, deviation: Array, floor: float, spread_may_vary: bool) -> Fit:
         """The scale would collapse onto a share p of the rows if df fell below p / (1 - p)."""
         inexact = jnp.maximum(self.residual_df - self.repeats, 1)
         odds = jnp.maximum(jnp.sum(self.noise_model.counts) / inexact - 1, 0)
         heaviest = self._tail_of(jnp.maximum(floor, _FLOOR_FOR_EXACT_ROWS * odds**2))
-
-        rough = _SIZE_PER_MEAN_ROOT * self._mean_size(self.y, 0.5)
-        deviation = jnp.minimum(rough, jnp.ones_like(rough))  # a wild row inflates the first
         start = self._start(deviation, Box(self._tail_of(math.inf), heaviest), spread_may_vary)
         weights = self.noise_model.discounts(start.noise, self.studentised(self.y))
         return start._replace(weights=_rounded(weights))
 
     # The choice
 
-    def _for_its_rows(self, fit: Fit) -> Array:
+    def _charge_for_lowest_floor(self, fit: Fit) -> Array:
         least, most = _DOUBTFUL_WEIGHTS
-        charges = jnp.where(
-            fit.weights < least, _CHARGE_FOR_A_DISCOUNTED_ROW, _CHARGE_FOR_A_DOUBTFUL_ROW
-        )
-        return jnp.sum(jnp.where(fit.weights < most, self.counts * charges, 0))
+        discounted = jnp.sum(self.counts * (fit.weights < least))
+        doubtful = jnp.sum(self.counts * (fit.weights < most)) - discounted
+        for_doubt = _CHARGE_FOR_A_DOUBTFUL_ROW * jnp.maximum(doubtful, _LEAST_DOUBTFUL_ROWS)
+        return _CHARGE_FOR_A_DISCOUNTED_ROW * discounted + for_doubt
 
     def best_fit(self, so_far: Fit, must_choose: Array, is_sound: Array) -> Fit:
         """The best of the three fits, or else `so_far`, once it has settled."""
         crowding = self.coefficients / self.residual_df
         df_is_held = jnp.any(self.family.held)
         may_discount = must_choose & ~df_is_held & (self.residual_df >= _LEAST_RESIDUAL_DF)
-        is_spoiled = jnp.sum(self.basis.share * (jnp.abs(self.y) > _WILD)) > _SPOILED_SHARE
+        rough = _SIZE_PER_MEAN_ROOT * self._mean_size(self.y, 0.5)
+        deviation = jnp.minimum(rough, jnp.ones_like(rough))  # a wild row inflates the first
+        of_majority = self._deviation_of_the_majority()
+        typical = jnp.where(of_majority < _INFLATED, of_majority, 1)
+        is_wild = jnp.abs(self.y) > _WILD * typical
+        is_spoiled = jnp.sum(self.basis.share * is_wild) > _SPOILED_SHARE
 
         # The last turn finishes the winner. All four share one loop, which is compiled once.
-        usual = self._from_resistant_line(_USUAL_FLOOR, spread_may_vary=True)
-        lowest = self._from_resistant_line(_LOWEST_FLOOR, spread_may_vary=False)
+        usual = self._from_resistant_line(deviation, _USUAL_FLOOR, spread_may_vary=True)
+        lowest = self._from_resistant_line(
+            jnp.minimum(deviation, typical), _LOWEST_FLOOR, spread_may_vary=False
+        )
         is_wanted = jnp.stack([must_choose, may_discount | (must_choose & df_is_held)])
         is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & is_spoiled, is_sound]))
         usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + _CHARGE_FOR_CROWDING * crowding**2)
-        charges = self.family.vector([-jnp.inf, usual_charge, _LOWEST_CHARGE, -jnp.inf])
+        charges = self.family.vector([-jnp.inf, usual_charge, 0, -jnp.inf])
         tolerances = self.family.vector([_ROUGH] * 3 + [by_precision(self.y, *_FINE)])
         least_squares = self.from_least_squares()
 
@@ -263,7 +283,7 @@ class Line:
             is_taken = is_wanted[turn] & is_sound
             fit = self._settled(choose(turn == 3, best, start), tolerances[turn], is_taken)
             gain = jnp.nan_to_num(fit.log_likelihood - best.log_likelihood, nan=0)
-            charge = charges[turn] + jnp.where(turn == 2, self._for_its_rows(fit), 0)
+            charge = jnp.where(turn == 2, self._charge_for_lowest_floor(fit), charges[turn])
             wins = is_taken & (gain > charge) & ~jnp.isnan(fit.log_likelihood)
             discounts = jnp.any((fit.weights < _DISCOUNTED) & (self.counts > 0))
             wins &= discounts | df_is_held | (turn == 0) | (turn == 3)
