@@ -17,7 +17,7 @@ y = 5 * np.exp(-0.5 * x * x) + 0.2 * np.random.default_rng(0).standard_t(3, 100)
 _FIRST_FIT = """
 from twint_jax import curve_fit
 start = time.perf_counter()
-curve_fit(peak, x, y, p0, estimator="robust").coef
+curve_fit(peak, x, y, p0).coef
 print(time.perf_counter() - start)
 """
 _FUNCTION_ALONE = """
@@ -30,7 +30,7 @@ print(time.perf_counter() - start)
 """
 _CURVE_SCRIPT = """
 import twint_jax
-result = twint_jax.curve_fit(peak, x, y, p0, estimator="robust")
+result = twint_jax.curve_fit(peak, x, y, p0)
 print(result.summary(), result.prediction_band(np.linspace(-5, 5, 200)))
 """
 _DENSITY_SCRIPT = """

@@ -1,6 +1,5 @@
 """A user's own curve against loops of SciPy, and a user's own density against plain JAX."""
 
-import warnings
 from collections.abc import Iterator
 
 import jax
@@ -49,8 +48,7 @@ def curves() -> Iterator[Row]:
         "robust": lambda: loop(method="trf", loss="soft_l1"),
         "plain": loop,
     }
-    with warnings.catch_warnings(action="ignore"):  # a few seem by chance to have growing noise
-        seconds, answers = race(calls, rounds=5)
+    seconds, answers = race(calls, rounds=5)
     table = answers["ours"]
     assert table.converged.all()
     our_error = np.abs(table.iloc[:SUBSET, :4] - truth[:SUBSET]).mean(axis=None)

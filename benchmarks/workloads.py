@@ -24,7 +24,7 @@ def plain(count):
 def robust_regression(count):
     x = np.random.default_rng(0).normal(size=(count, 100, 4))
     y = x.sum(axis=-1) + np.random.default_rng(1).standard_t(4, (count, 100))
-    return functools.partial(twint_jax.regress, y, x, estimator="robust")
+    return functools.partial(twint_jax.regress, y, x)
 
 
 def garch(count):

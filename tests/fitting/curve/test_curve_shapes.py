@@ -25,11 +25,10 @@ def test_nists_certified_values_by_both_routes(name, as_one_program):
         pytest.skip("NIST's files are not distributed; set TWINT_SHARED to the folder with them")
     x, y, starts, coef, stderr = nist.read(path)
     arguments = nist.CURVES[name], x, [y, y], starts, "normal"
-    factor = np.sqrt(1 - len(coef) / len(y))
     rtol = 5e-3 if name == "Lanczos1" else 1e-6  # its residuals are some 300 roundings of its y
     for result in (curve_fit(*arguments), as_one_program(curve_fit, *arguments)):
         np.testing.assert_allclose(result.coef, [coef] * 2, rtol=1e-6)
-        np.testing.assert_allclose(result.stderr["coef"], [stderr * factor] * 2, rtol=rtol)
+        np.testing.assert_allclose(result.stderr["coef"], [stderr] * 2, rtol=rtol)
 
 
 def test_a_long_curved_valley_from_far_away():
@@ -46,8 +45,8 @@ def test_a_long_curved_valley_from_far_away():
 def test_a_straight_line_is_a_regression(family):
     x = np.linspace(0, 3, 80)
     y = 1 + 2 * x + NOISE
-    line = regress(y, np.column_stack([np.ones(80), x]), family=family)
-    result = curve_fit(lambda x, a, b: a + b * x, x, [y, 1 + 2 * x], family=family)
+    line = regress(y, np.column_stack([np.ones(80), x]), family=family, estimator="ml")
+    result = curve_fit(lambda x, a, b: a + b * x, x, [y, 1 + 2 * x], family=family, estimator="ml")
     assert result.loglik[0] == pytest.approx(line.loglik, abs=1e-6)
     np.testing.assert_allclose(result.coef, [line.coef, [1, 2]], rtol=1e-4)
     np.testing.assert_allclose(result[0].cov, line.cov, rtol=2e-3, atol=1e-6)
@@ -58,8 +57,9 @@ def test_a_straight_line_is_a_regression(family):
 def test_sandwich_errors_with_several_predictors_and_many_coefficients(rng):
     x = rng.normal(size=(9, 80)) + 1e3
     y = x.sum(axis=0) + NOISE
-    line = regress(y, x.T, cov_type="sandwich")
-    result = curve_fit(lambda x, *b: jnp.array(b) @ x, x, y, np.full(9, 0.5), cov_type="sandwich")
+    options = {"cov_type": "sandwich", "estimator": "ml"}
+    line = regress(y, x.T, **options)
+    result = curve_fit(lambda x, *b: jnp.array(b) @ x, x, y, np.full(9, 0.5), **options)
     np.testing.assert_allclose(result.coef, line.coef, rtol=1e-6)
     np.testing.assert_allclose(result.stderr["coef"], line.stderr["coef"], rtol=1e-4)
     np.testing.assert_allclose(result.predict(x[:, :3]), line.predict(x.T[:3]))

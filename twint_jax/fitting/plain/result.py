@@ -52,7 +52,7 @@ class FitResult(WithDistribution):
         >>> data = {"a": [1.0, 2.0, 4.0, 3.0, 2.5, 40.0], "b": [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]}
         >>> result = twint_jax.fit(data)
         >>> result.status.to_dict()
-        {'a': 'converged', 'b': 'gaussian_limit'}
+        {'a': 'boundary', 'b': 'gaussian_limit'}
         >>> print(result["b"].quantile(0.5).round(6))
         3.5
     """
