@@ -169,7 +169,7 @@ def location_by_fit(start):
 
 def location_by_regress(start):
     design = np.ones((60, 1))
-    return regress(CLUSTERED, design, fixed=SHARP, start={"coef": [start]}).coef[0]
+    return regress(CLUSTERED, design, fixed=SHARP, start={"coef": [start]}, estimator="ml").coef[0]
 
 
 def location_by_estimate(start):

@@ -12,7 +12,7 @@ from scipy import linalg
 from tests import oracle
 from tests.cases import MULTIVARIATE, module
 from twint_jax import FitResult, FitWarning, fit, mle
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.plain.reader import read_series
@@ -31,7 +31,7 @@ def market(rows, dim, seed=0, df=4.0):
 
 def fit_model(model, seen, options):
     task = build_task(model, seen, options)
-    return FitResult(task, solving.run(task))
+    return FitResult(task, MaximumLikelihood().fit(task))
 
 
 def by_newton(y, family, weights=None, **options):

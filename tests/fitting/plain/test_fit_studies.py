@@ -37,7 +37,7 @@ def test_ftse(family, shared):
 @pytest.mark.optimised
 def test_the_sp500_panel(family, shared):
     returns = np.log(shared("data/panel_sp500_weekly_prices.csv", index_col="date")).diff()
-    result = fit(returns, family)
+    result = fit(returns, family, estimator="ml")
     assert "max_steps" not in set(result.status)
     if family == "twint":
         odd = dict(result.status[result.status != "converged"])
@@ -61,11 +61,11 @@ def test_multistart_scipy_rarely_does_better(family):
     peer = pd.read_csv(generate_peaks.TABLE)[family].to_numpy()
     again = generate_peaks.peaks(family, series[:5])
     assert np.isclose(again, peer[:5], rtol=0, atol=1e-3).sum() >= 3, "the table is out of date"
-    result = fit(series, family)
+    result = fit(series, family, estimator="ml")
     assert np.mean(np.isfinite(peer)) > 0.75
     beaten = np.mean(np.isfinite(peer) & ~(peer < result.loglik + 1e-4))
     assert beaten == 0 if family == "twint" else beaten < 0.01
-    assert np.all(result.loglik > fit(series).loglik - 1e-6)
+    assert np.all(result.loglik > fit(series, estimator="ml").loglik - 1e-6)
 
 
 @pytest.mark.slow

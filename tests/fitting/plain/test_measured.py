@@ -74,7 +74,9 @@ def test_scipy_cannot_improve_a_fit(family):
         def loglik(point, y=y, measured=measured):
             return row_logliks(family, y, point[:-2], *point[-2:], **measured).sum()
 
-        assert_is_the_maximum(fit(y, family, **measured), loglik, [*SHAPES[family], 3, 2])
+        assert_is_the_maximum(
+            fit(y, family, estimator="ml", **measured), loglik, [*SHAPES[family], 3, 2]
+        )
 
 
 @pytest.mark.slow

@@ -71,7 +71,7 @@ def test_normal_errors_are_least_squares():
 def test_an_intercept_alone_is_a_fit(family):
     line, plain = (
         regress(Y - 2 * X[:, 1], X[:, :1], family=family, estimator="ml"),
-        fit(Y - 2 * X[:, 1], family),
+        fit(Y - 2 * X[:, 1], family, estimator="ml"),
     )
     assert line.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert line.coef[0] == pytest.approx(float(plain.distribution.mode), rel=1e-5)

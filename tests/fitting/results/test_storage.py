@@ -125,6 +125,7 @@ def test_a_stored_batch_knows_which_series_had_which_estimator():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A profile is that of maximum likelihood")
 @pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3", "format_4"])
 def test_stored_classes_and_refits_work(name):
     stored = fixture(name)

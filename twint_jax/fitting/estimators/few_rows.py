@@ -130,7 +130,9 @@ class ForFewRows(MaximumLikelihood):
             series = subset.without_start().series._replace(fixed=fixed)
             symmetric = super().fit(subset.with_series(series, held=[name]))
             skew = solving.picked(solution, positions)
-            mended = _with_both(task, skew, symmetric, _TO_THE_OTHER_PEAK)
+            # Only the distance counts, so that what both fits agree on keeps its error.
+            exact = symmetric._replace(stderr=np.zeros_like(symmetric.stderr))
+            mended = _with_both(task, skew, exact, _TO_THE_OTHER_PEAK)
             doubtful = np.flatnonzero(skew.loglik - symmetric.loglik < _RULES_OUT_SYMMETRY)
             solving.overwrite(solution, positions[doubtful], solving.picked(mended, doubtful))
 

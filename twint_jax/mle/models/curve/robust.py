@@ -35,6 +35,9 @@ from twint_jax.special._loops import while_loop
 _NORMAL_QUARTILE = 0.6745
 _SETTLED = (1e-4, 1e-2)  # the relative change in any weight, in float64 and float32
 _MOST_TURNS = 8
+# A gain in units of the noise's variance, or five standard errors. Where a curve has run off to a
+# step, its tangent plane gains only what one or two rows can give.
+_LARGE_GAIN = 25.0
 
 
 class _Climbed(NamedTuple):
@@ -88,6 +91,18 @@ class _Planes:
             held_log_scale=jnp.log(self.held_scale / unit),
             blur=jnp.maximum(self.steps / 2, jnp.clip(rounding, jnp.finfo(coef.dtype).eps, 1)),
         )
+
+
+def _is_stalled(line: Line, fit: Fit) -> Array:
+    """Whether the tangent plane fits far better than the curve, as it cannot at a peak.
+
+    A search can creep so far down a curved valley that no step of its own gains any more.
+    """
+    weights = line.counts * fit.weights
+    of_curve = jnp.sum(weights * line.y**2)
+    of_plane = jnp.sum(weights * (line.weighted(fit.weights).residuals ** 2))
+    blur = jnp.sum(weights * line.noise_model.blur**2)
+    return of_curve - of_plane > _LARGE_GAIN * (of_plane / line.residual_df + blur)
 
 
 @dataclass(frozen=True)
@@ -196,6 +211,8 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
         line = planes.at(coef, tangent)
         if family.is_least_squares:
             fit = line.from_least_squares()
+        else:
+            climbed = climbed._replace(has_peak=climbed.has_peak & ~_is_stalled(line, fit))
 
         is_inside = sample.inside_bounds(coef)
         outcome = report.Outcome(

@@ -11,9 +11,10 @@ from twint_jax.stats._family import Values
 _TEXTBOOK_UP_TO = 3  # residual degrees of freedom
 
 # A row's variance is partly borrowed from the model of the spread. That part has so many degrees of
-# freedom, at so many residual ones, and in proportion between.
-_RESIDUAL_DF = (6.0, 9.0)
-_BORROWED_DF = (0.33, 1.2)
+# freedom, at so many residual ones, and in proportion between. The fewest are where a group of two
+# can first have a spread of its own.
+_RESIDUAL_DF = (4.0, 6.0, 9.0)
+_BORROWED_DF = (0.45, 0.33, 1.2)
 _LEAST_WITH_BORROWING = 1.45  # with fewer, a short curve's intervals cover over 98%
 _STRESS = 1.5  # a power on the spreads, as the noisiest rows' part is the least well known
 
