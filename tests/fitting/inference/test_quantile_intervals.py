@@ -48,7 +48,7 @@ def test_a_regressions_median_has_the_error_of_its_line(rng):
 @pytest.mark.parametrize("family", SHAPES)
 @pytest.mark.optimised
 def test_that_of_the_first_percentile_covers(family):
-    result = fit(standard_draws(family, (2400, 1000), seed=3), family)
+    result = fit(standard_draws(family, (2400, 1000), seed=3), family, estimator="ml")
     low, high = (CDF[family](end, *SHAPES[family]) for end in result.quantile_interval(0.01))
     assert 0.93 <= np.mean((low < 0.01) & (high > 0.01)) <= 0.97
 

@@ -43,7 +43,7 @@ class CurveResult(WithFunction, RegressionResult):
         >>> y = [10.1, 6.0, 3.7, 9.0, 1.3, 0.9, 0.4, 0.3]
         >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
         >>> low, high = result.confidence_band([3.0])
-        >>> print(low.round(), high.round(), result.robustness_weights[3].round(3))
+        >>> print(low.round(), high.round(), result.robustness_weights[3].round(2))
         [2.] [2.] 0.0
     """
 

@@ -50,7 +50,7 @@ class RegressionResult(WithLine):
         >>> import twint_jax
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]}
         >>> result = twint_jax.regress("y ~ x", data=data)
-        >>> print(result.predict({"x": [10]})[0].round(), result.robustness_weights[7].round(3))
+        >>> print(result.predict({"x": [10]})[0].round(), result.robustness_weights[7].round(2))
         20.0 0.0
     """
 

@@ -69,7 +69,7 @@ class Derived:
         >>> result = twint_jax.curve_fit(decay, range(8), y, p0=[5, 1])
         >>> half_life = result.derive(lambda p: jnp.log(2) / p["coef"]["rate"])
         >>> print(half_life.value.round(2), half_life.stderr.round(2))
-        1.36 0.03
+        1.37 0.02
     """
 
     def __init__(self, result: _Result, function: Callable[[Any], object]):

@@ -38,6 +38,7 @@ _MOST_TURNS = 8
 # A gain in units of the noise's variance, or five standard errors. Where a curve has run off to a
 # step, its tangent plane gains only what one or two rows can give.
 _LARGE_GAIN = 25.0
+_FEW_DF = 10.0  # with fewer, that variance is poorly known, and far more gain is asked
 
 
 class _Climbed(NamedTuple):
@@ -102,7 +103,8 @@ def _is_stalled(line: Line, fit: Fit) -> Array:
     of_curve = jnp.sum(weights * line.y**2)
     of_plane = jnp.sum(weights * (line.weighted(fit.weights).residuals ** 2))
     blur = jnp.sum(weights * line.noise_model.blur**2)
-    return of_curve - of_plane > _LARGE_GAIN * (of_plane / line.residual_df + blur)
+    large = _LARGE_GAIN * (1 + (_FEW_DF / line.residual_df) ** 3)
+    return of_curve - of_plane > large * (of_plane / line.residual_df + blur)
 
 
 @dataclass(frozen=True)
