@@ -170,7 +170,7 @@ def marietta(frame, out):
 
 
 def curve_fits(name, y, papers, out):
-    fits = {family: twint_jax.fit(y, family) for family in papers}
+    fits = {family: twint_jax.fit(y, family, estimator="ml") for family in papers}
     for family, paper in papers.items():
         printed = f"{paper:.{3 if name == 'glass' else 2}f}"
         report(f"{name}, {family}", printed, f"{fits[family].loglik:.3f}")

@@ -144,7 +144,7 @@ def test_the_automatic_route_finds_the_tuned_maximum(family, declare):
     rng = np.random.default_rng(8)
     shape = (2, 250, 2) if family in MULTIVARIATE else (2, 250)
     data = rng.standard_t(3, shape) + 0.3 * np.abs(rng.standard_t(3, shape))
-    tuned, untuned = fit(data, family), fit(data, "untuned")
+    tuned, untuned = (fit(data, name, estimator="ml") for name in (family, "untuned"))
     assert list(untuned.status) == list(tuned.status) == ["converged"] * 2
     np.testing.assert_allclose(untuned.loglik, tuned.loglik, atol=1e-7, rtol=0)
     for name, value in tuned.params.items():
