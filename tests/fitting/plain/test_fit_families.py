@@ -37,7 +37,7 @@ def test_glass_and_no2(family, shared):
 
 @pytest.mark.parametrize("family", RICHER)
 def test_a_regular_maximum_and_its_covariance(family):
-    result = fit(SKEWED, family)
+    result = fit(SKEWED, family, estimator="ml")
     at = vector(result)
     assert result.status == "converged"
     assert oracle.loglik(family, SKEWED, *at) == pytest.approx(result.loglik, abs=1e-8)
