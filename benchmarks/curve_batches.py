@@ -95,8 +95,8 @@ def peaks_in_jax() -> Iterator[Row]:
     on_device = jnp.asarray(data)
     plain, library = (jax.jit(jax.vmap(f)) for f in (plain_levenberg_marquardt, by_optimistix))
     calls = {
-        "normal": lambda: quiet_fit(peak, X, data, P0, "normal").coef,
-        "twint": lambda: quiet_fit(peak, X, data, P0, "twint").coef,
+        "normal": lambda: quiet_fit(peak, X, data, P0, "normal", estimator="ml").coef,
+        "twint": lambda: quiet_fit(peak, X, data, P0, "twint", estimator="ml").coef,
         "plain": lambda: plain(on_device),
         "library": lambda: library(on_device),
     }
@@ -130,7 +130,7 @@ def hopeless_start() -> Iterator[Row]:
 
         return [optimize.leastsq(residuals, start, (y,), full_output=True) for y in data]
 
-    calls = {"ours": lambda: quiet_fit(decay, x, data, start), "loop": loop}
+    calls = {"ours": lambda: quiet_fit(decay, x, data, start, estimator="ml"), "loop": loop}
     seconds, _ = race(calls, rounds=3)
     work = "`curve_fit` giving up on 48 decays from a hopeless start"
     yield Row(work, "loop of SciPy's `leastsq`", seconds["ours"], seconds["loop"], None, True)

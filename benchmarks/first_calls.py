@@ -38,7 +38,7 @@ for k, length in enumerate(np.geomspace(20, 16_000, 30).astype(int)):
 _REGRESSIONS = """
 design, y = rng.normal(size=(100, 8)), rng.standard_t(4, 100)
 for columns in range(1, 9):
-    seconds(lambda: twint_jax.regress(y, design[:, :columns]))
+    seconds(lambda: twint_jax.regress(y, design[:, :columns], estimator="ml"))
 """
 
 
