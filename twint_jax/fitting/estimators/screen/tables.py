@@ -6,9 +6,8 @@ import numpy as np
 
 from twint_jax.fitting.estimators.screen import remote_rows
 from twint_jax.fitting.execution.task import Task
+from twint_jax.mle.models.common.robust.line import DEVIATION_PER_MEDIAN
 from twint_jax.mle.models.common.rows import row_weights
-
-_DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
 
 
 def median(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -23,7 +22,7 @@ def median(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def deviation(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A column with each series' resistant deviation about 0."""
-    return _DEVIATION_PER_MEDIAN * median(np.abs(values), counts)
+    return DEVIATION_PER_MEDIAN * median(np.abs(values), counts)
 
 
 class Table(NamedTuple):

@@ -45,7 +45,7 @@ _SPOILED_SHARE = 1 / 6  # of the rows; with fewer that are wild, the usual floor
 _DISCOUNTED = 0.5  # a weight; a fit that has none so low has no cause to leave least squares
 
 _SIZE_PER_MEAN_ROOT = 1.48  # a normal's deviation, over the square of its mean root size
-_DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
+DEVIATION_PER_MEDIAN = 1.4826  # of a normal's absolute values
 _MEDIAN_RANGE = 32.0  # powers of 2 under the unit, in which the median residual is sought
 _BISECTIONS = 8  # which find it to a tenth
 _INFLATED = 0.25  # the unit is, if the deviation from that median is a smaller share of it
@@ -224,7 +224,7 @@ class Line:
             return log_size + jnp.where(share_beyond > _HALF, step, -step)
 
         log_median = fori_loop(_BISECTIONS, bisect, jnp.asarray(-_MEDIAN_RANGE / 2, self.y.dtype))
-        return _DEVIATION_PER_MEDIAN * jnp.exp2(log_median)
+        return DEVIATION_PER_MEDIAN * jnp.exp2(log_median)
 
     def _tail_of(self, df: Array | float) -> Array:
         return self.family.coordinates_with_held(

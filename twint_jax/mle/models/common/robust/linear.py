@@ -21,7 +21,7 @@ from twint_jax.special._arrays import by_precision
 
 _FARTHEST = (1e24, 1e8)  # units, in float64 and float32; a residual's fourth power must be in range
 _LEAST_LEFT_OVER = 0.5  # rows beyond the coefficients; so that shares, which sum to 1, are too few
-_RESISTANT_ROUNDS = 24  # enough to leave least squares when a third of the rows lie to one side
+_ROUNDS_OF_THE_START = 24  # enough to leave least squares when a third of the rows lie to one side
 _EXACT = 3  # roundings, within which a spread is none
 
 
@@ -72,7 +72,7 @@ def solve_line(
     sigma = jnp.ones_like(data.y) if sigma is None else jnp.where(is_counted, sigma, 1)
     y = jnp.where(is_counted, data.y / sigma, 0)
     design = jnp.where(is_counted[:, None], design / sigma[:, None], 0)
-    resistant = resistant_fit(y, design, held_coef, counts, _RESISTANT_ROUNDS)
+    resistant = resistant_fit(y, design, held_coef, counts, _ROUNDS_OF_THE_START)
     basis = resistant.basis
     if problem.start is not None:
         resistant = _or_from(jnp.atleast_1d(problem.start[name]), resistant, design, is_free)
