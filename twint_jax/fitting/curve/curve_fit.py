@@ -117,7 +117,7 @@ def curve_fit(
     names = coefficients.coefficient_names(f, p0)
     limits = coefficients.read_bounds(bounds, names)
     kind = RobustCurveModel if choice.is_robust(chosen) else CurveModel
-    untraced = kind(family, limits, size=len(names), function=UserFunction(f, identity=None))
+    untraced = kind(family, limits, size=len(names), function=UserFunction(f))
     given = RowArguments(
         weights=weights, sigma=sigma, clusters=clusters, by=by, window=window, step=step
     )

@@ -92,10 +92,11 @@ def traced(task: Task, function: Callable[[Any], object], example: np.ndarray) -
     """`example` is one series' flat estimates."""
     from jax.extend import core  # which loads slowly
 
+    as_given = UserFunction(function)
     names: list[Hashable] = []
 
     def of_flat(flat: Array) -> Array:
-        output = UserFunction(function, identity=None)(_as_params(task, flat))
+        output = as_given(_as_params(task, flat))
         names.extend(output if isinstance(output, Mapping) else ())
         return _as_array(output)
 
@@ -104,7 +105,8 @@ def traced(task: Task, function: Callable[[Any], object], example: np.ndarray) -
         evaluate = core.jaxpr_as_fun(program)
 
         def as_vector(flat: Array) -> Array:
-            return jnp.ravel(evaluate(flat)[0])
+            with as_given.as_it_is_now():  # a custom derivative is traced only when it is used
+                return jnp.ravel(evaluate(flat)[0])
 
         steps = str(program)
         if "dynamic_slice" in steps or "gather" in steps:  # which an index in range seldom needs

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from twint_jax.fitting.execution import compilation, hardware
 from twint_jax.fitting.execution.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
-from twint_jax.mle.models.common.lowering import constants_embedded
+from twint_jax.mle.models.common.constants import constants_embedded, converted_afresh
 from twint_jax.mle.models.common.user_function import FunctionModel, Shape
 
 
@@ -134,7 +134,8 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
     ]
 
     def build() -> jax.stages.Compiled:
-        with contextlib.nullcontext() if kernel.is_built_in else constants_embedded():
+        embedding = contextlib.nullcontext() if kernel.is_built_in else constants_embedded()
+        with embedding, converted_afresh():
             lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
         return lowered.compile(kernel.compiler_options(devices[0].platform))
 

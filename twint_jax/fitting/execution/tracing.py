@@ -67,7 +67,7 @@ def output_shape(
             raise TypeError(f"{what} must return an array, not {type(output).__name__}.")
         return jnp.asarray(output)
 
-    trial = dataclasses.replace(model, function=UserFunction(checked, identity=None))
+    trial = dataclasses.replace(model, function=UserFunction(checked))
     flat = jax.ShapeDtypeStruct((len(model.bounds),), dtype)
     columns = jax.ShapeDtypeStruct((rows, model.traced_shape()[1]), dtype)
     with own_settings(dtype), explaining_faults(what):

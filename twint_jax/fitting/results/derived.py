@@ -111,7 +111,7 @@ class Derived:
         function = functools.partial(parameter_functions.values_at, self._traced)
         values_now = function(self._result._solution.values)
         if not np.array_equal(values_now, self._values, equal_nan=True):
-            raise ValueError("An array that the function reads has changed; call derive again.")
+            raise ValueError("Something that the function reads has changed; call derive again.")
         return function
 
     def _labelled(self, flat: np.ndarray, name: str) -> Values:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import pickle
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -27,6 +28,13 @@ _LOST = (
 )
 
 
+class _Point(NamedTuple):
+    """Where the function is called to see whether it is still the same."""
+
+    estimates: np.ndarray
+    columns: np.ndarray
+
+
 class _Stored(NamedTuple):
     """A function as a pickle holds it, with values that tell whether it is still the same."""
 
@@ -38,6 +46,17 @@ class WithFunction(Estimates):
     """Whatever calls the function again first sees that it is the one that was fitted."""
 
     _stored: _Stored | None = None  # until the function is needed
+    # A callback or a mutable array can change and leave the program as it was. Only values tell.
+    _as_fitted: tuple[_Point | None, np.ndarray] | None = None
+
+    def __init__(self, task: Task, solution: Solution[np.ndarray], **others: object):
+        super().__init__(task, solution, **others)
+        self._note_values()
+
+    def _note_values(self) -> None:
+        if self._model.function.unseen:
+            point = self._first_point()
+            self._as_fitted = (point, self._values_at(point, self._model))
 
     @property
     def _model(self) -> FunctionModel:
@@ -47,16 +66,25 @@ class WithFunction(Estimates):
     def _unidentified(self, solution: Solution[np.ndarray]) -> np.ndarray:
         return function_warnings.unidentified(self._task, solution)
 
-    def _witness(self, model: FunctionModel) -> np.ndarray:
-        """The function's values for the first series that has an estimate."""
+    def _first_point(self) -> _Point | None:
+        """That of the first series that has an estimate."""
         task = self._task
         positions = np.flatnonzero(self._has_estimate())[:1]
         if not positions.size:
+            return None
+        columns = self._model.inputs(task.one_series(positions[0]).data).astype(task.dtype)
+        (estimates,) = self._solution.values[positions, : len(self._model.bounds)]
+        return _Point(estimates, columns)
+
+    def _values_at(self, point: _Point | None, model: FunctionModel) -> np.ndarray:
+        if point is None:
             return np.empty(0)
-        columns = model.inputs(task.one_series(positions[0]).data).astype(task.dtype)
-        (estimates,) = self._solution.values[positions, : len(model.bounds)]
-        with own_settings(task.dtype):
-            return probes.call(model, estimates, columns)
+        with own_settings(self._task.dtype):
+            return probes.call(model, *point)
+
+    def _check_values(self, model: FunctionModel, point: _Point | None, known: np.ndarray) -> None:
+        if not probes.are_alike(self._values_at(point, model), known, self._task.dtype):
+            raise ValueError(_CHANGED)
 
     def _restore(self, stored: _Stored) -> None:
         try:
@@ -64,10 +92,17 @@ class WithFunction(Estimates):
         except Exception as error:  # a module or a name is missing, and may say so in any way
             raise ValueError(_LOST) from error
         model = with_function("The function", self._model, function, self._task.dtype)
-        if not probes.are_alike(self._witness(model), stored.witness, self._task.dtype):
-            raise ValueError(_CHANGED)
+        self._check_values(model, self._first_point(), stored.witness)
         self._task = dataclasses.replace(self._task, model=model)
         self._stored = None
+        self._note_values()
+
+    def _check_unchanged(self, function: Callable[..., object]) -> None:
+        now = with_function("The function", self._model, function, self._task.dtype)
+        if now.function.digest != self._model.function.digest:
+            raise ValueError(_CHANGED)
+        if self._as_fitted is not None:
+            self._check_values(now, *self._as_fitted)
 
     def _task_with_function(self) -> Task:
         function = self._model.function.function
@@ -75,8 +110,8 @@ class WithFunction(Estimates):
             self._restore(self._stored)
         elif function is None:
             raise ValueError(_LOST)
-        elif with_function("The function", self._model, function, self._task.dtype) != self._model:
-            raise ValueError(_CHANGED)
+        else:
+            self._check_unchanged(function)
         return self._task
 
     def _task_for_refits(self) -> Task:
@@ -93,7 +128,9 @@ class WithFunction(Estimates):
             with contextlib.suppress(ValueError):
                 self._restore(self._stored)
         task = dataclasses.replace(picked.task, model=self._model)
-        return super()._of(picked._replace(task=task))
+        member = super()._of(picked._replace(task=task))
+        member._as_fitted = self._as_fitted
+        return member
 
     def __getstate__(self) -> storage.State:
         stored = self._stored
@@ -101,7 +138,7 @@ class WithFunction(Estimates):
             with contextlib.suppress(Exception):  # any function may fail to pickle, in any way
                 pickled = pickle.dumps(self._model.function.function)
                 self._task_with_function()
-                stored = _Stored(pickled, self._witness(self._model))
+                stored = _Stored(pickled, self._values_at(self._first_point(), self._model))
         return super().__getstate__() | {"function": stored and stored._asdict()}
 
     def __setstate__(self, state: storage.State) -> None:

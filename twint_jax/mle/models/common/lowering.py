@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 from jax import Array
+
+from twint_jax.mle.models.common.constants import constants_embedded, converted_afresh
 
 if TYPE_CHECKING:  # it loads slowly, so only a fit of a user's function imports it
     from jax.extend import core
@@ -39,27 +39,6 @@ _IN_LAPACK = frozenset(
     ]
 )
 
-_EMBEDDING_LIMIT = "jax_embedded_constants_max_bytes"
-_changing_limit = threading.RLock()
-
-
-@contextlib.contextmanager
-def constants_embedded() -> Iterator[None]:
-    """Around the lowering of a user's function, so that its program holds a copy of each array.
-
-    From JAX 0.12 a program only refers to a large one, which may then change under it.
-    """
-    if _EMBEDDING_LIMIT not in jax.config.values:  # JAX 0.10.0 embeds them all
-        yield
-        return
-    with _changing_limit:
-        usual = jax.config.values[_EMBEDDING_LIMIT]
-        jax.config.update(_EMBEDDING_LIMIT, 2**62)
-        try:
-            yield
-        finally:
-            jax.config.update(_EMBEDDING_LIMIT, usual)
-
 
 class Lowering(NamedTuple):
     """What a function and its derivatives lower to, on some number of rows."""
@@ -67,6 +46,7 @@ class Lowering(NamedTuple):
     digest: str
     shape: tuple[int, ...]  # of the function's values
     has_callback: bool
+    unseen: tuple[Hashable, ...]  # the parts that the digest cannot tell from others like them
     calls_lapack: bool
     may_be_stored: bool  # the digest tells all, and the program holds no array of the user's
 
@@ -112,6 +92,17 @@ def calls_lapack(jaxpr: core.Jaxpr) -> bool:
     return any(equation.primitive.name in _IN_LAPACK for equation in equations(jaxpr))
 
 
+def _unseen_parts(program: core.ClosedJaxpr) -> Iterator[Hashable]:
+    """What a program's text leaves out: its mutable arrays, its callbacks, and rules for `vmap`."""
+    yield from (id(constant) for constant in program.consts if isinstance(constant, jax.Ref))
+    for part in _users_parts(program.jaxpr):
+        for equation in part.eqns:
+            if "callback" in equation.params:
+                yield equation.params["callback"]
+            elif equation.primitive.name.startswith("custom_vmap"):
+                yield object()  # the rule is not traced here, so it may be any other
+
+
 def _with_slope(function: Callable[..., object]) -> Callable[..., object]:
     """It takes a direction, and then the function's own arguments, which end with the point."""
 
@@ -130,21 +121,22 @@ def lowered(
 ) -> Lowering:
     """Lower a function of flat parameters and columns, with its derivatives in the parameters."""
     with_slope = _with_slope(lambda columns, flat: function(flat, columns))
-    with constants_embedded():
+    with constants_embedded(), converted_afresh():
         traced = jax.jit(with_slope).trace(flat, columns, flat)
         # Without rules of the user's own, the second derivative follows from the first.
         if with_curvature and _uses(traced.jaxpr.jaxpr, "custom_", "stop_gradient"):
             traced = jax.jit(_with_slope(with_slope)).trace(flat, flat, columns, flat)
         text = traced.lower().as_text()
 
-    # The text shows neither which function a callback calls, nor a user's rule for `vmap`.
     jaxpr = traced.jaxpr.jaxpr
     has_callback = "callback" in text
-    tells_all = not (has_callback or _uses(jaxpr, "custom_vmap"))
+    unseen = tuple(_unseen_parts(traced.jaxpr))
+    tells_all = not (has_callback or unseen)
     return Lowering(
         digest=hashlib.sha256(text.encode()).hexdigest(),
         shape=jax.tree.leaves(traced.out_info)[0].shape,
         has_callback=has_callback,
+        unseen=unseen,
         calls_lapack=calls_lapack(jaxpr),
         may_be_stored=tells_all and not any(map(_holds_array, _users_parts(jaxpr))),
     )

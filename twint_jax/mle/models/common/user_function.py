@@ -2,13 +2,14 @@
 
 A Python function may read arrays and numbers that change between calls, so its own identity says
 nothing. It is traced at every call, and two are equal if they and their derivatives lower to the
-same program, constants included.
+same program, constants included, and share whatever that program only refers to.
 """
 
+import contextlib
 import dataclasses
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from twint_jax.mle.models.common.constants import converted_afresh
 from twint_jax.mle.models.common.lowering import Lowering, lowered
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data
@@ -38,24 +40,28 @@ class Question(NamedTuple):
 @dataclass(frozen=True)
 class UserFunction:
     function: Callable[..., object] | None = field(compare=False)  # None if a pickle has lost it
-    identity: Hashable
+    digest: str | None = None  # these four are its `Lowering`'s, once it has been lowered
+    unseen: tuple[Hashable, ...] = ()
+    has_callback: bool = False
     calls_lapack: bool = False
     # New for each one, so that no trace of the function's parts is left over from an earlier call.
     reading: int = field(default_factory=_reading_numbers.__next__, compare=False)
     # Those that have been worked out so far, by the number of rows and the dtype.
     lowerings: dict[tuple[int, np.dtype], Lowering] = field(default_factory=dict, compare=False)
 
-    @property
-    def has_callback(self) -> bool:
-        return isinstance(self.identity, tuple)
+    @contextlib.contextmanager
+    def as_it_is_now(self) -> Iterator[None]:
+        """Around any tracing of its parts, so that JAX remembers none of them from before."""
+        with tracing_context(self.reading), converted_afresh():
+            yield
 
     def __call__(self, *arguments: object) -> object:
         assert self.function is not None
-        with tracing_context(self.reading):
+        with self.as_it_is_now():
             return self.function(*arguments)
 
 
-ABSENT = UserFunction(None, identity=None)
+ABSENT = UserFunction(None)
 
 _NOT_STORED = {"is_stored": False}  # in pickles
 
@@ -138,9 +144,14 @@ class FunctionModel(Model):
 
     def with_function(self, function: Callable[..., object], dtype: np.dtype) -> Self:
         """The model, with this function as it is now."""
-        as_it_is = UserFunction(function, identity=None)
+        as_it_is = UserFunction(function)
         rows, _ = self.traced_shape()
         lowering = dataclasses.replace(self, function=as_it_is).lowering(rows, dtype)
-        identity = (lowering.digest, id(function)) if lowering.has_callback else lowering.digest
-        known = dataclasses.replace(as_it_is, identity=identity, calls_lapack=lowering.calls_lapack)
+        known = dataclasses.replace(
+            as_it_is,
+            digest=lowering.digest,
+            unseen=lowering.unseen,
+            has_callback=lowering.has_callback,
+            calls_lapack=lowering.calls_lapack,
+        )
         return dataclasses.replace(self, function=known)
