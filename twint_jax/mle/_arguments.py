@@ -1,5 +1,6 @@
 """The checks on arguments that `fit`, `regress` and `mle.estimate` share."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from types import ModuleType
@@ -79,6 +80,18 @@ def check_settings(
     return Settings(
         cov_type=cov_type, optimizer=user_optimizer.prepare(optimizer, model.layout.size, dtype)
     )
+
+
+def with_weight_type(settings: Settings, model: Model, weight_type: object) -> Settings:
+    """The curvature gives no errors under sampling weights, so they call for the sandwich."""
+    if not isinstance(weight_type, str) or weight_type not in ("counts", "sampling"):
+        raise ValueError(f'weight_type must be "counts" or "sampling", not {weight_type!r}.')
+    if weight_type == "counts":
+        return settings
+    has_hessian = not isinstance(model, DefersCovariance) or model.with_hessian() is not None
+    is_replaced = settings.cov_type == "observed" and has_hessian
+    cov_type = "sandwich" if is_replaced else settings.cov_type
+    return dataclasses.replace(settings, cov_type=cov_type, is_sampled=True)
 
 
 def check_names(argument: str, values: object, known: Collection[Name]) -> dict[Name, object]:

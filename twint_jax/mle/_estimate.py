@@ -11,13 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.mle._arguments import Argument, check_settings, check_values, needing_hessian
+from twint_jax.mle._arguments import (
+    Argument,
+    check_settings,
+    check_values,
+    needing_hessian,
+    with_weight_type,
+)
 from twint_jax.mle._choice import model_of_series
 from twint_jax.mle._solve import Settings, solve_differentiably
 from twint_jax.mle.core.parameters import Parameter, Parameters
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, NON_FINITE
 from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Data, Series
+from twint_jax.mle.models.common.rows import Data, Series, with_mean_of_one
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
@@ -76,6 +82,9 @@ def _estimate_batch(
     batch = rows_shape[:-1]
     if weights is not None:
         weights = jnp.broadcast_to(weights, rows_shape)
+    if weights is not None and settings.is_sampled:
+        is_missing = jnp.isnan(y).any(axis=-1) if model.event_rank else jnp.isnan(y)
+        weights = with_mean_of_one(weights, ~is_missing)
     if rows_shape[-1] == 0:  # one missing row has the same answer, and can be summed over
         y = jnp.full((*batch, 1, *y.shape[len(rows_shape) :]), jnp.nan, y.dtype)
         weights = None
@@ -134,6 +143,7 @@ def estimate(
     family: str = "twint",
     *,
     weights: Numbers | None = None,
+    weight_type: str = "counts",
     fixed: Mapping[str, Numbers] | None = None,
     start: Mapping[str, Numbers] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -144,7 +154,9 @@ def estimate(
     Args:
         y: Data of shape (..., n), or (..., n, d) for a multivariate family. NaN means missing.
         family: A module's name in `twint_jax.stats`, or "t" or "normal".
-        weights: Frequency weights, which broadcast to (..., n).
+        weights: One for each row; they broadcast to (..., n).
+        weight_type: "counts" or "sampling", as in `fit`. It is never guessed here, since the result
+            would then not be differentiable in the weights.
         fixed: Parameters to hold, such as {"df": 4}; each is one value, or one a series.
         start: Values to start from, which are tried as well as the usual starts.
         optimizer: An optax optimiser to use in place of Newton's method.
@@ -188,5 +200,6 @@ def estimate(
     # Inside, NaN marks a free parameter or a missing value, and is no sign of a fault.
     with numpy_promotion(), jax.debug_nans(False):
         settings = check_settings(model, optimizer, cov_type, dtype)
+        settings = with_weight_type(settings, model, weight_type)
         program = _program if optimizer is None else _program_with_optimizer
         return program(model.holding(held), settings)(data, row_weights, held, first)

@@ -23,7 +23,7 @@ from twint_jax.mle.models.common.abilities import DefersCovariance, SolvesItself
 from twint_jax.mle.models.common.likelihood import Effort, Likelihood
 from twint_jax.mle.models.common.model import Model, Problem
 from twint_jax.mle.models.common.rows import Series
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.optimize import covariance, dependence
 from twint_jax.mle.optimize.implicit import stationary_point
 from twint_jax.mle.optimize.objective import (
@@ -44,6 +44,7 @@ class Settings:
 
     cov_type: str = "observed"  # or "sandwich", "cluster" or "hac"
     lags: int = 0
+    is_sampled: bool = False  # the weights are no counts, and have been scaled to a mean of 1
     optimizer: UserOptimizer | None = None
     start_is_peak: bool = False  # so there is no search, and only the errors are wanted
 
@@ -94,7 +95,8 @@ def _covariance(
     weights = likelihood.rows.weights
     scores = likelihood.scores(peak.point)
     if settings.cov_type == "sandwich":
-        return covariance.sandwich(observed, scores, weights, interior)
+        factors = weights * weights if settings.is_sampled else weights
+        return covariance.sandwich(observed, scores, factors, interior)
     clusters = likelihood.rows.clusters
     if clusters is None:
         sums = dependence.by_lags(scores * weights, settings.lags)
@@ -121,6 +123,9 @@ def _errors(
 
     if isinstance(model, DefersCovariance):
         deviations = model.errors_without_covariance(likelihood, peak)
+        if settings.is_sampled:
+            widening = jnp.sqrt(jnp.sum(likelihood.rows.weights**2) / likelihood.rows.nobs)
+            deviations = {name: widening * value for name, value in deviations.items()}
         correlation = jnp.zeros((0, 0), peak.value.dtype)
     else:
         of_coordinates = _covariance(likelihood, peak, settings)
@@ -161,7 +166,9 @@ def _report(
     )
 
 
-def _finished(model: Model, problem: Problem, solution: Solution[Array]) -> Solution[Array]:
+def _finished(
+    model: Model, settings: Settings, problem: Problem, solution: Solution[Array]
+) -> Solution[Array]:
     """In the data's units, and with NaN where there is no estimate."""
 
     def if_estimated(number: Array) -> Array:
@@ -172,6 +179,7 @@ def _finished(model: Model, problem: Problem, solution: Solution[Array]) -> Solu
         stderr=if_estimated(_subnormal.restored(model, solution.stderr, problem.log_gain)),
         correlation=if_estimated(solution.correlation),
         loglik=if_estimated(solution.loglik),
+        nobs=jnp.round(solution.nobs) if settings.is_sampled else solution.nobs,
     )
 
 
@@ -188,14 +196,17 @@ def solve(
     """The estimate for one series, not differentiable. `Effort` explains `first_round`."""
     problem = _problem(model, series)
     if isinstance(model, SolvesItself):
-        return _finished(model, problem, model.solution(problem, settings.cov_type, settings.lags))
+        kind = ErrorKind(
+            settings.cov_type, settings.lags, series.data.clusters, settings.is_sampled
+        )
+        return _finished(model, settings, problem, model.solution(problem, kind))
     likelihood = _likelihood(model, problem)
     if settings.start_is_peak and problem.start is not None:
         search = _given_peak(likelihood, problem.start)
     else:
         search = _search(model, likelihood, problem.start, Effort(settings.optimizer, first_round))
     solution = _report(model, likelihood, search, search.best, problem, settings)
-    return _finished(model, problem, solution)
+    return _finished(model, settings, problem, solution)
 
 
 def _derivatives_at(likelihood: Likelihood[Point], coordinates: Array) -> tuple[Point, Derivatives]:
@@ -228,4 +239,5 @@ def solve_differentiably(
     coordinates = stationary_point(evaluate, problem, flatten(found), constant.interior(found))
     likelihood = _likelihood(model, problem)
     peak = _peak_at(likelihood, coordinates)
-    return _finished(model, problem, _report(model, likelihood, search, peak, problem, settings))
+    solution = _report(model, likelihood, search, peak, problem, settings)
+    return _finished(model, settings, problem, solution)

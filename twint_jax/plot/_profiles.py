@@ -69,6 +69,7 @@ def profile(
         grid = _grid_around(estimate, low, high)
     same_series = np.zeros(len(grid), int)
     fall = _profile.profile(task, same_series, element, grid) - maximum.loglik
+    fall /= _profile.design_effects(task, maximum)[0, element]
     cut = -(critical_value(level) ** 2) / 2
 
     ax = given_or_new(ax)

@@ -48,6 +48,7 @@ def curve_fit(
     remote: str | None = None,
     axis: int | str = -1,
     weights: Tabular | None = None,
+    weight_type: str | None = None,
     fixed: Mapping[str, Tabular] | None = None,
     by: str | Tabular | None = None,
     window: int | None = None,
@@ -80,6 +81,7 @@ def curve_fit(
         remote: As in `regress`. Only a lone point with a remote x is ever set aside.
         axis: As in `fit`.
         weights: As in `fit`.
+        weight_type: As in `fit`.
         fixed: Coefficients, by name, and parameters of the errors to hold.
         by: Labels that sort the points of a long table into curves, as in `fit`. `p0` and `fixed`
             may then have a value for each, under its label.
@@ -128,6 +130,7 @@ def curve_fit(
     options = Options(
         fixed=held,
         start={"coef": coefficients.read_start(f, p0, model, seen, held.get("coef"))},
+        weight_type=weight_type,
         cov_type=cov_type,
         lags=lags,
         dtype=dtype,

@@ -32,6 +32,7 @@ def maximize(
     *,
     axis: int | str = -1,
     weights: Tabular | None = None,
+    weight_type: str | None = None,
     fixed: Mapping[str, Tabular] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     by: str | Tabular | None = None,
@@ -55,6 +56,7 @@ def maximize(
         bounds: (low, high) by name, with inf or None for an open end.
         axis: As in `fit`.
         weights: As in `fit`.
+        weight_type: As in `fit`.
         fixed: Parameters to hold. In a vector, NaN leaves an element free.
         optimizer: As in `fit`.
         by: Labels that sort the rows of a long table into series, as in `fit`. `start` and `fixed`
@@ -85,6 +87,7 @@ def maximize(
         fixed=fixed,
         start=start,
         optimizer=optimizer,
+        weight_type=weight_type,
         cov_type=cov_type,
         lags=lags,
         dtype=dtype,

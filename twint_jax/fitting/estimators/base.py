@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.execution import blocks
+from twint_jax.fitting.execution import blocks, sampling
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.parameters import LOC
 from twint_jax.mle.models.common.rows import row_weights
@@ -75,8 +75,13 @@ def cluster_counts(task: Task) -> np.ndarray:
     return counts
 
 
-def fewer_for_clusters(task: Task, df: np.ndarray) -> np.ndarray:
-    """Each series' degrees of freedom, but at most one less than its clusters."""
-    if task.data.clusters is None:
-        return df
-    return np.minimum(df, np.maximum(cluster_counts(task) - 1, 1))
+def fewer_for_design(task: Task, df: np.ndarray) -> np.ndarray:
+    """Each series' degrees of freedom, but at most one less than the terms of its sandwich.
+
+    Those are few if the clusters are, or if a few rows have most of the sampling weight.
+    """
+    if task.settings.is_sampled:
+        df = np.minimum(df, np.fmax(sampling.effective_rows(task, power=2) - 1, 1))
+    if task.data.clusters is not None:
+        df = np.minimum(df, np.maximum(cluster_counts(task) - 1, 1))
+    return df

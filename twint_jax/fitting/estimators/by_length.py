@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from twint_jax.fitting.estimators.base import Estimator, fewer_for_clusters
+from twint_jax.fitting.estimators.base import Estimator, fewer_for_design
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.estimators.robust import Robust, form_of
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.common.solution import Solution
 
@@ -20,17 +20,18 @@ class ByLength(Estimator):
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = MaximumLikelihood().fit(task)
         robust_model = form_of(task.model, is_robust=True)
-        df = fewer_for_clusters(task, np.full(task.count, np.inf))
+        df = fewer_for_design(task, np.full(task.count, np.inf))
+        is_short = sampling.sample_sizes(task, solution) < LONG_SERIES
         details = {"df": np.repeat(df[:, None], robust_model.detail_sizes["df"], axis=1)}
         solution = solution._replace(details=details)
-        short = np.flatnonzero(self.is_robust(solution) & (solution.nobs > 0))
+        short = np.flatnonzero(is_short & (solution.nobs > 0))
         for positions, subset in solving.subsets(task, short):
             refit = Robust().fit(dataclasses.replace(subset, model=robust_model))
             solving.overwrite(solution, positions, refit)
-        return solution
+        return solution._replace(details=details | {"is_short": is_short})
 
     def is_robust(self, solution: Solution[np.ndarray]) -> np.ndarray:
-        return solution.nobs < LONG_SERIES
+        return solution.details["is_short"]
 
     def degrees_of_freedom(self, task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
         return Robust().degrees_of_freedom(task, solution)

@@ -13,9 +13,9 @@ out symmetry, which can take thousands.
 
 import numpy as np
 
-from twint_jax.fitting.estimators.base import fewer_for_clusters
+from twint_jax.fitting.estimators.base import fewer_for_design
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.families import FAMILIES
@@ -52,10 +52,10 @@ def _has_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     return (solution.status <= LAST_WITH_ESTIMATE) & (covariance_size(task.model) > 0) & has_noise
 
 
-def _has_few_rows(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+def _has_few_rows(task: Task, rows: np.ndarray) -> np.ndarray:
     is_skew = issubclass(FAMILIES[task.model.family].parametrisation, NestsTwin)
     enough = (_ENOUGH_ROWS_WITH_SKEW if is_skew else _ENOUGH_ROWS) * _parameters_a_coordinate(task)
-    return _has_errors(task, solution) & (solution.nobs < enough)
+    return rows < enough
 
 
 def _moderated(task: Task, values: np.ndarray) -> np.ndarray:
@@ -86,10 +86,10 @@ def _with_both(
     )
 
 
-def _is_crowded(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+def _is_crowded(task: Task, rows: np.ndarray) -> np.ndarray:
     parameters = _parameters_a_coordinate(task)
     has_free_shape = task.free()[:, _are_shapes(task)].any(axis=1)
-    is_crowded = (parameters >= _CROWDED_FROM) & (solution.nobs < _LEAST_ROWS * parameters)
+    is_crowded = (parameters >= _CROWDED_FROM) & (rows < _LEAST_ROWS * parameters)
     return is_crowded & has_free_shape
 
 
@@ -138,15 +138,16 @@ class ForFewRows(MaximumLikelihood):
 
     def fit(self, task: Task) -> Solution[np.ndarray]:
         solution = super().fit(task)
-        is_short = _has_few_rows(task, solution)
-        is_withheld = is_short & _is_crowded(task, solution)
+        rows = sampling.sample_sizes(task, solution)
+        is_short = _has_errors(task, solution) & _has_few_rows(task, rows)
+        is_withheld = is_short & _is_crowded(task, rows)
         is_withheld |= self._mend_extreme_shapes(task, solution, is_short & ~is_withheld)
         self._mend_doubtful_skew(task, solution, _has_errors(task, solution) & ~is_short)
 
-        residual_df = np.maximum(solution.nobs - _parameters_a_coordinate(task), 1)
-        solution.stderr[is_short] *= np.sqrt(solution.nobs / residual_df)[is_short, None]
+        residual_df = np.maximum(rows - _parameters_a_coordinate(task), 1)
+        solution.stderr[is_short] *= np.sqrt(rows / residual_df)[is_short, None]
         solution.stderr[is_withheld[:, None] & task.free()] = np.nan
-        df = fewer_for_clusters(task, np.where(is_short, residual_df, np.inf))
+        df = fewer_for_design(task, np.where(is_short, residual_df, np.inf))
         df[is_withheld] = np.nan
         return solution._replace(details=solution.details | {"df": df[:, None]})
 

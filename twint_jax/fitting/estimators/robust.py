@@ -37,12 +37,11 @@ class Robust(Estimator):
         return next(given, "")
 
     def fit(self, task: Task) -> Solution[np.ndarray]:
-        solution = solving.run(task)
         if not has_screen(task):
-            return solution
+            return solving.run(task)
         from twint_jax.fitting.estimators.screen import screening  # which a plain fit never loads
 
-        return screening.screened(task, solution)
+        return screening.screened(task)
 
     def is_robust(self, solution: Solution[np.ndarray]) -> np.ndarray:
         return np.ones(len(solution.status), bool)

@@ -13,8 +13,15 @@ from twint_jax.fitting.execution.environment import check_devices, check_dtype, 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.inputs.parts import Parts
+from twint_jax.fitting.inputs.reals import are_whole
 from twint_jax.fitting.inputs.values import read_value
-from twint_jax.mle._arguments import check_count, check_settings, check_values, needing_hessian
+from twint_jax.mle._arguments import (
+    check_count,
+    check_settings,
+    check_values,
+    needing_hessian,
+    with_weight_type,
+)
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data, Series
 
@@ -27,6 +34,7 @@ class Options(NamedTuple):
     fixed: object = None
     start: object = None
     optimizer: object = None
+    weight_type: object = None
     cov_type: object = "observed"
     lags: object = None
     dtype: object = None
@@ -86,6 +94,16 @@ def _check_dependence(cov_type: str, lags: object, data: Data[np.ndarray], lengt
     return count
 
 
+def _weight_type(given: object, weights: np.ndarray | None) -> object:
+    if weights is None and given is not None:
+        raise ValueError(
+            "weight_type says how to read weights; give weights= too, or leave it out."
+        )
+    if given is not None:
+        return given
+    return "counts" if weights is None or are_whole(weights) else "sampling"
+
+
 def _check_measurement(model: Model, data: Data[np.ndarray]) -> None:
     arguments = data.measurement.arguments
     if arguments and not model.reads_measurement:
@@ -127,6 +145,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
         model = needing_hessian(model, "optimizer=", "leave it out, or keep fewer columns")
         with own_settings(dtype):  # an optimiser is checked by tracing it
             settings = check_settings(model, options.optimizer, options.cov_type, dtype, _COV_TYPES)
+    settings = with_weight_type(settings, model, _weight_type(options.weight_type, data.weights))
     lags = _check_dependence(settings.cov_type, options.lags, data, data.y.shape[len(batch)])
     task = Task(
         model=model.holding(fixed, series),

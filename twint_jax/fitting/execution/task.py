@@ -13,7 +13,7 @@ from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.mle._solve import Settings
 from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Data, Series
+from twint_jax.mle.models.common.rows import Data, Series, incomplete_rows, with_mean_of_one
 
 
 def no_rows(count: int) -> np.ndarray:
@@ -110,6 +110,16 @@ class Task:
 
     def take(self, positions: np.ndarray) -> Series[np.ndarray]:
         """These series, by flat position, on one leading axis; shared arrays keep length 1."""
+        series = self._take_as_given(positions)
+        data = series.data
+        if not self.settings.is_sampled or data.weights is None:
+            return series
+        is_complete = ~incomplete_rows(data, self.model.event_rank)
+        with np.errstate(over="ignore"):  # in a row that does not count
+            weights = with_mean_of_one(data.weights.astype(float), is_complete)
+        return series._replace(data=data._replace(weights=weights))
+
+    def _take_as_given(self, positions: np.ndarray) -> Series[np.ndarray]:
         rank = len(self.batch)
         consecutive = rank == 1 and len(positions) and np.all(np.diff(positions) == 1)
 
@@ -143,7 +153,14 @@ class Task:
     def without_errors(self) -> Self:
         """The task for refits, of which only the estimates are wanted."""
         series = self.series._replace(data=self.data._replace(clusters=None))
-        return dataclasses.replace(self, series=series, settings=Settings())
+        settings = Settings(is_sampled=self.settings.is_sampled)
+        return dataclasses.replace(self, series=series, settings=settings)
+
+    def with_counts(self, counts: np.ndarray) -> Self:
+        """The task with these as its weights, of whichever type its own were."""
+        series = self.series._replace(data=self.data._replace(weights=counts))
+        settings = dataclasses.replace(self.settings, is_sampled=False)
+        return dataclasses.replace(self.with_series(series), settings=settings)
 
     def without_start(self) -> Self:
         """The task for refits, to which a user's start is no help unless the model has no other."""

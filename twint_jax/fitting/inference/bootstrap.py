@@ -8,6 +8,7 @@ from twint_jax.fitting.estimators.choice import estimator_of, for_estimates_alon
 from twint_jax.fitting.execution import solver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.complaints import warn
+from twint_jax.fitting.inputs.reals import are_whole
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.models.common.rows import row_weights
@@ -55,10 +56,10 @@ def _resample(task: Task, position: int, draws: int, rng: np.random.Generator) -
     elif task.settings.cov_type == "hac":  # blocks as long as Bartlett's window have its variance
         places = used - used[0]
         counts = _in_blocks(places[-1] + 1, task.settings.lags + 1, draws, rng)[:, places]
-    elif np.all(weights == np.round(weights)):  # so many copies of each row
+    elif are_whole(weights) and not task.settings.is_sampled:  # so many copies of each row
         resampled[:, used] = rng.multinomial(int(total), weights[used] / total, draws)
         return resampled
-    else:  # fractional weights are no counts: each row was seen once, and is drawn with its weight
+    else:  # each row was seen once, and is drawn with its weight
         counts = _evenly(len(used), len(used), draws, rng)
     resampled[:, used] = counts * weights[used]
     sums = resampled.sum(axis=1, keepdims=True)
@@ -79,8 +80,7 @@ def _refits(
         for padded, position, rng in zip(weights, positions.tolist(), generators):
             resampled = _resample(task, position, count, rng)
             padded[:, : resampled.shape[1]] = resampled
-        data = refit.data._replace(weights=weights.reshape(refit.count, -1))
-        solution = estimator_of(refit).fit(refit.with_series(refit.series._replace(data=data)))
+        solution = estimator_of(refit).fit(refit.with_counts(weights.reshape(refit.count, -1)))
         parts.append(solution.values[:, elements].reshape(len(positions), count, -1))
     return np.concatenate(parts, axis=1)
 

@@ -140,9 +140,9 @@ def _counted_rows(task: Task, position: int) -> Task:
     alone = for_estimates_alone(task.subset(np.array([position])))
     data = alone.data
     (copies,) = row_weights(data)
-    if np.any(copies != np.round(copies)) or copies.sum() > _MOST_ROWS:
+    if task.settings.is_sampled or np.any(copies != np.round(copies)) or copies.sum() > _MOST_ROWS:
         raise ValueError(
-            f"goodness_of_fit simulates each observation, so weights must be whole numbers that "
+            f"goodness_of_fit simulates each observation, so weights must be whole counts that "
             f"sum to at most {_MOST_ROWS:,}; fit without them, or use plot.qq."
         )
     rows = np.repeat(np.arange(len(copies)), copies.astype(int))

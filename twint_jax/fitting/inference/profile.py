@@ -8,6 +8,7 @@ import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.estimators.robust import form_of
+from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.profile_axes import Axis, axes_of, first_distances
 from twint_jax.fitting.inputs.complaints import warn
@@ -62,6 +63,25 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
     return loglik
 
 
+def design_effects(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """The factor by which sampling weights overstate the fall of each estimate's profile.
+
+    It is the sandwich's variance over the curvature's (Rao and Scott, 1984); or for an estimate
+    that has neither, the rows over the effective rows.
+    """
+    if not task.settings.is_sampled:
+        return np.ones(solution.values.shape)
+    by_sandwich = dataclasses.replace(task, estimator="ml")
+    errors = [
+        solving.with_covariance(each, estimator_of(each).fit(each)).stderr
+        for each in (by_sandwich, by_sandwich.without_errors())
+    ]
+    with np.errstate(all="ignore"):
+        effects = np.divide(*errors) ** 2
+        typical = solution.nobs / sampling.sample_sizes(task, solution)
+    return np.where(effects > 0, effects, typical[:, None])
+
+
 @dataclass
 class _Bracket:
     """The search for many ends at once, in distances from their estimates along an axis."""
@@ -113,6 +133,7 @@ def _element_interval(
     element: int,
     axis: Axis,
     critical: float,
+    effects: np.ndarray,
 ) -> np.ndarray:
     """Find where the root of the deviance reaches `critical`, on both sides at once."""
     positions = np.tile(series, 2)
@@ -141,7 +162,7 @@ def _element_interval(
         values = np.clip(value_at(live, bracket.trial[live]), *axis.searched)
         values = np.where(at_furthest, furthest[live], values)
         fall = solution.loglik[positions[live]] - profile(task, positions[live], element, values)
-        root = np.sqrt(np.maximum(2 * fall, 0))
+        root = np.sqrt(np.maximum(2 * fall / effects[positions[live], element], 0))
         best_guess = bracket.update(live, root, critical, room[live])
 
         closed = bracket.is_closed(live)
@@ -163,6 +184,7 @@ def intervals(
     wanted = task.free() & (solution.status <= LAST_WITH_ESTIMATE)[:, None]
     is_exact = np.isposinf(solution.loglik)[:, None]  # a curve through its points has no profile
     ends[:, wanted & is_exact & np.isnan(solution.stderr)] = np.nan
+    effects = design_effects(task, solution)
     for element, parameter in enumerate(task.model.layout.owners()):
         if parameter.name not in names:
             continue
@@ -170,6 +192,6 @@ def intervals(
         for axis, members in axes_of(task.model.layout, element, solution.values[series, element]):
             with np.errstate(all="ignore"):
                 ends[:, series[members], element] = _element_interval(
-                    task, solution, series[members], element, axis, critical
+                    task, solution, series[members], element, axis, critical, effects
                 )
     return ends

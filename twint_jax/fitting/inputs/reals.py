@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 # A number as a spreadsheet may have written it: "1,5", "$ 1 200.50", "(3)", "12%".
 _NUMERAL = re.compile(r"\s*[-+(]?[$€£]?\s*\d[\d\s.,']*([eE][-+]?\d+)?\s*[%)]?\s*$")
 
+_NUMBERS_AT_ONCE = 2**16  # so that a mapped file is never copied whole
+
 REAL_KINDS = "biuf"  # NumPy's codes for booleans, integers and floats
 
 
@@ -94,4 +96,10 @@ def real_column(what: str, column: pd.Series) -> np.ndarray:
 
 def are_whole(values: np.ndarray) -> bool:
     """Whether all that are not missing are whole numbers."""
-    return bool(np.all(np.isnan(values) | (np.isfinite(values) & (values == np.round(values)))))
+    if values.dtype.kind != "f":
+        return True
+    flags = ["external_loop", "buffered", "zerosize_ok"]
+    pieces = np.nditer(values, flags, buffersize=_NUMBERS_AT_ONCE)  # type: ignore[arg-type]
+    return all(
+        np.all(np.isnan(part) | (np.isfinite(part) & (part == np.round(part)))) for part in pieces
+    )

@@ -39,6 +39,7 @@ def compare(
     axis: int | str = -1,
     weights: str | Tabular | None = None,
     *,
+    weight_type: str | None = None,
     sigma: str | Tabular | None = None,
     censored: str | Tabular | None = None,
     resolution: str | Tabular | None = None,
@@ -58,6 +59,7 @@ def compare(
         families: Their names, which must all be univariate or all multivariate.
         axis: As in `fit`.
         weights: As in `fit`.
+        weight_type: As in `fit`.
         sigma: As in `fit`.
         censored: As in `fit`.
         resolution: As in `fit`.
@@ -90,7 +92,7 @@ def compare(
         step=step,
     ).with_truncation(truncation)
     first_model, seen = read_series(next(iter(families)), data, axis, given)
-    options = Options(dtype=dtype, devices=devices)
+    options = Options(weight_type=weight_type, dtype=dtype, devices=devices)
     models = [dataclasses.replace(first_model, family=family) for family in families]
     tasks = [build_task(model, seen, options) for model in models]
     solving.prepare(tasks)

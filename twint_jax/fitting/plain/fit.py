@@ -43,6 +43,7 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     *,
     estimator: str | None = None,
+    weight_type: str | None = None,
     sigma: str | Tabular | None = None,
     censored: str | Tabular | None = None,
     resolution: str | Tabular | None = None,
@@ -65,13 +66,16 @@ def fit(
         family: A module's name in `twint_jax.stats`, or "t" or "normal".
         axis: The axis of the observations; every other one indexes series. A DataArray's may
             be given by name, and the results are then xarray's.
-        weights: Frequency weights, shared by all series or shaped like the data, or the name of a
+        weights: One for each row, shared by all series or shaped like the data, or the name of a
             column. The other arguments that have a value for each row are given in the same way.
         fixed: Parameters to hold, such as {"df": 4}; each is one value, or one a series.
         start: Values to start from, which are tried as well as the usual starts.
         optimizer: An optax optimiser to use in place of Newton's method.
         estimator: "ml" is maximum likelihood, and "robust" has intervals that hold with few rows.
             By default a series of under 40 rows gets the second, if it takes the other options.
+        weight_type: "counts" takes a row of weight 2 as seen twice. "sampling" takes it as seen
+            once and twice as important, as in a survey, so only the weights' ratios matter. By
+            default they are counts if every one is a whole number.
         sigma: Known errors: a row's scale is `scale` times its sigma.
         censored: -1 where the true value is at most the one given, 1 where it is above, else 0.
         resolution: The step that the values were rounded to.
@@ -122,6 +126,7 @@ def fit(
         fixed=fixed,
         start=start,
         optimizer=optimizer,
+        weight_type=weight_type,
         cov_type=cov_type,
         lags=lags,
         dtype=dtype,

@@ -61,6 +61,7 @@ def check_shared_design(task: Task) -> None:
     if is_one_series:
         weights = weights if data.weights is None else data.weights.ravel()
         complete &= ~incomplete_rows(data).ravel() & (weights > 0)
+        weights = np.sign(weights, dtype=float) if task.settings.is_sampled else weights
 
     layout = task.model.layout
     for key, design in designs.items():

@@ -64,7 +64,8 @@ class Geometry:
         self._frame = spread.frame_of(self._spread.basis, self._spread.shares)
 
         total = counts.sum(axis=1, keepdims=True)
-        leverage = np.minimum(counts, 1) * np.sum(self._line.basis**2, axis=1) / total
+        of_one = degrees_of_freedom.weight_of_one(counts, task.settings.is_sampled)
+        leverage = of_one * np.sum(self._line.basis**2, axis=1) / total
         self.leverage = np.where(leverage > 1 - LEAST_ROOM, 1, leverage)
 
     def _spreads_in_basis(self, basis: np.ndarray) -> np.ndarray:
@@ -101,6 +102,8 @@ class Geometry:
     def _degrees_of_freedom(self, parts: np.ndarray) -> np.ndarray:
         settings = self._task.settings
         counts = self._counts[:, None]
+        emphasis = counts if settings.is_sampled else 1
+        parts = parts * emphasis
         if settings.cov_type == "observed":
             leverage = self.leverage[:, None]
             return degrees_of_freedom.with_borrowing(parts, counts, leverage, self._residual_df)
@@ -110,7 +113,7 @@ class Geometry:
             overlap = degrees_of_freedom.overlap_of_lags(settings.lags)
             in_term = overlap * _within_lags(counts * parts, settings.lags)
         else:
-            in_term = parts
+            in_term = parts * emphasis
         return degrees_of_freedom.without_borrowing(parts, counts, in_term, self._residual_df)
 
     def of_contrasts(self, contrasts: np.ndarray) -> np.ndarray:

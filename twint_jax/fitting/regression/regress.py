@@ -86,6 +86,7 @@ def regress(
     mode_via: str = "location",
     axis: int | str = -1,
     weights: str | Tabular | None = None,
+    weight_type: str | None = None,
     fixed: Mapping[str, Tabular] | None = None,
     start: Mapping[str, Tabular] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -119,8 +120,9 @@ def regress(
         mode_via: "location" moves a constant shape along the line. "skewness" is the paper's form
             for "jones_faddy" and "azzalini": loc and scale are constant, and the skewness moves.
         axis: The axis of the observations in an array of responses.
-        weights: Frequency weights, or with `data` the name of their column. The other
-            arguments that have a value for each row are given in the same way.
+        weights: One for each row, or with `data` the name of their column. The other arguments
+            that have a value for each row are given in the same way.
+        weight_type: As in `fit`.
         fixed: As in `fit`. Coefficients go by name, or as a "coef" vector with NaN for free ones.
         start: Values to start from, given as `fixed` is.
         optimizer: As in `fit`.
@@ -184,6 +186,7 @@ def regress(
         fixed=gather_coefficients("fixed", fixed, model.layout, seen.labels),
         start=gather_coefficients("start", start, model.layout, seen.labels),
         optimizer=optimizer,
+        weight_type=weight_type,
         cov_type=cov_type,
         lags=lags,
         dtype=dtype,

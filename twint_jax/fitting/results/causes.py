@@ -62,7 +62,8 @@ def is_censored_one_way(series: FailedSeries, rows: np.ndarray) -> bool:
 def _has_ties(series: FailedSeries) -> bool:
     y = series.data.y[series.counts]
     weights = series.data.weights
-    is_repeated = weights is not None and bool(np.any(weights[series.counts] > 1))
+    are_counts = weights is not None and not series.task.settings.is_sampled
+    is_repeated = are_counts and bool(np.any(weights[series.counts] > 1))  # type: ignore[index]
     return is_repeated or len(np.unique(y)) < len(y)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of, is_robust
-from twint_jax.fitting.execution import solving
+from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
 from twint_jax.fitting.inference.degrees import Degrees
@@ -144,14 +144,18 @@ class Estimates:
 
     @property
     def nobs(self) -> Values:
-        """The observations used, or the sum of their weights."""
+        """The observations used. Weights that are counts are summed."""
         return self._per_series(self._counts(), "nobs")
+
+    @functools.cached_property
+    def _sample_sizes(self) -> np.ndarray:
+        return sampling.sample_sizes(self._task, self._solution)
 
     def _criteria(self) -> report.Criteria:
         free = self._task.free().sum(axis=1)
-        deviance = -2 * self._solution.loglik
         with np.errstate(divide="ignore", invalid="ignore"):
-            bic = np.log(self._solution.nobs) * free + deviance
+            deviance = -2 * self._solution.loglik * (self._sample_sizes / self._solution.nobs)
+            bic = np.log(self._sample_sizes) * free + deviance
         return report.Criteria(aic=2 * free + deviance, bic=bic)
 
     @property

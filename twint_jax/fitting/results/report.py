@@ -172,6 +172,8 @@ def _heading(findings: Findings) -> list[str]:
     title = f"{task.model.family} {'robust ' if is_robust else ''}{task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
+    if task.settings.is_sampled:
+        title += " (with sampling weights)"
     set_aside = sum(map(len, solution.details.get("set_aside", ())))
     screen = estimator.remarks(task, solution)
     if task.count != 1:

@@ -68,6 +68,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "remote": task.remote,
         "cov_type": task.settings.cov_type,
         "lags": task.settings.lags,
+        "is_sampled": task.settings.is_sampled,
         "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
         "parts": task.parts and task.parts._asdict(),
         "fixed": task.series.fixed,
@@ -120,6 +121,7 @@ def _from_format_3(state: State) -> State:
     return state | {
         "estimator": "robust" if is_robust else "ml",
         "remote": None,
+        "is_sampled": False,
         "solution": solution | {"details": {"set_aside": set_aside} if is_robust else {}},
     }
 
@@ -140,7 +142,9 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
     data = state["data"] | {"measurement": Measurement(**state["data"].get("measurement", {}))}
     task = Task(
         model=MODELS[state["kind"]](**state["model"]),
-        settings=Settings(cov_type=state["cov_type"], lags=state["lags"]),
+        settings=Settings(
+            cov_type=state["cov_type"], lags=state["lags"], is_sampled=state["is_sampled"]
+        ),
         series=Series(data=Data(**data), fixed=state["fixed"], start=state["start"]),
         batch=state["batch"],
         labels=_labels(state["labels"]),

@@ -13,7 +13,7 @@ from twint_jax.mle.models.common.solution import Solution
 
 WEIGHTS_ARE_COUNTS = (
     "weights count observations, so their sum must exceed the number of free parameters; "
-    "if they are shares, multiply them by the sample size."
+    'if they only say how much each row matters, pass weight_type="sampling".'
 )
 
 _NAMES_SHOWN = 5
@@ -31,7 +31,8 @@ def _cures(task: Task, status: np.ndarray, causes: Causes) -> Iterator[str]:
 
     degenerate = examined(DEGENERATE)
     found = {series.position: next(causes.of_too_few(series), "") for series in examined(TOO_FEW)}
-    if task.data.weights is not None and not all(found.values()):
+    are_counts = task.data.weights is not None and not task.settings.is_sampled
+    if are_counts and not all(found.values()):
         yield WEIGHTS_ARE_COUNTS
     found |= {series.position: next(causes.of_degeneracy(series), "") for series in degenerate}
 

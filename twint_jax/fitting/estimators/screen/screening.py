@@ -140,8 +140,8 @@ def _one_pass(task: Task, solution: Solution[np.ndarray], positions: np.ndarray)
     return changed
 
 
-def screened(task: Task, solution: Solution[np.ndarray]) -> Solution[np.ndarray]:
-    """`solution` is that of all the rows, and is overwritten."""
+def _with_counts_screened(task: Task) -> Solution[np.ndarray]:
+    solution = solving.run(task)
     details = solution.details | {name: no_rows(task.count) for name in DETAILS}
     solution = solution._replace(details=details)
     if task.remote == "keep":
@@ -154,3 +154,21 @@ def screened(task: Task, solution: Solution[np.ndarray]) -> Solution[np.ndarray]
     for _ in range(_MOST_PASSES):
         positions = _one_pass(task, solution, positions)
     return solution
+
+
+def screened(task: Task) -> Solution[np.ndarray]:
+    """The solution of every series, without the rows that are wrong."""
+    if not task.settings.is_sampled or task.data.weights is None or task.remote == "keep":
+        return _with_counts_screened(task)
+
+    # Whether a row is wrong does not depend on how many others it stands for.
+    found = _with_counts_screened(task.with_counts(np.sign(task.data.weights, dtype=float))).details
+    solution = solving.run(task)
+    set_aside = found["set_aside"]
+    for positions, subset in solving.subsets(task, np.flatnonzero(set_aside)):
+        solving.overwrite(solution, positions, solving.run(_without(subset, set_aside[positions])))
+    for positions, subset in solving.subsets(task, np.flatnonzero(found["disputed"])):
+        refit = solving.run(_without(subset, set_aside[positions] + found["disputed"][positions]))
+        for position, coef in zip(positions, task.model.layout.unflatten(refit.values)["coef"]):
+            found["without_disputed"][position] = tuple(coef.tolist())
+    return solution._replace(details=solution.details | {name: found[name] for name in DETAILS})

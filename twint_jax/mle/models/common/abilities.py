@@ -10,7 +10,7 @@ from jax import Array
 from twint_jax.mle.core.parameters import SCALE, Parameters
 from twint_jax.mle.models.common.likelihood import Likelihood
 from twint_jax.mle.models.common.model import Model, Problem
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.optimize.objective import Peak
 
 
@@ -55,7 +55,7 @@ class SolvesItself(Model):
     """A model whose estimates are not at a likelihood's peak, so that the search cannot serve."""
 
     @abstractmethod
-    def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
+    def solution(self, problem: Problem, kind: ErrorKind) -> Solution[Array]:
         """That of one series, in the units of the problem."""
 
     def fewest_rows(self, is_free: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from jax import Array
 from twint_jax.mle.core.parameters import Parameters
 from twint_jax.mle.core.status import DEGENERATE, NON_FINITE, TOO_FEW, first_status
 from twint_jax.mle.core.sums import fused_sums
+from twint_jax.mle.core.triangles import module_of
 from twint_jax.stats._family import Values
 
 
@@ -105,6 +106,17 @@ def read_rows(data: Data[Array]) -> Rows:
 
 def count_free(fixed: Parameters) -> Array:
     return jnp.sum(jnp.isnan(jnp.concatenate([value.ravel() for value in fixed.values()])))
+
+
+def with_mean_of_one(weights: Values, is_counted: Values) -> Values:
+    """Sampling weights, scaled over the rows that count, which are on the last axis."""
+    xp = module_of(weights)
+    counted = xp.where(is_counted & (weights > 0), weights, 0)
+    largest = counted.max(axis=-1, keepdims=True, initial=0)  # so that no sum overflows
+    largest = xp.where(largest > 0, largest, 1)
+    total = xp.maximum((counted / largest).sum(axis=-1, keepdims=True), 1)
+    count = xp.maximum((counted > 0).sum(axis=-1, keepdims=True, dtype=weights.dtype), 1)
+    return weights / largest * (count / total)
 
 
 def incomplete_rows(data: Data[np.ndarray], event_rank: int = 0) -> np.ndarray:

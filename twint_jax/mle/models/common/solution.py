@@ -2,7 +2,18 @@
 
 from typing import Generic, NamedTuple
 
+from jax import Array
+
 from twint_jax.stats._family import Values
+
+
+class ErrorKind(NamedTuple):
+    """What a model that makes its own errors needs to know of the user's options."""
+
+    cov_type: str
+    lags: int
+    clusters: Array | None
+    is_sampled: bool
 
 
 class Solution(NamedTuple, Generic[Values]):

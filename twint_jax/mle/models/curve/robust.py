@@ -22,9 +22,9 @@ from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.line import Fit, Line, change_in
 from twint_jax.mle.models.common.robust.linear import least_variance, ties_that_matter, within_range
-from twint_jax.mle.models.common.robust.sandwich import ErrorKind, Sandwich
+from twint_jax.mle.models.common.robust.sandwich import Sandwich
 from twint_jax.mle.models.common.robust.ties import Ties
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.curve.first_curves import SHORT_PATIENCE
 from twint_jax.mle.models.curve.model import CurveModel, Groundwork
 from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square
@@ -62,6 +62,7 @@ class _Planes:
     family: Discounting
     ties: Ties
     held_scale: Array
+    is_sampled: bool
 
     @property
     def steps(self) -> Array:
@@ -85,6 +86,7 @@ class _Planes:
             orthonormalise(tangent.jacobian, sample.weights, sample.inside_bounds(coef)),
             within_range(self.residuals(tangent)),
             sample.weights,
+            is_sampled=self.is_sampled,
             spread_follows=orthonormalise(heights, sample.weights, jnp.ones(2, bool)),
             family=self.family,
             coefficients=jnp.sum(sample.free, dtype=coef.dtype),
@@ -191,14 +193,14 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
         last = while_loop(lambda t: ~t.is_settled & (t.number < _MOST_TURNS), take_turn, beginning)
         return last.climbed, last.fit
 
-    def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
+    def solution(self, problem: Problem, kind: ErrorKind) -> Solution[Array]:
         data, fixed, *_ = problem
         family = self.parametrisation(fixed)
         assert isinstance(family, Discounting)
         groundwork = self._groundwork(problem, family)
         sample = groundwork.sample
         ties = ties_that_matter(data.y, sample.weights, family)
-        planes = _Planes(groundwork, family, ties, fixed["scale"])
+        planes = _Planes(groundwork, family, ties, fixed["scale"], kind.is_sampled)
         is_sound = (groundwork.defect == CONVERGED) & ~groundwork.is_exact
 
         if family.is_least_squares:
@@ -233,7 +235,6 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
             has_no_error=~is_inside | entangled(tangent.jacobian, line.basis, is_inside),
             steps=climbed.steps,
         )
-        kind = ErrorKind(cov_type, lags, data.clusters)
         sandwich = Sandwich(line, fit, kind, least_variance(planes.steps, sample.weights))
         solution = report.solution_of(self.layout, problem, sandwich, outcome)
         return solution._replace(nobs=groundwork.rows.nobs)

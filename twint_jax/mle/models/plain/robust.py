@@ -9,8 +9,7 @@ from twint_jax.mle.models.common.abilities import SolvesItself
 from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.linear import solve_line
-from twint_jax.mle.models.common.robust.sandwich import ErrorKind
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.plain.model import PlainModel
 
 
@@ -24,8 +23,7 @@ class RobustPlainModel(PlainModel, SolvesItself, kind="robust_plain"):
     def detail_sizes(self) -> dict[str, int]:
         return {"df": report.detail_sizes(self, coefficients=1, spread_columns=1)["df"]}
 
-    def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
-        kind = ErrorKind(cov_type, lags, problem.data.clusters)
+    def solution(self, problem: Problem, kind: ErrorKind) -> Solution[Array]:
         constant = jnp.ones_like(problem.data.y)[:, None]
         solution = solve_line(self, problem, kind, "loc", constant)
         return solution._replace(details={"df": solution.details["df"]})

@@ -8,8 +8,7 @@ from twint_jax.mle.models.common.abilities import SolvesItself
 from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.linear import solve_line
-from twint_jax.mle.models.common.robust.sandwich import ErrorKind
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.regression.linear import LinearModel
 
 
@@ -27,6 +26,5 @@ class RobustLinearModel(LinearModel, SolvesItself, kind="robust_linear"):
     def detail_sizes(self) -> dict[str, int]:
         return report.detail_sizes(self, self.columns, spread_columns=self.columns)
 
-    def solution(self, problem: Problem, cov_type: str, lags: int) -> Solution[Array]:
-        kind = ErrorKind(cov_type, lags, problem.data.clusters)
+    def solution(self, problem: Problem, kind: ErrorKind) -> Solution[Array]:
         return solve_line(self, problem, kind, "coef", problem.data.covariates["design"])

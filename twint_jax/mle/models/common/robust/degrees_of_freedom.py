@@ -19,6 +19,16 @@ _LEAST_WITH_BORROWING = 1.45  # with fewer, a short curve's intervals cover over
 _STRESS = 1.5  # a power on the spreads, as the noisiest rows' part is the least well known
 
 
+def observations(weights: Values, is_sampled: bool) -> Values:
+    """How many each row holds. A sampling weight belongs to one."""
+    return (weights > 0).astype(weights.dtype) if is_sampled else weights
+
+
+def weight_of_one(weights: Values, is_sampled: bool) -> Values:
+    """What a row would lose with one observation."""
+    return weights if is_sampled else module_of(weights).minimum(weights, 1)
+
+
 def is_textbook(counts: Values, leverage: Values) -> Values:
     """Whether too few residuals are left to tell one row's spread from another's.
 

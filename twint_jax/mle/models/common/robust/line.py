@@ -82,7 +82,8 @@ class Line:
     basis: Basis
     y: Array  # the residuals from a resistant line
     counts: Array
-    leverage: Array  # of one copy of each row
+    is_sampled: bool  # so each row is one observation, however much it counts
+    leverage: Array  # of one observation in each row
     coefficients: Array  # the number that are free
     repeats: Array  # see `Ties`
     held_log_scale: Array  # NaN if it is free
@@ -96,6 +97,7 @@ class Line:
         y: Array,
         counts: Array,
         *,
+        is_sampled: bool,
         spread_follows: Basis,
         family: Discounting,
         coefficients: Array,
@@ -104,7 +106,8 @@ class Line:
         blur: Array,
     ) -> "Line":
         columns = basis.columns
-        leverage = jnp.minimum(counts, 1) * jnp.sum(columns * columns, axis=1) / jnp.sum(counts)
+        of_one = degrees_of_freedom.weight_of_one(counts, is_sampled)
+        leverage = of_one * jnp.sum(columns * columns, axis=1) / jnp.sum(counts)
         is_alone = leverage > 1 - by_precision(y, LEAST_ROOM, 1e-4)
         with_residual = jnp.where(is_alone, 0, counts)
 
@@ -125,6 +128,7 @@ class Line:
             basis=basis,
             y=y,
             counts=counts,
+            is_sampled=is_sampled,
             leverage=jnp.where(is_alone, 1, leverage),
             coefficients=coefficients,
             repeats=repeats,
@@ -143,8 +147,18 @@ class Line:
         return jnp.sum(self.counts) - self.coefficients
 
     @property
+    def observations(self) -> Array:
+        """How many each row holds."""
+        return degrees_of_freedom.observations(self.counts, self.is_sampled)
+
+    @property
+    def emphasis(self) -> Array:
+        """The weight of each of them."""
+        return self.counts if self.is_sampled else jnp.ones_like(self.counts)
+
+    @property
     def is_textbook(self) -> Array:
-        return degrees_of_freedom.is_textbook(self.counts, self.leverage)
+        return degrees_of_freedom.is_textbook(self.observations, self.leverage)
 
     def weighted(self, weights: Array) -> Weighted:
         columns = self.basis.columns

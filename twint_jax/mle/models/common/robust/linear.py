@@ -10,10 +10,10 @@ from twint_jax.mle.models.common.location_scale import LocationScaleModel
 from twint_jax.mle.models.common.model import Problem
 from twint_jax.mle.models.common.robust.line import Line
 from twint_jax.mle.models.common.robust.report import Outcome, solution_of
-from twint_jax.mle.models.common.robust.sandwich import ErrorKind, Sandwich
+from twint_jax.mle.models.common.robust.sandwich import Sandwich
 from twint_jax.mle.models.common.robust.ties import Ties, ties_in
 from twint_jax.mle.models.common.rows import read_rows
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.common.standardise import summarise, typical_size
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import choose
@@ -94,6 +94,7 @@ def solve_line(
         basis,
         within_range(residuals),
         counts,
+        is_sampled=kind.is_sampled,
         spread_follows=basis,
         family=family,
         coefficients=jnp.sum(is_free, dtype=y.dtype),

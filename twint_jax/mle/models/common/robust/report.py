@@ -81,7 +81,7 @@ def _score(sandwich: Sandwich, unit: Array) -> Array:
     noise = sandwich.fit.noise
     of_line = model.log_spreads(noise) + jnp.log(unit) + HALF_LOG_2PI
     of_lone_rows = (line.counts - model.counts) * (model.log_spreads(noise) + HALF_LOG_2PI)
-    integrated = jnp.sum(line.counts * line.leverage * of_line - of_lone_rows)
+    integrated = jnp.sum(line.observations * line.leverage * of_line - of_lone_rows)
     return model.derivatives(noise, sandwich.weighted.residuals).value + integrated
 
 

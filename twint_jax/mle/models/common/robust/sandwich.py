@@ -8,15 +8,15 @@ spread. The other kinds of error restore it from the residuals, as Bell and McCa
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from twint_jax.mle.models.common.robust import degrees_of_freedom, spread
 from twint_jax.mle.models.common.robust.line import Fit, Line, Weighted
+from twint_jax.mle.models.common.solution import ErrorKind
 from twint_jax.mle.optimize import dependence
 from twint_jax.mle.optimize.covariance import inverse_curvature
 from twint_jax.mle.optimize.linalg import dot
@@ -27,12 +27,6 @@ from twint_jax.special._loops import fori_loop
 _LEAST_ROOM = (1e-12, 1e-5)  # one less a weighted leverage, in float64 and float32
 _TERMS_OF_INVERSE_ROOT = 16  # within 3% up to a cluster's leverage of 0.85, and finite at 1
 _LEAST_MEAN_SLOPE = 0.3  # of the pulls, which a held scale that is far too small would take to 0
-
-
-class ErrorKind(NamedTuple):
-    cov_type: str
-    lags: int
-    clusters: Array | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +50,8 @@ class Sandwich:
     def _weighted_leverage(self) -> Array:
         columns = self.line.basis.columns
         gains = jnp.sum(dot(columns, self.weighted.inverse_gram) * columns, axis=1)
-        return jnp.minimum(jnp.minimum(self.line.counts, 1) * self.fit.weights * gains, 1)
+        of_one = degrees_of_freedom.weight_of_one(self.line.counts, self.line.is_sampled)
+        return jnp.minimum(of_one * self.fit.weights * gains, 1)
 
     @functools.cached_property
     def _relative_spreads(self) -> Array:
@@ -165,20 +160,32 @@ class Sandwich:
         return weights * jnp.maximum(variances, self.least_variance)
 
     def _from_the_model(self, variances: Array) -> Array:
-        return dot(dot(self._bread, self._gram(variances)), self._bread.T)
+        return dot(dot(self._bread, self._gram(self.line.emphasis * variances)), self._bread.T)
 
     def _with_neighbours(self, values: Array) -> Array:
         """For each row, the sum of the values of the rows that it may depend on."""
         if self.kind.cov_type == "sandwich":
-            return values
+            return values * self.line.emphasis[None]
         counted = values * self.line.counts[None]
         if self.kind.clusters is None:
             return dependence.within_lags(counted, self.kind.lags)
         return dependence.within_clusters(counted, self.kind.clusters)
 
+    def _shown_share(self) -> Array:
+        """The share of each row's variance that its residual shows, under sampling weights.
+
+        A heavy row is no more precise than the rest, so it hides more than its leverage.
+        """
+        line = self.line
+        gains = dot(line.basis.columns, line.weighted(jnp.ones_like(line.y)).inverse_gram)
+        of_fitted = jnp.sum(dot(gains, self._gram(line.emphasis)) * gains, axis=1)
+        return jnp.maximum(1 - 2 * line.leverage + of_fitted, (1 - line.leverage) ** 2)
+
     def _restored_pulls(self) -> Array:
         """(1 - H)^(-1/2) times the pulls, where H is the hat matrix between dependent rows."""
         line = self.line
+        if self.kind.cov_type == "sandwich" and line.is_sampled:
+            return jnp.where(line.leverage < 1, self._pulls * lax.rsqrt(self._shown_share()), 0)
         if self.kind.cov_type == "sandwich":
             return line.studentised(self._pulls)
         columns = line.basis.columns
@@ -234,7 +241,7 @@ class Sandwich:
             * degrees_of_freedom.stressed(self._assumed_spreads)[None]
         )
         of_mean = jnp.ones_like(moves[:1])
-        parts = jnp.concatenate([of_mean, moves * moves])
+        parts = jnp.concatenate([of_mean, moves * moves]) * line.emphasis[None]
         counts = line.counts[None]
         if self.kind.cov_type != "observed":
             overlap = degrees_of_freedom.overlap_of_lags(self.kind.lags)
