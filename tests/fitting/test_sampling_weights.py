@@ -111,7 +111,7 @@ def test_a_mistyped_row_is_set_aside_whatever_its_weight():
     without = regress(np.delete(Y, 30), np.delete(DESIGN, 30, 0), weights=np.delete(WEIGHTS, 30))
     for weight in (1.5, 5e4):
         with pytest.warns(FitWarning, match="row 30"):
-            result = regress(Y, design, weights=np.where(X == X[30], weight, WEIGHTS))
+            result = regress(Y, design, weights=np.where(X[30] == X, weight, WEIGHTS))
         np.testing.assert_allclose(result.confint()["coef"], without.confint()["coef"], rtol=1e-4)
 
 

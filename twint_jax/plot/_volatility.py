@@ -41,16 +41,17 @@ def volatility(result: GarchResult, ax: Axes | None = None, *, series: Hashable 
     if not isinstance(result, GarchResult):
         raise TypeError(f"volatility takes the result of garch, not a {type(result).__name__}.")
     result = picked(result, series)
-    y = result._task.data.y
+    (oldest_first,) = result._task.places(np.zeros(1, int))
+    y = result._task.data.y[oldest_first]
     labels = result._task.labels.rows
-    times = _times(labels, len(y))
+    times = _times(None if labels is None else labels[oldest_first], len(y))
     is_present = ~np.isnan(y)
 
     ax = given_or_new(ax)
     if not ax.lines:  # another fit of the same returns may be drawn over this one
         sizes = np.abs(y - result.params["mu"])[is_present]
         ax.vlines(times[is_present], 0, sizes, color="0.8", linewidth=0.6, label="|return - mu|")
-    line = np.asarray(result.volatility)
+    line = np.asarray(result.volatility)[oldest_first]
     ax.plot(times, line, linewidth=1.2, label=result.family, **style_of(result.family, ax))
     ax.set(ylabel="volatility", ylim=(0, None))
     ax.margins(x=0)

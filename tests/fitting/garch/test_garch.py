@@ -167,18 +167,6 @@ def test_prices_get_a_warning():
             gjr(prices)
 
 
-@pytest.mark.filterwarnings("error::twint_jax.FitWarning")
-def test_dates_out_of_order_get_a_warning():
-    for index in (DAX.index, DAX.index.date, DAX.index.to_period("D")):
-        with pytest.warns(FitWarning, match="oldest first"):
-            gjr(DAX.set_axis(index).iloc[::-1])
-    long = RETURNS.melt(ignore_index=False)  # its dates start again with each index
-    for table in (long, long.sort_index()):
-        assert gjr(table["value"], by=table["variable"].to_numpy()).converged.all()
-        with pytest.warns(FitWarning, match="oldest first"):
-            gjr(table["value"].iloc[::-1], by=table["variable"].to_numpy()[::-1])
-
-
 @pytest.mark.parametrize(
     "fixed",
     [{"mu": 0}, {"alpha[1]": 0}, {"gamma[1]": -0.02}, {"beta[1]": 0.96}, {"omega": 0.2, "df": 5}],

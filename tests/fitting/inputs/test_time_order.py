@@ -1,91 +1,175 @@
-"""Whatever depends on the order of rows says so when their dates are not in order."""
+"""Whatever depends on the order of rows takes them oldest first, however the table has them."""
 
+import pickle
+
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 
-from twint_jax import FitWarning, compare, fit, garch, maximize, regress
-from twint_jax.fitting.inputs import time_order
-from twint_jax.fitting.inputs.row_wise import RowArguments
-from twint_jax.fitting.plain.reader import read_series
+from twint_jax import compare, curve_fit, fit, garch, maximize, regress
+from twint_jax.fitting.inputs.time_order import timeline_of
 
-pytestmark = pytest.mark.filterwarnings("error::twint_jax.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 DAYS = pd.bdate_range("2019-11-04", periods=120, name="day")
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), DAYS, ["x", "y"])
-FORMATS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%b %d, %Y", "%d-%b-%y", "%Y%m%d"]
+SHUFFLED = np.random.default_rng(0).permutation(120)
+FORMATS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%b %d, %Y", "%d %B %Y", "%Y%m%d", "%d.%m.%Y %H:%M"]
 INDEXES = {
     **{form: DAYS.strftime(form) for form in FORMATS},
     "with offsets": DAYS.tz_localize("Europe/Oslo").astype(str),
     "months": pd.period_range("2000-01", periods=120, freq="M").astype(str),
     "quarters": pd.period_range("1990Q1", periods=120, freq="Q").astype(str),
+    "periods": DAYS.to_period("D"),
+    "objects": pd.Index(DAYS.date),
     "integers": DAYS.strftime("%Y%m%d").astype(int),
     "categories": pd.CategoricalIndex(DAYS.strftime("%d/%m/%Y")),
-    "with a gap": DAYS.strftime("%Y-%m-%d").where(np.arange(120) != 60),
     "a level": pd.MultiIndex.from_arrays([["DAX"] * 120, DAYS]),
     "a level of text": pd.MultiIndex.from_arrays([DAYS.strftime("%d/%m/%Y"), ["DAX"] * 120]),
 }
 
 
-def complaint(data, **given):
-    return time_order.complaint(read_series("normal", data, given=RowArguments(**given))[1])
+def order_of(index):
+    return timeline_of(pd.Index(index), None, None).checked_order()
 
 
 @pytest.mark.core
 @pytest.mark.parametrize("kind", INDEXES)
 def test_dates_are_known_however_they_are_written(kind):
-    y = FRAME.y.set_axis(INDEXES[kind])
-    assert not complaint(y)
-    assert "oldest first" in complaint(y.iloc[::-1])
-    assert complaint(y.iloc[[*range(70), 71, 70, *range(72, 120)]])
+    index = INDEXES[kind]
+    assert timeline_of(index, None, None).checked_order() is None
+    for rows in (np.arange(120)[::-1], SHUFFLED):
+        order = timeline_of(index[rows], None, None).checked_order()
+        np.testing.assert_array_equal(rows[order], np.arange(120))
 
 
-@pytest.mark.parametrize("labels", ["s{}", "{}", "1000{}", "A-{}", "{}.5", "may{}x", "{0}-{0}"])
-def test_other_labels_are_not_taken_for_dates(labels):
-    assert not complaint(FRAME.y.set_axis([labels.format(k) for k in range(120, 0, -1)]))
+@pytest.mark.core
+@pytest.mark.parametrize("form", ["%d.%m.%y", "%m/%d/%y", "%y-%m-%d", "%d-%b-%y"])
+def test_a_short_year_is_read_in_the_way_that_has_the_rows_sorted(form):
+    assert order_of(DAYS.strftime(form)) is None
+    np.testing.assert_array_equal(order_of(DAYS.strftime(form)[::-1]), np.arange(120)[::-1])
 
 
-def test_each_series_and_group_is_judged_alone():
-    long = pd.concat({"a": FRAME.y, "b": FRAME.x}, names=["firm"])
-    assert complaint(long) and not complaint(long, by="firm")
-    assert complaint(pd.concat({"a": FRAME.y, "b": FRAME.x[::-1]}, names=["firm"]), by="firm")
-    assert not complaint([FRAME.x, FRAME.y[:50]]) and complaint([FRAME.x, FRAME.y[::-1]])
-    assert complaint(xr.DataArray(FRAME.y[::-1]))
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "form", ["s{}", "{}", "1{:03}", "A-{}", "{}.5", "may{}x", "{0}-{0}", "1:{:02}"]
+)
+def test_other_labels_are_not_taken_for_dates(form):
+    assert order_of([form.format(k) for k in range(59, 0, -1)]) is None
+    assert order_of(range(2100, 1900, -1)) is None
+
+
+def test_rows_of_one_date_or_of_none_stay_beside_their_neighbours():
+    twice = DAYS.repeat(2).strftime("%Y-%m-%d").where(np.arange(240) != 60)
+    assert order_of(twice) is None
+    np.testing.assert_array_equal(order_of(twice[::-1]), np.arange(240)[::-1])
+
+
+def test_dates_that_leave_the_order_open_are_refused_with_a_cure_that_works():
+    texts = ["01/03/2020", "02/02/2020", "03/01/2020"]
+    y = pd.Series([1.0, 2.0, 4.0], texts)
+    with pytest.raises(ValueError, match=r"'01/03/2020', are ambiguous.*to_datetime"):
+        fit(y, "normal", window=2)
+    assert fit(y, "normal").converged
+    cured = fit(y.set_axis(pd.to_datetime(texts, format="%d/%m/%Y")), "normal", window=2)
+    np.testing.assert_allclose(cured.params["loc"], [3, 1.5])
+
+    long = pd.concat({"a": FRAME, "b": FRAME[::-1]}, names=["firm"])
+    with pytest.raises(ValueError, match=r"repeat and are not sorted.*by="):
+        ols("y ~ lag(x)", long)
+    assert ols("y ~ I(x - x.mean())", long).converged
+    coef = ols("y ~ lag(x)", long, by="firm").coef
+    np.testing.assert_allclose(coef, [ols("y ~ lag(x)", FRAME).coef] * 2)
 
 
 def autoregression(params, y):
     return -((y[1:] - params["rho"] * y[:-1]) ** 2) / 2
 
 
+def accumulating(x, rate):
+    return rate * jnp.cumsum(x)
+
+
 def ols(formula, data, **options):
     return regress(formula, data=data, family="normal", **options)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda frame: garch(frame.y, "t", asymmetric=True),
-        lambda frame: fit(frame.y, "normal", window=60, step=60),
-        lambda frame: compare(frame.y, ["normal"], window=60, step=60),
-        lambda frame: ols("y ~ x", frame, cov_type="hac", lags=2),
-        lambda frame: ols("y ~ lag(x)", frame),
-        lambda frame: ols("y.diff() ~ x", frame),
-        lambda frame: ols("y ~ lag(x)", frame.reset_index()),
-        lambda frame: maximize(autoregression, frame.y, {"rho": 0.0}),
-    ],
-)
-def test_what_depends_on_order_warns(call):
+def gjr(returns, **options):
+    return garch(returns, "t", asymmetric=True, **options)
+
+
+CALLS = {
+    "garch": lambda frame: gjr(frame.y),
+    "windows": lambda frame: fit(frame, "normal", window=50, step=30),
+    "compare": lambda frame: compare(frame.y, ["normal"], window=50, step=30).fits["normal"],
+    "hac": lambda frame: ols("y ~ x", frame, cov_type="hac", lags=2),
+    "lag": lambda frame: ols("y.diff() ~ center(lag(x))", frame),
+    "lag in windows": lambda frame: ols("y ~ center(lag(x))", frame, window=50, step=30),
+    "density": lambda frame: maximize(autoregression, frame.y, {"rho": 0.0}),
+    "curve": lambda frame: curve_fit(accumulating, frame.x, frame.y, family="normal"),
+}
+
+
+@pytest.mark.parametrize("kind", CALLS)
+def test_any_order_gives_what_oldest_first_gives(kind):
     frame = FRAME.set_axis(DAYS.strftime("%m/%d/%Y"))
-    call(frame)
-    with pytest.warns(FitWarning, match="oldest first"):
-        call(frame.iloc[::-1])
+    expected = CALLS[kind](frame)
+    for table in (frame.iloc[::-1], frame.iloc[SHUFFLED]):
+        result = CALLS[kind](table)
+        pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
+        if "window" in kind:
+            continue
+        restored = pickle.loads(pickle.dumps(result))
+        for name in ("volatility", "std_residuals", "residuals", "leverage", "outliers"):
+            if hasattr(type(result), name):
+                wanted = getattr(expected, name).loc[table.index]
+                pd.testing.assert_series_equal(getattr(restored, name), wanted)
+        if hasattr(result, "predict"):
+            new = table.x if kind == "curve" else table
+            pd.testing.assert_series_equal(restored.predict(new), result.predict())
+            np.testing.assert_allclose(result.confidence_band(new), result.confidence_band())
 
 
-def test_what_does_not_is_silent():
-    newest_first = FRAME.iloc[::-1]
-    assert fit(newest_first, "normal").converged.all()
-    assert ols("y ~ center(x) + I(x**2 - x.mean()) + x.rank()", newest_first).converged
-    assert maximize(lambda p, y: -((y - p["mean"]) ** 2), newest_first.y, {"mean": 0.0}).converged
-    birthdays = np.random.default_rng(0).permutation(DAYS)
-    assert ols("y ~ lag(x)", FRAME.reset_index(drop=True).assign(born=birthdays)).converged
+@pytest.mark.parametrize(
+    "options", [{}, {"window": 50, "step": 30}, {"cov_type": "hac", "lags": 2}]
+)
+def test_a_column_dates_the_rows_of_a_frame_that_has_no_labels(options):
+    frame = FRAME.reset_index().assign(day=DAYS.strftime("%d/%m/%Y"))
+    expected = ols("y ~ lag(x)", frame, **options)
+    result = ols("y ~ lag(x)", pl.DataFrame(frame[::-1].to_dict("list")), **options)
+    np.testing.assert_allclose(result.stderr["coef"], expected.stderr["coef"])
+    if "window" not in options:
+        np.testing.assert_allclose(result.residuals[::-1], expected.residuals)
+
+    born = frame.drop(columns="day").assign(born=DAYS[SHUFFLED])
+    np.testing.assert_allclose(ols("y ~ lag(x)", born, **options).coef, expected.coef)
+
+
+def test_each_series_and_group_has_an_order_of_its_own():
+    expected = gjr([FRAME.y, FRAME.x[:100]])
+    listed = gjr([FRAME.y[::-1], FRAME.x[:100].sample(frac=1, random_state=0)])
+    np.testing.assert_allclose(listed.forecast(2), expected.forecast(2))
+    np.testing.assert_allclose(listed.volatility[0], expected.volatility[0, ::-1])
+    np.testing.assert_allclose(listed[0].volatility, listed.volatility[0])
+
+    long = pd.concat({"a": FRAME.y[::-1], "b": FRAME.x[:100]}, names=["firm"])
+    grouped = gjr(long, by="firm")
+    np.testing.assert_allclose(grouped.forecast(2), expected.forecast(2), rtol=1e-6)
+    np.testing.assert_allclose(grouped.volatility["a"], listed.volatility[0], rtol=1e-6)
+
+    rolling = fit(xr.DataArray(FRAME.y[::-1]), "normal", axis="day", window=50).params["loc"]
+    pd.testing.assert_series_equal(
+        rolling.to_series(), FRAME.y.rolling(50).mean()[49:], check_names=False, check_freq=False
+    )
+
+
+def test_rows_are_not_parted_from_an_outside_array():
+    newest_first = FRAME[::-1]
+    x = newest_first.x.to_numpy()
+    result = maximize(lambda p, y: -((y - p["slope"] * x) ** 2), newest_first.y, {"slope": 0.0})
+    assert result.params["slope"] == pytest.approx(x @ newest_first.y / (x @ x))
+    with pytest.raises(ValueError, match="reads an array from outside"):
+        maximize(lambda p, y: autoregression(p, y - x), newest_first.y, {"rho": 0.0})

@@ -24,7 +24,7 @@ from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
 from twint_jax.fitting.regression.remote_warnings import about_remote_rows
-from twint_jax.fitting.results import function_warnings
+from twint_jax.fitting.results import function_order, function_warnings
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.models.common.user_function import UserFunction
 from twint_jax.mle.models.curve.model import CurveModel
@@ -139,6 +139,7 @@ def curve_fit(
         remote=choice.checked_remote(remote, chosen, family),
     )
     task = probes.with_padding_checked(build_task(model, seen, options))
+    task = function_order.in_time_order(task, seen)
     solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
     warn(
         *sentences,

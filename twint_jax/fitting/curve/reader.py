@@ -159,7 +159,7 @@ def read_curves(
         if rows != seen.data.y.shape[-1]:
             raise ValueError(
                 f"y has {seen.data.y.shape[-1]} points but x has {rows}. Several predictors go in "
-                "the rows of x; if each column of y is a curve, pass axis=0."
+                f"the rows of x.{seen.about_other_axis(rows)}"
             )
         row_axis = predictors.design.ndim - 2
         design = aligned_rows("x", predictors.design, predictors.labels, seen.row_order, row_axis)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -14,11 +14,14 @@ from twint_jax.fitting.curve.reader import read_new_points
 from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap
+from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.tables import Table, Tabular
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import Scope
 from twint_jax.fitting.results import storage
+from twint_jax.fitting.results.function_order import may_be_tied_to_rows
 from twint_jax.fitting.results.labelling import RowValues
+from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.fitting.results.with_function import WithFunction
 from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.curve.model import CurveModel
@@ -97,6 +100,17 @@ class CurveResult(WithFunction, RegressionResult):
                 raise ValueError(f"f returns shape {shape} for {rows} points. {cure}")
         check_indices(model, predictors.design, self._task.dtype)
         return Table(predictors.design, predictors.shared_index)
+
+    def _new_rows(
+        self, designs: Mapping[str, np.ndarray], sigma: np.ndarray | None, table: Table
+    ) -> RowSet:
+        """A curve that mixes its points gets new ones oldest first, as it got the fit's."""
+        rows = super()._new_rows(designs, sigma, table)
+        if self._curve.rows is None or may_be_tied_to_rows(self._task, table.values.shape[-2]):
+            return rows
+        timeline = time_order.timeline_of(table.index, None, None)
+        is_clear = timeline.order is not None and not timeline.doubt
+        return rows._replace(order=np.atleast_2d(timeline.order)) if is_clear else rows
 
     def _task_with_line(self) -> Task:
         self._task_with_data()

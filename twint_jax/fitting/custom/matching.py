@@ -167,7 +167,9 @@ def _by_name(
                 asked[name] = columns.as_argument(name)
                 continue
             if isinstance(name, str):
-                raise KeyError(error.args[0] + spelling.suggestion(name, columns.names)) from error
+                raise KeyError(
+                    error.args[0] + spelling.about_columns(name, columns.names)
+                ) from error
         except Exception:  # it wants an array, or has a fault that the real reading will show
             pass
         return asked
@@ -194,8 +196,7 @@ def read_as_taken(
         columns = Columns("data", data)
         with_columns = given.with_columns_of(columns)
         if asked := _by_name(function, columns, with_columns, options, bounds):
-            series = read_named_series(asked, axis, with_columns)
-            return asked, series._replace(seen=series.seen._replace(frame=columns.frame))
+            return asked, read_named_series(asked, axis, with_columns, columns.frame)
         if given.column_names():
             data, given = columns.without(given.columns_taken_by(with_columns)), with_columns
     return data, read_named_series(data, axis, given)

@@ -18,7 +18,7 @@ from twint_jax.fitting.inputs import functions
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
-from twint_jax.fitting.results import function_warnings
+from twint_jax.fitting.results import function_order, function_warnings
 
 if TYPE_CHECKING:
     import optax
@@ -98,6 +98,7 @@ def maximize(
     model = model_of(log_density, as_taken, series, options, bounds)
     model = tracing.with_function("log_density", model, log_density, check_dtype(dtype))
     task = probes.with_padding_checked(build_task(model, series.seen, options))
+    task = function_order.in_time_order(task, series.seen)
     solution, sentences = function_warnings.solved(task, series.seen, warnings.CURES)
     warn(*sentences, warnings.faulty_row(task, solution), warnings.spoilt_by_gaps(task, solution))
     return MaximizeResult(task, solution)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs.frames import Frame
 from twint_jax.fitting.inputs.labels import aligned, aligned_rows
 from twint_jax.fitting.inputs.observations import Observations, observe, read_with_axis
 from twint_jax.fitting.inputs.row_wise import RowArguments
@@ -53,18 +54,30 @@ def _matrix(what: str, value: object, lead: Observations) -> np.ndarray:
 
 
 def _observed(
-    what: str, value: object, axis: int | str, given: RowArguments, others: list[Observations]
+    what: str,
+    value: object,
+    axis: int | str,
+    given: RowArguments,
+    others: list[Observations],
+    frame: Frame | None = None,
 ) -> Observations:
     is_vector = not isinstance(axis, str) and getattr(value, "ndim", None) == 1
     table, number = read_with_axis(what, value, -1 if is_vector else axis, ragged=axis == -1)
     if table.values.ndim == 0:
         raise ValueError(f"{what} is one number; give an array with a value for each observation.")
     given = given.with_labels_of(value, table.values.shape)
-    return observe(table, number, given, other_rows=[entry.row_order for entry in others])
+    return observe(
+        table, number, given, other_rows=[entry.row_order for entry in others], frame=frame
+    )
 
 
-def read_named_series(data: object, axis: int | str, given: RowArguments) -> NamedSeries:
-    """In a dict, the array that has the most series leads: results take their labels from it."""
+def read_named_series(
+    data: object, axis: int | str, given: RowArguments, frame: Frame | None = None
+) -> NamedSeries:
+    """In a dict, the array that has the most series leads: results take their labels from it.
+
+    `frame` is one that the dict was taken from.
+    """
     if not isinstance(data, Mapping):
         seen = _observed("data", data, axis, given, [])
         return NamedSeries(seen, (Entry(None, None, _is_whole(data)),))
@@ -86,7 +99,7 @@ def read_named_series(data: object, axis: int | str, given: RowArguments) -> Nam
     first = max((name for name in data if name not in matrices), key=precedence)
     others = [name for name in data if name != first]
     vectors = [each[name] for name in others if name not in matrices]
-    lead = _observed(what[first], data[first], axis, given, vectors)
+    lead = _observed(what[first], data[first], axis, given, vectors, frame)
     covariates = {}
     entries = [Entry(first, None, _is_whole(data[first]))]
     for k, name in enumerate(others, start=1):

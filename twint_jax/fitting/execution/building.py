@@ -147,6 +147,8 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
             settings = check_settings(model, options.optimizer, options.cov_type, dtype, _COV_TYPES)
     settings = with_weight_type(settings, model, _weight_type(options.weight_type, data.weights))
     lags = _check_dependence(settings.cov_type, options.lags, data, data.y.shape[len(batch)])
+    if settings.cov_type == "hac" and not model.holds_function:  # see `function_order`
+        seen = seen.along(seen.timeline(model.event_rank))
     task = Task(
         model=model.holding(fixed, series),
         settings=dataclasses.replace(settings, lags=lags),
@@ -156,6 +158,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
         dtype=dtype,
         devices=check_devices(options.devices),
         parts=seen.parts,
+        order=seen.order,
         estimator=options.estimator,
         remote=options.remote,
     )

@@ -61,6 +61,16 @@ class Probe(NamedTuple):
         columns = model.inputs(data).astype(task.dtype)
         return Probe(model, columns, model.target(data), parameters.astype(task.dtype))
 
+    def hiding_nothing(self) -> "Probe":
+        """One of the function alone. Gaps could hide an effect, as could a start of rho = 0."""
+        stand_ins = np.nan_to_num(np.fmax.reduce(self.columns, axis=0))
+        nudged = self.start + _NUDGE * (np.abs(self.start) + (self.start == 0))
+        return self._replace(
+            columns=np.where(np.isnan(self.columns), stand_ins, self.columns),
+            target=np.zeros(()),
+            start=np.where(nudged < np.transpose(self.model.bounds)[1], nudged, self.start),
+        )
+
     def at(self, parameters: np.ndarray) -> np.ndarray:
         """A curve's residuals, or a density's terms."""
         return call(self.model, parameters, self.columns) - self.target
@@ -142,31 +152,13 @@ def are_alike(first: np.ndarray, second: np.ndarray, dtype: np.dtype) -> bool:
     )
 
 
-def depends_on_order(task: Task, solution: Solution[np.ndarray]) -> bool:
-    """Whether the function would treat the first series' rows otherwise if they were reversed."""
-    if not task.count:
-        return False
-    probe = Probe.of(task, 0)._replace(target=np.zeros(()))
-    # A start such as rho = 0 may hide the dependence, and the estimate does not.
-    estimate = solution.values[0, : len(probe.start)]
-    parameters = np.where(np.isfinite(estimate), estimate, probe.start)
-    with own_settings(task.dtype):
-        forwards = probe.at(parameters)
-        backwards = probe._replace(columns=probe.columns[::-1]).at(parameters)[::-1]
-    return not are_alike(forwards, backwards, task.dtype)
-
-
 def _is_spoilt_by_padding(task: Task, position: int) -> bool:
     """Whether NaN after the last row of this series would change the values at its own rows."""
-    probe = Probe.of(task, position)._replace(target=np.zeros(()))
-    # Its own gaps could hide the effect, and so could a start such as rho = 0.
-    stand_ins = np.nan_to_num(np.fmax.reduce(probe.columns, axis=0))
-    columns = np.where(np.isnan(probe.columns), stand_ins, probe.columns)
-    nudged = probe.start + _NUDGE * (np.abs(probe.start) + (probe.start == 0))
-    parameters = np.where(nudged < np.transpose(probe.model.bounds)[1], nudged, probe.start)
+    probe = Probe.of(task, position).hiding_nothing()
+    columns, parameters = probe.columns, probe.start
     padded = np.pad(columns, ((0, task.length - len(columns)), (0, 0)), constant_values=np.nan)
     try:
-        alone = probe._replace(columns=columns).at(parameters)
+        alone = probe.at(parameters)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"The function takes a group of {task.length} rows, but fails on one of "

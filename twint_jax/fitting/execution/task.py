@@ -31,6 +31,16 @@ def row_mask(rows: np.ndarray, length: int) -> np.ndarray:
     return mask
 
 
+def in_given_order(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    """Values for rows that were taken in this `order`, laid out as the table has the rows."""
+    if order is None:
+        return values
+    places = np.argsort(order, axis=1)
+    if len(order) == 1:
+        return values[..., places[0]]
+    return np.take_along_axis(values, np.broadcast_to(places, values.shape), axis=-1)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task:
     """Each array of `series` starts with the batch's axes, of length 1 where it is shared.
@@ -46,6 +56,7 @@ class Task:
     dtype: np.dtype = FLOAT64
     devices: Devices | None = None
     parts: Parts | None = None
+    order: np.ndarray | None = None  # see `Observations.order`; it is `take` that follows it
     estimator: str = "ml"  # a key of `estimators.choice.ESTIMATORS`, for the layers above
     remote: str | None = None  # the user's option for that estimator's screen
 
@@ -79,6 +90,14 @@ class Task:
             places = np.flatnonzero(classes == own_class)
             at_once = max(1, rows_at_once // lengths[places].max())
             yield from np.split(places, range(at_once, len(places), at_once))
+
+    def places(self, positions: np.ndarray) -> np.ndarray:
+        """For each of these series, where in the table are the rows that `take` gives."""
+        if self.parts is not None:
+            return self.parts.select(positions % self.batch[-1]).rows()
+        if self.order is not None:
+            return self.order[positions % len(self.order)]
+        return np.broadcast_to(np.arange(self.length), (len(positions), self.length))
 
     def _take_parts(self, parts: Parts, positions: np.ndarray) -> Data[np.ndarray]:
         *outer, which = np.unravel_index(positions, self.batch)
@@ -131,10 +150,18 @@ class Task:
             whole = np.broadcast_to(array, self.batch + array.shape[rank:])
             return whole[np.unravel_index(positions, self.batch)]
 
-        if self.parts is None:
-            return jax.tree.map(of_series, self.series)
-        _, *vectors = self.series
-        return Series(self._take_parts(self.parts, positions), *jax.tree.map(of_series, vectors))
+        def oldest_first(array: np.ndarray) -> np.ndarray:
+            assert self.order is not None
+            rows = self.order if len(self.order) == 1 else self.places(positions)
+            return array[np.arange(len(array))[:, None], rows]
+
+        data, *vectors = self.series
+        if self.parts is not None:
+            data = self._take_parts(self.parts, positions)
+        else:
+            data = jax.tree.map(of_series, data)
+            data = data if self.order is None else jax.tree.map(oldest_first, data)
+        return Series(data, *jax.tree.map(of_series, vectors))
 
     def one_series(self, position: int) -> Series[np.ndarray]:
         """The series at this position, with no batch axis."""
@@ -148,6 +175,7 @@ class Task:
             batch=(len(positions),),
             labels=Labels(),
             parts=None,
+            order=None,
         )
 
     def without_errors(self) -> Self:

@@ -12,7 +12,6 @@ from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.garch import warnings
 from twint_jax.fitting.garch.result import GarchResult
-from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
@@ -56,8 +55,9 @@ def garch(
     """Fit a GARCH(1,1) model with a constant mean to one series of returns or many.
 
     Args:
-        returns: In any unit, oldest first, and laid out as the data of `fit`. NaN means missing:
-            that row is left out, and its neighbours are joined.
+        returns: In any unit, and laid out as the data of `fit`. They are taken in the order of
+            their dates, or if they have none, as oldest first. NaN means missing: that row is left
+            out, and its neighbours are joined.
         family: That of the innovations: "normal", "t", "twint" or "two_piece".
         asymmetric: Whether a fall moves the variance by `gamma[1]` more than a rise does: the GJR
             model.
@@ -90,13 +90,12 @@ def garch(
         raise ValueError(f'cov_type must be "sandwich" or "observed", not {cov_type!r}.')
     _, seen = read_series(family, returns, axis, RowArguments(by=by, window=window, step=step))
     options = Options(fixed=fixed, start=start, cov_type=cov_type, dtype=dtype, devices=devices)
-    task = build_task(model, seen, options)
+    task = build_task(model, seen.along(seen.timeline()), options)
     solution = estimator_of(task).fit(task)
     warn(
         failures(task, solution, Causes()),
         *warnings.about(task, solution),
         seen.complaint,
-        time_order.complaint(seen),
         transposition_hint(task, axis),
     )
     return GarchResult(task, solution)

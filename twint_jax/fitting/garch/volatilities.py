@@ -15,7 +15,7 @@ from jax import Array
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.programs import Kernel, Signature
 from twint_jax.fitting.execution.shapes import by_length, padded_length, rows_at_once
-from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.execution.task import Task, in_given_order
 from twint_jax.mle.models.garch.model import GarchModel
 from twint_jax.mle.models.garch.variances import Dynamics, variances_of_rows
 
@@ -82,4 +82,4 @@ def by_row(task: Task, dynamics: np.ndarray) -> np.ndarray:
             variances[column, rows] = path[: len(rows)]
 
     _with_paths(task, dynamics, keep)
-    return variances.reshape(shape)
+    return in_given_order(variances.reshape(shape), task.order)

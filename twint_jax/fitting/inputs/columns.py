@@ -13,7 +13,7 @@ from twint_jax.fitting.inputs.labels import level_named
 class Columns:
     """A frame's columns by their names as text, which is how a formula has them."""
 
-    def __init__(self, what: str, data: object):
+    def __init__(self, what: str, data: object, merges_spellings: bool = True):
         frame = as_frame(what, data)
         if frame is None:
             library = type(data).__module__.partition(".")[0]
@@ -24,6 +24,7 @@ class Columns:
                 f"not {kind}{cure}."
             )
         self.what = what
+        self._merges_spellings = merges_spellings
         self.frame: Frame = frame
         self.index = pd.RangeIndex(frame.length) if frame.index is None else frame.index
         self.places: dict[str, list[int]] = collections.defaultdict(list)
@@ -34,12 +35,12 @@ class Columns:
     def names(self) -> Collection[str]:
         return self.places.keys()
 
-    def read(self, names: Sequence[str]) -> dict[str, pd.Series]:
+    def _check_once(self, names: Sequence[str]) -> None:
         absent = [name for name in names if name not in self.names]
         if absent:
             raise ValueError(
                 f"{self.what} lacks the columns {absent}, which the formula uses."
-                + spelling.suggestion(absent[0], self.names)
+                + spelling.about_columns(absent[0], self.names)
             )
         for name in names:
             if len(self.places[name]) > 1:
@@ -47,7 +48,13 @@ class Columns:
                     f"{self.what} has {len(self.places[name])} columns called {name!r}; "
                     "rename or drop all but one."
                 )
-        return {name: self.frame.column_at(self.places[name][0]) for name in names}
+
+    def read(self, names: Sequence[str]) -> dict[str, pd.Series]:
+        self._check_once(names)
+        columns = {name: self.frame.column_at(self.places[name][0]) for name in names}
+        if not self._merges_spellings:
+            return columns
+        return {name: spelling.column_in_one_spelling(column) for name, column in columns.items()}
 
     def without(self, names: Collection[str]) -> Frame:
         """The frame, less the columns that other arguments have taken."""
@@ -61,5 +68,6 @@ class Columns:
         """
         if name not in self.names:
             return level_named(self.frame.index, name)
-        column = self.read([name])[name]
+        self._check_once([name])
+        column = self.frame.column_at(self.places[name][0])
         return pd.Index(column) if self.frame.index is None else column

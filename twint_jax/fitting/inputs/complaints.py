@@ -8,10 +8,10 @@ class FitWarning(UserWarning):
     """Something in a result needs attention.
 
     Some series have no estimate or lack a category, remote rows were set aside or disagree with the
-    rest, errors are withheld, the data look transposed, dates are out of order, labels are spelt in
-    two ways, a group is too short for a window, most rows of a multivariate fit are incomplete,
-    parameters cannot be told apart, returns look like prices, or float32 cannot hold a fit. Its one
-    argument is the message, which says what to do.
+    rest, errors are withheld, the data look transposed, labels differ only in case, a group is too
+    short for a window, most rows of a multivariate fit are incomplete, parameters cannot be told
+    apart, returns look like prices, or float32 cannot hold a fit. Its one argument is the message,
+    which says what to do.
 
     Examples:
         >>> import warnings

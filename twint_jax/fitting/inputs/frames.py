@@ -54,6 +54,15 @@ def from_polars(column: pl.Series) -> pd.Series:
     return series if zone is None else series.dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
+def with_plain_categories(column: pd.Series) -> pd.Series:
+    """An Arrow dictionary, which is how Parquet holds categories, as pandas' own categories."""
+    arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
+    if not is_instance(arrow_type, "pyarrow", "DictionaryType"):
+        return column
+    plain = sys.modules["pyarrow"].array(column.array).to_pandas()
+    return plain.set_axis(column.index).rename(column.name)
+
+
 def computed(data: Any) -> Any:
     """A dask frame or series as pandas', and a lazy Polars frame as an eager one."""
     if any(is_instance(data, "dask.dataframe", kind) for kind in ("DataFrame", "Series")):
@@ -66,7 +75,7 @@ def _from_pandas(frame: pd.DataFrame, labelled: bool) -> Frame:
         column = frame.iloc[:, position]
         if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
             return column.astype(column.dtype.newbyteorder("="))  # pandas cannot index the other
-        return column
+        return with_plain_categories(column)
 
     return Frame(frame.columns, len(frame), frame.index if labelled else None, column_at)
 

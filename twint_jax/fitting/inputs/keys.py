@@ -6,8 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from twint_jax.fitting.inputs import named_axes
-from twint_jax.fitting.inputs.frames import as_frame, computed, from_polars, is_instance
+from twint_jax.fitting.inputs import named_axes, spelling
+from twint_jax.fitting.inputs.frames import (
+    as_frame,
+    computed,
+    from_polars,
+    is_instance,
+    with_plain_categories,
+)
 from twint_jax.fitting.inputs.labels import AxisLabels, positions
 from twint_jax.fitting.inputs.tables import Table
 
@@ -97,6 +103,22 @@ def _of_one_key(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return _looked_up(column)
 
 
+def _in_one_spelling(keys: Keys) -> Keys:
+    """The keys, with the groups merged whose labels look the same."""
+    import pandas as pd
+
+    codes, labels = keys
+    levels = [labels.get_level_values(k).to_series() for k in range(labels.nlevels)]
+    if not any(map(spelling.respellings, levels)):
+        return keys
+    frame = pd.DataFrame(
+        {k: spelling.column_in_one_spelling(level).array for k, level in enumerate(levels)}
+    )
+    places, merged = _of_groupby(frame.groupby(list(frame), observed=True, dropna=False), None)
+    renumbered = np.append(places.values, -1)[codes.values]
+    return Keys(Table(renumbered, codes.index), merged.set_names(labels.names))
+
+
 def is_groupby(data: object) -> bool:
     kinds = ("SeriesGroupBy", "DataFrameGroupBy")
     return any(is_instance(data, "pandas.api.typing", kind) for kind in kinds)
@@ -107,7 +129,7 @@ def split_groupby(grouped: Any) -> tuple[pd.Series | pd.DataFrame, Keys]:
     values = grouped.shift(0)
     keys = _of_groupby(grouped, values.index)
     may_differ = keys.labels.nlevels > 1 and len(keys.labels) > 0 and not grouped.observed
-    return values, _in_order_of_labels(grouped, keys) if may_differ else keys
+    return values, _in_one_spelling(_in_order_of_labels(grouped, keys) if may_differ else keys)
 
 
 def _key_columns(what: str, keys: Any) -> tuple[list[pd.Series], AxisLabels]:
@@ -150,6 +172,7 @@ def read_keys(what: str, keys: object) -> Keys:
     import pandas as pd
 
     columns, index = _key_columns(what, keys)
+    columns = list(map(with_plain_categories, columns))
     if len(columns) == 1:
         numbers, labels = _of_one_key(columns[0])
         codes = Table(numbers, index)
@@ -163,4 +186,4 @@ def read_keys(what: str, keys: object) -> Keys:
             f"{what} is missing in {unlabelled.size} rows, such as row {first}; drop those rows, "
             "or give them a label of their own."
         )
-    return Keys(codes, labels.set_names([column.name for column in columns]))
+    return _in_one_spelling(Keys(codes, labels.set_names([column.name for column in columns])))

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from twint_jax.fitting.inputs import spelling
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -38,6 +40,10 @@ def _places(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
     if not given.is_unique or given.nlevels != wanted.nlevels:
         return None
     places = given.get_indexer(wanted)
+    if np.any(places < 0) and spelling.may_be_text(given):
+        by_look = {spelling.tidied(label): place for place, label in enumerate(given)}
+        absent = np.flatnonzero(places < 0)
+        places[absent] = [by_look.get(spelling.tidied(label), -1) for label in wanted[absent]]
     return places if np.all(places >= 0) else None
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self, SupportsIndex
 
 import numpy as np
 
-from twint_jax.fitting.inputs import named_axes, row_wise, spelling
+from twint_jax.fitting.inputs import named_axes, row_wise, spelling, time_order
 from twint_jax.fitting.inputs.frames import Frame
 from twint_jax.fitting.inputs.keys import read_keys
 from twint_jax.fitting.inputs.labels import (
@@ -18,11 +18,13 @@ from twint_jax.fitting.inputs.labels import (
     aligned_rows,
     as_index,
     leading_labels,
+    positions,
 )
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
 from twint_jax.fitting.inputs.parts import Parts, Split, into_groups, into_windows
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read
+from twint_jax.fitting.inputs.time_order import Timeline
 from twint_jax.mle.core.parameters import Parameter
 from twint_jax.mle.models.common.rows import Data, Measurement
 
@@ -59,7 +61,36 @@ class Observations(NamedTuple):
     row_order: RowLabels  # what any other input with a value for each row is matched to
     parts: Parts | None
     complaint: str  # for the call's warning
+    axis: int  # that the observations were on
     frame: Frame | None = None  # that the rows came from, whose other columns may date them
+    # Its rows oldest first, unless they are so or it has parts: a line for each series, or for all.
+    order: np.ndarray | None = None
+
+    def timeline(self, event_rank: int = 0) -> Timeline:
+        """Windows were cut in the order of time, and so leave nothing to do."""
+        if self.parts is not None and self.parts.are_windows:
+            return Timeline()
+        length = self.data.y.shape[-1 - event_rank]
+        return time_order.timeline_of_series(self.row_order, self.frame, self.parts, length)
+
+    def along(self, timeline: Timeline) -> Self:
+        """The same data, whose rows a fit is to take oldest first."""
+        if self.parts is None:
+            order = timeline.checked_order()
+            return self if order is None else self._replace(order=np.atleast_2d(order))
+        order = time_order.for_parts(timeline)
+        return self if order is None else self._replace(parts=self.parts._replace(order=order))
+
+    def about_other_axis(self, length: int) -> str:
+        """A sentence, with a space before it, if another axis of univariate data is so long."""
+        *others, _ = self.data.y.shape
+        if length not in others:
+            return ""
+        place = others.index(length)
+        axis = place + (place >= self.axis)
+        lying = {0: "column of y is a series", 1: "row of y is a series"}
+        meaning = lying[axis] if len(others) == 1 else f"series runs along axis {axis}"
+        return f" If each {meaning}, pass axis={axis}."
 
     def with_complaints(self, *sentences: str) -> Self:
         distinct = dict.fromkeys(filter(None, (self.complaint, *sentences)))
@@ -152,11 +183,18 @@ def _without_names(
 
 
 def _split(
-    given: RowArguments, codes: np.ndarray | None, keys: AxisLabels, count: int, index: AxisLabels
+    given: RowArguments,
+    groups: Split | None,
+    count: int,
+    index: AxisLabels,
+    row_order: RowLabels,
+    frame: Frame | None,
 ) -> Split | None:
-    groups = None if codes is None or keys is None else into_groups(codes.ravel(), keys)
+    """`index` has the labels that rows are shown with. The last two arguments may date them."""
     if given.window is not None:
-        return into_windows(groups, count, index, given.window, given.step)
+        timeline = time_order.timeline_of_series(row_order, frame, groups and groups.parts, count)
+        order = time_order.for_parts(timeline)
+        return into_windows(groups, order, count, index, given.window, given.step)
     if not (np.ndim(given.step) == 0 and given.step == 1):  # type: ignore[arg-type]
         raise ValueError("step is the distance between windows; give window= too.")
     return groups
@@ -188,7 +226,7 @@ def _with_parts(labels: Labels, split: Split, is_only_axis: bool, is_grouped: bo
         return labels
     if not is_grouped:
         name = labels.row_dim
-        last_rows = split.parts.starts + split.parts.lengths - 1
+        last_rows = split.parts.last_rows()
         at_last_rows = (other.taken(name, last_rows) for other in labels.other_coordinates)
         labels = dataclasses.replace(labels, other_coordinates=tuple(at_last_rows))
     else:
@@ -204,8 +242,12 @@ def observe(
     *,
     multivariate: bool = False,
     other_rows: Sequence[RowLabels] = (),
+    frame: Frame | None = None,
 ) -> Observations:
-    """`other_rows` are the row labels of any designs, which lead if the data have none."""
+    """`other_rows` are the row labels of any designs, which lead if the data have none.
+
+    `frame` is one that has the same rows.
+    """
     axis = _observation_axis(axis, table, multivariate)
     labels = _labels(table, axis, multivariate)
     shape = table.values.shape[:-1] if multivariate else table.values.shape
@@ -251,7 +293,16 @@ def observe(
 
     shown = index if shows_rows else None
     shown = table.shown_index() if shown is None and axis == 0 else shown
-    split = _split(given, arrays.get("by"), group_keys, shape[axis], shown)
+    if group_keys is not None and not shape[axis]:
+        raise ValueError(
+            "Too few rows: the data have none, and so no groups; see how they were read."
+        )
+    groups = None if group_keys is None else into_groups(arrays["by"].ravel(), group_keys)
+    if frame is not None and (
+        frame.length != shape[axis] or positions("data", frame.index, index) is not None
+    ):
+        frame = None  # its rows are others, or are in another order
+    split = _split(given, groups, shape[axis], shown, row_order, frame)
     hidden = None
     if table.hides_labels:
         hidden = _labels(dataclasses.replace(table, shows_dims=True), axis, multivariate)
@@ -260,5 +311,7 @@ def observe(
         hidden = hidden and _with_parts(hidden, split, len(shape) == 1, "by" in arrays)
         complaints.append(split.complaint)
     labels = dataclasses.replace(labels, hidden=hidden)
-    seen = Observations(data, labels, row_order, parts=split and split.parts, complaint="")
+    seen = Observations(
+        data, labels, row_order, split and split.parts, complaint="", axis=axis, frame=frame
+    )
     return seen.with_complaints(*complaints)

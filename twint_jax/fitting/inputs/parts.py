@@ -22,6 +22,10 @@ class Parts(NamedTuple):
     lengths: np.ndarray
     are_windows: bool  # and otherwise no row is in two parts
 
+    @staticmethod
+    def whole(row_count: int) -> Parts:
+        return Parts(None, np.zeros(1, np.intp), np.array([row_count]), are_windows=False)
+
     def select(self, which: np.ndarray) -> Parts:
         return self._replace(starts=self.starts[which], lengths=self.lengths[which])
 
@@ -33,18 +37,24 @@ class Parts(NamedTuple):
         places = self.starts[:, None] + offsets
         return places if self.order is None else self.order[places]
 
+    def last_rows(self) -> np.ndarray:
+        places = self.starts + self.lengths - 1
+        return places if self.order is None else self.order[places]
+
     def totals(self, values: np.ndarray) -> np.ndarray:
         """The sum over each part of whole numbers, whose last axis is the table's rows."""
         ordered = values if self.order is None else values[..., self.order]
         running = np.insert(np.cumsum(ordered, axis=-1), 0, 0, axis=-1)
         return running[..., self.starts + self.lengths] - running[..., self.starts]
 
+    def rows_end_to_end(self) -> np.ndarray:
+        places = np.repeat(self.starts, self.lengths) + _counting_within(self.lengths)
+        return places if self.order is None else self.order[places]
+
     def part_of_each_row(self, row_count: int) -> np.ndarray:
         """Each row's group, or -1 for a row that is in none."""
-        owners = np.repeat(np.arange(len(self.starts)), self.lengths)
         parts = np.full(row_count, -1)
-        places = self.starts[owners] + _counting_within(self.lengths)
-        parts[places if self.order is None else self.order[places]] = owners
+        parts[self.rows_end_to_end()] = np.repeat(np.arange(len(self.starts)), self.lengths)
         return parts
 
 
@@ -106,13 +116,21 @@ def _labels_in_groups(groups: pd.Index, last_rows: pd.Index | np.ndarray) -> pd.
 
 
 def into_windows(
-    groups: Split | None, row_count: int, index: AxisLabels, window: object, step: object
+    groups: Split | None,
+    order: np.ndarray | None,
+    row_count: int,
+    index: AxisLabels,
+    window: object,
+    step: object,
 ) -> Split:
-    """Whole windows from the first row on, of the table or of each group."""
+    """Whole windows from the oldest row on, of the table or of each group.
+
+    `order` is that of a `Timeline`.
+    """
     window = check_count("window", window, least=1)
     step = check_count("step", step, least=1)
-    whole = Parts(None, np.zeros(1, np.intp), np.array([row_count]), are_windows=False)
-    outer = whole if groups is None else groups.parts
+    outer = Parts.whole(row_count) if groups is None else groups.parts
+    outer = outer if order is None else outer._replace(order=order)
     longest = outer.lengths.max(initial=0)
     if window > longest:
         holder = "The data have" if groups is None else "The longest group has"
@@ -121,8 +139,7 @@ def into_windows(
     counts = np.maximum((outer.lengths - window) // min(step, longest) + 1, 0)
     starts = np.repeat(outer.starts, counts) + min(step, longest) * _counting_within(counts)
     parts = Parts(outer.order, starts, np.full(len(starts), window), are_windows=True)
-    last_places = starts + window - 1
-    last_rows = last_places if outer.order is None else outer.order[last_places]
+    last_rows = parts.last_rows()
     if groups is None or groups.labels is None:
         return Split(parts, None if index is None else index[last_rows])
 

@@ -80,7 +80,7 @@ class RowArguments(NamedTuple):
             if absent:
                 raise ValueError(
                     f"{title_of(argument)} names {absent[0]!r}, which is not a column of the data."
-                    + spelling.suggestion(absent[0], known)
+                    + spelling.about_columns(absent[0], known)
                 )
             replaced[argument] = columns if argument == "by" else columns[0]
         return self._replace(**replaced)

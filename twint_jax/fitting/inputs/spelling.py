@@ -1,10 +1,16 @@
-"""Names and labels that are nearly the same, and so were probably meant to be."""
+"""Names and labels that are nearly the same, and so were probably meant to be.
+
+Two that look alike on a screen are one label: they differ only in stray spaces, invisible marks or
+Unicode form. Two that differ in case, or in a space within a word, may really differ.
+"""
 
 from __future__ import annotations
 
+import collections
 import difflib
+import itertools
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -12,11 +18,67 @@ if TYPE_CHECKING:
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u2060\ufeff"))  # soft hyphen, and zero widths
 _PAIRS_SHOWN = 3
+_COLUMNS_SHOWN = 12
+_SEPARATORS = ";\t,| "
+
+
+def tidied(label: Hashable) -> Hashable:
+    """A label as it looks."""
+    if isinstance(label, tuple):
+        return tuple(map(tidied, label))
+    if not isinstance(label, str):
+        return label
+    return " ".join(unicodedata.normalize("NFC", label.translate(_INVISIBLE)).split())
 
 
 def _plain(text: str) -> str:
-    """A label without its case, spaces or Unicode form."""
+    """A label without its case or spaces, and with plain letters for signs such as a ligature."""
     return "".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).casefold().split())
+
+
+def may_be_text(labels: pd.Index | pd.Series) -> bool:
+    return labels.dtype.kind in "OU"
+
+
+def _texts(labels: pd.Index | pd.Series) -> list[str]:
+    try:
+        distinct = labels.unique() if may_be_text(labels) else ()
+    except TypeError:  # it holds lists or the like, and so no labels
+        return []
+    return [label for label in distinct if isinstance(label, str)]
+
+
+def respellings(labels: pd.Index | pd.Series) -> dict[str, Hashable]:
+    """The tidy form of each text that is also there in another. The rest keep their spelling."""
+    texts = _texts(labels)
+    tidy = list(map(tidied, texts))
+    spellings = collections.Counter(tidy)
+    return {text: form for text, form in zip(texts, tidy) if spellings[form] > 1 and text != form}
+
+
+def _respelt(column: pd.Series, changes: dict[str, Hashable]) -> pd.Series:
+    import pandas as pd
+
+    if not changes:
+        return column
+    respelt = column.astype(object).map(lambda label: changes.get(label, label))
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return respelt.astype(column.dtype)
+    levels = dict.fromkeys(changes.get(level, level) for level in column.cat.categories)
+    return respelt.astype(pd.CategoricalDtype(list(levels), column.cat.ordered))
+
+
+def column_in_one_spelling(column: pd.Series) -> pd.Series:
+    return _respelt(column, respellings(column))
+
+
+def column_spelt_as(column: pd.Series, known: pd.Series) -> pd.Series:
+    """The column, with each text in the spelling that `known` has for it."""
+    texts = _texts(column)
+    known_texts = set(_texts(known)) if texts else set()
+    by_look = {tidied(text): text for text in sorted(known_texts)}
+    others = (text for text in texts if text not in known_texts)
+    return _respelt(column, {t: by_look[tidied(t)] for t in others if tidied(t) in by_look})
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
@@ -26,14 +88,24 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_plain[close[0]]!r}?" if close else ""
 
 
-def _shown(one: str, other: str) -> str:
-    """Two labels as text, with escapes if the two would look the same without."""
-    look_alike = unicodedata.normalize("NFC", one) == unicodedata.normalize("NFC", other)
-    return f"{one!r} and {other!r}" + (f" (that is, {one!a} and {other!a})" if look_alike else "")
+def about_columns(name: object, columns: Iterable[object]) -> str:
+    """Sentences, with a space before them, for a name that is not among a table's columns."""
+    names = [str(column) for column in columns]
+    if not names:
+        return ""
+    shown = ", ".join(
+        [f"{n!r:.60}" for n in names[:_COLUMNS_SHOWN]] + ["..."] * (len(names) > _COLUMNS_SHOWN)
+    )
+    listing = f" The {'only column is' if len(names) == 1 else 'columns are'} {shown}."
+    for column, separator in itertools.product(names[:2], _SEPARATORS):
+        parts = [part.strip(' "') for part in column.split(separator)]
+        if len(names) <= 2 and len(parts) > 1 and str(name) in parts:
+            return f"{listing} Read the file again, as with read_csv(..., sep={separator!r})."
+    return listing + suggestion(name, names)
 
 
 def near_duplicates(what: str, labels: pd.Index) -> str:
-    """A sentence that names any text labels which differ only in case, spaces or Unicode form."""
+    """A sentence that names any text labels which differ only in case, or in spaces or signs."""
     pairs = []
     for level in range(labels.nlevels):
         if labels.get_level_values(level).dtype.kind != "O":
@@ -41,11 +113,11 @@ def near_duplicates(what: str, labels: pd.Index) -> str:
         first_spelling: dict[str, str] = {}
         for label in labels.unique(level):
             if isinstance(label, str) and first_spelling.setdefault(_plain(label), label) != label:
-                pairs.append(_shown(str(first_spelling[_plain(label)]), str(label)))
+                pairs.append(f"{str(first_spelling[_plain(label)])!r} and {str(label)!r}")
     if not pairs:
         return ""
     listed = "; ".join(pairs[:_PAIRS_SHOWN] + ["..."] * (len(pairs) > _PAIRS_SHOWN))
     return (
-        f"{what} has {listed}, which differ only in case, spaces or Unicode form, and were kept "
+        f"{what} has {listed}, which differ only in case, spaces or signs, and were kept "
         "apart; if they mean the same, spell them alike."
     )

@@ -1,139 +1,154 @@
-"""Whether rows run forwards in time, for whatever depends on their order.
+"""The order of rows in time, for whatever depends on it.
 
 GARCH, windows, HAC errors, lags in a formula and a function that reads neighbouring rows all take
-the rows as oldest first. Dates are looked for in the rows' labels, and then in a frame's columns.
+the rows oldest first. Dates are looked for in the rows' labels, and then in a frame's columns. Rows
+that have none are taken as they come.
 """
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.inputs.dates import ranks_in_time
 from twint_jax.fitting.inputs.frames import Frame
-from twint_jax.fitting.inputs.observations import Observations
+from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels
 from twint_jax.fitting.inputs.parts import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_KINDS_OF_DATE = ("datetime64", "datetime", "date", "period")  # as pandas infers them
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_WRITTEN_DATE = re.compile(
-    rf"\d+[-/.]\d+[-/.]\d+|\d{{4}}[-/Q]\d|\d[-/]\d{{4}}|\b{_MONTH}\W+\d|\d\W*{_MONTH}"
-    r"|^(18|19|20)\d\d[01]\d[0-3]\d$",
-    re.IGNORECASE,
-)
-_MOSTLY_READ = 0.9  # of the labels; the rest may be a header, a footer or a gap
+# A column may hold any dates, such as birthdays. It dates the rows if so few steps turn back.
+_MOST_TURNS_IN_A_COLUMN = 0.1
 
 
-class _Steps(NamedTuple):
-    """How many steps from a row to the next go each way in time, within the parts."""
+class Timeline(NamedTuple):
+    """What one reading of some dates makes of a table's rows."""
 
-    forward: int
-    back: int
+    ranks: np.ndarray | None = None  # each row's place in time, or -1
+    order: np.ndarray | None = None  # the rows, group by group and oldest first, unless they are so
+    turns: float = 0.0  # the share of the steps between rows that go against their group's others
+    doubt: str = ""  # why that order cannot be relied on
 
-
-def _parsed(texts: pd.Index) -> list[pd.Index]:
-    """Each way in which they can be read as dates, since 01/02 may have its day or month first."""
-    import pandas as pd
-
-    def readings(formats: Iterable[str | None]) -> list[pd.Index]:
-        each = [
-            pd.to_datetime(texts, format=form, dayfirst=dayfirst, errors="coerce", utc=True)
-            for form, dayfirst in zip(formats, (False, True))
-            if form is not None
-        ]
-        return [dates for dates in each if dates.notna().mean() >= _MOSTLY_READ]
-
-    typical = texts[len(texts) // 2]
-    with warnings.catch_warnings(action="ignore"):  # pandas' own, about the place of the day
-        guess = pd.tseries.api.guess_datetime_format
-        guessed = [guess(typical, dayfirst=dayfirst) for dayfirst in (False, True)]
-        return readings(guessed) or readings(["mixed"] * 2)  # which is many times slower
-
-
-def _ranks_in_time(labels: pd.Index) -> Iterator[np.ndarray]:
-    """Each row's place among the dates, or -1, for each reading of them. None, for other labels."""
-    import pandas as pd
-
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = pd.Index(np.asarray(labels))
-    known = labels.dropna()
-    if known.inferred_type in _KINDS_OF_DATE:
-        yield pd.factorize(labels, sort=True)[0]
-    elif known.inferred_type in ("string", "integer") and len(known):
-        if not _WRITTEN_DATE.search(str(known[len(known) // 2])):
-            return
-        codes, distinct = pd.factorize(labels)
-        for dates in _parsed(distinct.astype(str).str.strip()):
-            yield np.append(pd.factorize(dates, sort=True)[0], -1)[codes]
-
-
-def _steps(ranks: np.ndarray, parts: Parts | None) -> _Steps:
-    if parts is not None and parts.order is not None:
-        ranks = ranks[parts.order]
-    is_known = (ranks[1:] >= 0) & (ranks[:-1] >= 0)
-    directions = np.stack([ranks[1:] > ranks[:-1], ranks[1:] < ranks[:-1]]) & is_known
-    if parts is None:
-        return _Steps(*directions.sum(axis=1))
-    steps_of_parts = parts._replace(order=None, lengths=parts.lengths - 1)
-    return _Steps(*steps_of_parts.totals(directions).sum(axis=1))
-
-
-def _moves(candidates: Iterable[pd.Index], parts: Parts | None) -> list[_Steps]:
-    """The moves of each reading of each candidate that holds dates, unless it stands still."""
-    every = (_steps(ranks, parts) for labels in candidates for ranks in _ranks_in_time(labels))
-    return [steps for steps in every if any(steps)]
-
-
-def _levels(index: pd.Index | None) -> list[pd.Index]:
-    return [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
-
-
-def _column_that_is_newest_first(frame: Frame, parts: Parts | None) -> str:
-    """A column may hold any dates, such as birthdays, so only a plain reversal is suspect."""
-    import pandas as pd
-
-    columns = (pd.Index(frame.column_at(k), tupleize_cols=False) for k in range(len(frame.names)))
-    moves = [_moves([column], parts) for column in columns]
-    if any(not steps.back for readings in moves for steps in readings):
-        return ""
-    for name, readings in zip(frame.names, moves):
-        if any(not steps.forward for steps in readings):
-            return (
-                f"The dates in column {name!r} run backwards, but the rows were taken as oldest "
-                f"first; use sort_values({name!r})."
+    def checked_order(self) -> np.ndarray | None:
+        if self.doubt:
+            raise ValueError(
+                f"The order of the rows matters here, and it is not clear. {self.doubt}"
             )
-    return ""
+        return self.order
 
 
-def complaint(seen: Observations) -> str:
-    """A sentence, if the dates of the rows are not in order."""
-    indexes = seen.row_order if isinstance(seen.row_order, list) else [seen.row_order]
-    parts = None if isinstance(seen.row_order, list) else seen.parts
-    moves = [_moves(_levels(index), parts) for index in indexes]
-    if any(levels and all(steps.back for steps in levels) for levels in moves):
-        return (
-            "The dates are not in order, but the rows were taken as oldest first; sort them, as "
-            "with sort_index(), once any that are text have been through pandas.to_datetime. If "
-            "several series share the table, pass by=."
+def _timeline(ranks: np.ndarray, groups: Parts | None, is_of_index: bool) -> Timeline | None:
+    """None if time stands still within each group."""
+    import pandas as pd
+
+    places = np.arange(len(ranks))
+    rows = places if groups is None or groups.order is None else groups.order
+    edges = [] if groups is None else np.union1d(groups.starts, groups.starts + groups.lengths)
+    group = np.searchsorted(edges, places, side="right")
+    times = ranks[rows]
+    is_dated = times >= 0
+    if not is_dated.all():  # a row with no date stays beside its neighbour
+        times = pd.Series(times).where(is_dated).groupby(group).ffill().bfill().to_numpy()
+    steps = np.diff(times) * (np.diff(group) == 0)
+    forward, back = (np.bincount(group[1:], steps * way > 0, len(edges) + 1) for way in (1, -1))
+    if not back.any():
+        return Timeline(ranks) if forward.any() else None
+
+    # Rows of one date keep their order, or in a group that runs backwards, its reverse.
+    onwards = np.where((back > forward)[group], -places, places)
+    by_date = np.lexsort((onwards, times, group))
+    turns = np.minimum(forward, back).sum() / (forward + back).sum()
+    dated = by_date[is_dated[by_date]]
+    repeats = np.any((np.diff(times[dated]) == 0) & (np.diff(group[dated]) == 0))
+    if not (turns and repeats):
+        return Timeline(ranks, rows[by_date], turns)
+    if not is_of_index:  # several series, one after another, which must not be interleaved
+        return Timeline(ranks, rows[np.lexsort((onwards, group))], turns)
+    doubt = (
+        "The dates repeat and are not sorted. If several series share the table, pass by=; and "
+        "otherwise sort the rows, as with sort_index()."
+    )
+    return Timeline(ranks, rows[by_date], turns, doubt)
+
+
+def _of_labels(
+    what: str, labels: pd.Index, groups: Parts | None, is_of_index: bool
+) -> Timeline | None:
+    """Text such as 01/02/2024 has two readings. One that has the rows sorted is taken."""
+    every = (_timeline(ranks, groups, is_of_index) for ranks in ranks_in_time(labels))
+    most_turns = 1 if is_of_index else _MOST_TURNS_IN_A_COLUMN
+    readings = [line for line in every if line is not None and line.turns <= most_turns]
+    if not readings:
+        return None
+    first, *others = [line for line in readings if not line.turns] or readings
+    if all(np.array_equal(first.order, other.order) for other in others):  # type: ignore[arg-type]
+        return first
+    return first._replace(
+        doubt=f"The dates in {what}, such as {labels.dropna()[0]!r}, are ambiguous, since they do "
+        "not show whether the day, the month or the year comes first. Convert them, as with "
+        'pandas.to_datetime(..., format="%d/%m/%Y").'
+    )
+
+
+def _likeliest(candidates: list[Timeline | None]) -> Timeline | None:
+    """Dates by which the rows are in order already settle the matter."""
+    lines = [line for line in candidates if line is not None]
+    return min(lines, key=lambda line: line.order is not None or bool(line.doubt), default=None)
+
+
+def timeline_of(index: AxisLabels, frame: Frame | None, groups: Parts | None) -> Timeline:
+    """That of a table whose rows have these labels, and came from this frame."""
+    levels = [] if index is None else map(index.get_level_values, range(index.nlevels))
+    found = _likeliest([_of_labels("the index", level, groups, True) for level in levels])
+    if found is None and frame is not None:
+        import pandas as pd
+
+        columns = (
+            pd.Index(frame.column_at(k), tupleize_cols=False) for k in range(len(frame.names))
         )
-    if any(moves) or seen.frame is None:
-        return ""
-    return _column_that_is_newest_first(seen.frame, parts)
+        named = zip(frame.names, columns)
+        found = _likeliest([_of_labels(f"column {n!r}", c, groups, False) for n, c in named])
+    return found or Timeline()
 
 
-def complaint_if_it_matters(
-    seen: Observations, cov_type: object, depends_on_order: Callable[[], bool] | None = None
-) -> str:
-    """`depends_on_order` says whether a user's code does. It is asked last, since it runs that."""
-    if cov_type == "hac" or (seen.parts is not None and seen.parts.are_windows):
-        return complaint(seen)
-    if depends_on_order is None:
-        return ""
-    sentence = complaint(seen)
-    return sentence if sentence and depends_on_order() else ""
+def _of_one_series(index: AxisLabels, groups: Parts | None, length: int) -> Timeline:
+    """One that is shorter than the rest is judged as a whole, and its padding stays last."""
+    if index is None or len(index) == length:
+        return timeline_of(index, None, groups)
+    line = timeline_of(index, None, None)
+    if line.order is None:
+        return line
+    return line._replace(order=np.append(line.order, np.arange(len(index), length)))
+
+
+def timeline_of_series(
+    labels: RowLabels, frame: Frame | None, groups: Parts | None, length: int
+) -> Timeline:
+    """`timeline_of`, where each of a list of series may have its own dates and order."""
+    if not isinstance(labels, list):
+        return timeline_of(labels, frame, groups)
+    lines = [_of_one_series(index, groups, length) for index in labels]
+    doubt = max(line.doubt for line in lines)
+    if all(line.order is None for line in lines):
+        return Timeline(doubt=doubt)
+    as_they_come = np.arange(length) if groups is None or groups.order is None else groups.order
+    orders = np.stack([as_they_come if line.order is None else line.order for line in lines])
+    is_shared = np.all(orders == orders[0]) and all(
+        index is not None and len(index) == length for index in labels
+    )
+    return Timeline(
+        None, orders[0] if is_shared else orders, max(line.turns for line in lines), doubt
+    )
+
+
+def for_parts(timeline: Timeline) -> np.ndarray | None:
+    """The order for groups or windows, which all series share."""
+    order = timeline.checked_order()
+    if order is not None and order.ndim > 1:
+        raise ValueError(
+            "The series differ in the order of their dates, and must share groups or windows; sort "
+            "each, as with sort_index(), or put them in one frame."
+        )
+    return order

@@ -10,7 +10,6 @@ from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.inference.intervals import critical_value
-from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
@@ -99,6 +98,5 @@ def compare(
     fits = {task.model.family: FitResult(task, estimator_of(task).fit(task)) for task in tasks}
     tails = {family: heavier_tail(fit, level, method) for family, fit in fits.items()}
     complaints = [failures(fit._task, fit._solution, causes_of(fit._task)) for fit in fits.values()]
-    complaints += [seen.complaint, time_order.complaint_if_it_matters(seen, options.cov_type)]
-    warn(*complaints, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
+    warn(*complaints, seen.complaint, rows_lost(tasks[0]), transposition_hint(tasks[0], axis))
     return Comparison(fits, level, tails)

@@ -13,7 +13,6 @@ from twint_jax.fitting.estimators.base import Request
 from twint_jax.fitting.estimators.by_length import LONG_SERIES
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
-from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
@@ -136,8 +135,7 @@ def fit(
     task = build_task(model, seen, options)
     solution = estimator_of(task).fit(task)
     hint = transposition_hint(task, axis)
-    disorder = time_order.complaint_if_it_matters(seen, cov_type)
     withheld = estimator_of(task).complaint(task, solution)
     failed = failures(task, solution, causes_of(task))
-    warn(failed, withheld, seen.complaint, disorder, rows_lost(task), hint)
+    warn(failed, withheld, seen.complaint, rows_lost(task), hint)
     return FitResult(task, solution)

@@ -1,6 +1,10 @@
 """Faults of a design that every response shares. A fault of one series is only its status."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +14,9 @@ from twint_jax.fitting.regression.designs import ARGUMENT, COEFFICIENTS
 from twint_jax.fitting.results.causes import empty_columns, listed
 from twint_jax.fitting.results.warnings import WEIGHTS_ARE_COUNTS
 from twint_jax.mle.models.common.rows import incomplete_rows
+
+if TYPE_CHECKING:
+    from twint_jax.fitting.regression.formulas.designs import FormulaDesign
 
 _SINGULAR = 1e-14  # of the largest singular value: some 50 roundings
 _INVOLVED = 1e-6  # a column's part in a null vector, above which it is named
@@ -32,7 +39,9 @@ def _check_columns(what: str, design: np.ndarray, free: np.ndarray, names: AxisL
         )
 
 
-def _check_enough_rows(task: Task, weights: np.ndarray, free_count: int) -> None:
+def _check_enough_rows(
+    task: Task, weights: np.ndarray, free_count: int, formulas: Mapping[str, FormulaDesign]
+) -> None:
     """`weights` are those of the complete rows."""
     if weights.sum() > free_count:
         return
@@ -47,10 +56,11 @@ def _check_enough_rows(task: Task, weights: np.ndarray, free_count: int) -> None
     raise ValueError(
         f"Too few rows: {weights.sum():g} of {task.stored_rows} are complete{weighted}, for "
         f"{free_count} free parameters. Add rows, drop columns, or hold some with fixed=."
+        + "".join(formula.about_most_categories() for formula in formulas.values())
     )
 
 
-def check_shared_design(task: Task) -> None:
+def check_shared_design(task: Task, formulas: Mapping[str, FormulaDesign]) -> None:
     data = task.data
     if any(math.prod(design.shape[:-2]) != 1 for design in data.covariates.values()):
         return
@@ -70,7 +80,7 @@ def check_shared_design(task: Task) -> None:
             raise ValueError(f"Too few rows. {emptiness}")
     free = np.isnan(task.series.fixed).reshape(-1, layout.size).all(axis=0)
     if is_one_series or data.weights is None:
-        _check_enough_rows(task, weights[complete], task.model.fewest_rows(free) - 1)
+        _check_enough_rows(task, weights[complete], task.model.fewest_rows(free) - 1, formulas)
     for key, design in designs.items():
         parameter = layout[COEFFICIENTS[key]]
         if np.count_nonzero(complete) >= parameter.size:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,6 +16,8 @@ from twint_jax.fitting.inputs.tables import Table, read, read_frame
 if TYPE_CHECKING:
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign
 
+MOST_COLUMNS = 200  # in a regression's designs together
+
 # For each design, the argument of `regress` that gives it, and the parameter that multiplies it.
 ARGUMENT = {"design": "X", "dispersion": "dispersion"}
 COEFFICIENTS = {"design": "coef", "dispersion": "dispersion_coef"}
@@ -27,8 +28,6 @@ class RegressionInputs(NamedTuple):
 
     seen: Observations
     formulas: dict[str, FormulaDesign]
-    # Whether a formula reads earlier or later rows. It is asked only if the dates are not in order.
-    depends_on_order: Callable[[], bool] | None = None
 
 
 def read_design(what: str, design: object) -> Table:
@@ -87,8 +86,8 @@ def read_new_rows(what: str, new: object, names: AxisLabels, count: int) -> Tabl
 def check_length(what: str, rows: int, seen: Observations) -> None:
     if rows != seen.data.y.shape[-1]:
         raise ValueError(
-            f"y has {seen.data.y.shape[-1]} observations but {what} has {rows} rows. Give {what} "
-            "one row an observation; if each column of y is a response, pass axis=0."
+            f"y has {seen.data.y.shape[-1]} observations but {what} has {rows} rows; give {what} "
+            f"one row for each observation.{seen.about_other_axis(rows)}"
         )
 
 

@@ -14,7 +14,6 @@ from twint_jax.fitting.estimators import choice
 from twint_jax.fitting.estimators.base import Request
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
-from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
@@ -22,6 +21,7 @@ from twint_jax.fitting.inputs.values import gather_coefficients
 from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.causes import RegressionCauses
 from twint_jax.fitting.regression.design_checks import check_shared_design
+from twint_jax.fitting.regression.designs import MOST_COLUMNS
 from twint_jax.fitting.regression.reader import read_regression
 from twint_jax.fitting.regression.remote_warnings import about_remote_rows
 from twint_jax.fitting.regression.result import RegressionResult
@@ -38,7 +38,6 @@ from twint_jax.mle.models.regression.robust import RobustLinearModel
 if TYPE_CHECKING:
     import optax
 
-_MAX_COLUMNS = 200
 _MAX_MODAL_COLUMNS = 20  # the paper's form differentiates its density in each pair of coefficients
 
 
@@ -160,7 +159,7 @@ def regress(
         "optimizer": optimizer,
     }
     chosen = choice.chosen(estimator, Request(family, beyond_robust))
-    limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else _MAX_COLUMNS
+    limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else MOST_COLUMNS
     given = RowArguments(
         weights=weights,
         sigma=sigma,
@@ -171,7 +170,7 @@ def regress(
         window=window,
         step=step,
     ).with_truncation(truncation)
-    seen, formulas, depends_on_order = read_regression(
+    seen, formulas = read_regression(
         y,
         X,
         dispersion,
@@ -195,7 +194,7 @@ def regress(
         remote=choice.checked_remote(remote, chosen, family),
     )
     task = build_task(model, seen, options)
-    check_shared_design(task)
+    check_shared_design(task, formulas)
     task, solution, lacking = absent_levels.refitted(task, estimator_of(task).fit(task), formulas)
     factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
     warn(
@@ -204,6 +203,5 @@ def regress(
         *about_remote_rows(task, solution),
         lacking,
         seen.complaint,
-        time_order.complaint_if_it_matters(seen, cov_type, depends_on_order),
     )
     return RegressionResult(task, solution, formulas)

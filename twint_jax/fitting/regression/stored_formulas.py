@@ -46,8 +46,10 @@ def store(design: FormulaDesign) -> StoredFormula:
         "columns": {n: to_plain(c.reset_index(drop=True)) for n, c in training.columns.items()},
         "index": to_plain(training.index),
         "rows": training.rows,
-        "groups": training.grouping.codes,
-        "group_names": to_plain(list(training.grouping.names)),
+        "groups": training.arrangement.codes,
+        "group_names": to_plain(list(training.arrangement.names)),
+        "order": training.arrangement.order,
+        "learnt_from": training.arrangement.learnt_from,
         "constants": {name: value for name, value in plain.items() if name not in code},
         "import_paths": {name: _import_path(training.from_scope[name]) for name in code},
         # What the user's code gave, to tell whether code found later under its name is the same.
@@ -87,7 +89,8 @@ def _scope(stored: StoredFormula, callers: Scope) -> dict[str, object]:
 
 def restore(stored: StoredFormula, callers: Scope) -> FormulaDesign:
     """The design that `store` was given. `callers` has the names that are visible to the user."""
-    from twint_jax.fitting.regression.formulas.designs import Grouping, Training, relearn
+    from twint_jax.fitting.regression.formulas.arrangement import Arrangement
+    from twint_jax.fitting.regression.formulas.designs import Training, relearn
 
     training = Training(
         text=stored["text"],
@@ -96,8 +99,13 @@ def restore(stored: StoredFormula, callers: Scope) -> FormulaDesign:
         index=from_plain(stored["index"]),
         from_scope=_scope(stored, callers),
         rows=stored["rows"],
-        # Formats 1 and 2 have neither, and their designs were made on the whole table.
-        grouping=Grouping(stored.get("groups"), from_plain(stored.get("group_names", ()))),
+        # Earlier formats lack some of these, and made their designs without them.
+        arrangement=Arrangement(
+            codes=stored.get("groups"),
+            names=from_plain(stored.get("group_names", ())),
+            order=stored.get("order"),
+            learnt_from=stored.get("learnt_from"),
+        ),
     )
     design = relearn(training)
     then = stored["checksums"]

@@ -31,10 +31,7 @@ class FailedSeries(NamedTuple):
     @property
     def places(self) -> np.ndarray:
         """Where its rows are in the table."""
-        task = self.task
-        if task.parts is None:
-            return np.arange(task.length)
-        return task.parts.select(np.array([self.position % task.batch[-1]])).rows()[0]
+        return self.task.places(np.array([self.position]))[0]
 
     def row_name(self, row: int) -> object:
         place = self.places[row]

@@ -1,6 +1,5 @@
 """What a fit of a user's function says, beyond what any fit does."""
 
-import functools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.results.causes import Causes, FailedSeries
 from twint_jax.fitting.results.labelling import element_names, series_index
@@ -96,13 +94,10 @@ def solved(
 ) -> tuple[Solution[np.ndarray], list[str]]:
     """The solution, and the sentences of its warning. `cures` has one for each of some statuses."""
     solution, stalled = _without_stalled(task, estimator_of(task).fit(task))
-    mixes_rows = task.model.workload.exact_length is not None
-    asked = functools.partial(probes.depends_on_order, task, solution) if mixes_rows else None
     return solution, [
         failures(task, solution, _NoCauses()),
         stalled,
         seen.complaint,
-        time_order.complaint_if_it_matters(seen, task.settings.cov_type, asked),
         *(cure for status, cure in cures.items() if np.any(solution.status == status)),
         _empty_input(task, solution),
         _entangled(task, solution),

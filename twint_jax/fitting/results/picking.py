@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs import spelling
 from twint_jax.fitting.inputs.labels import AxisLabels
 
 
@@ -18,7 +19,10 @@ class Picked(NamedTuple):
 
 
 def _matches(names: AxisLabels, key: object) -> np.ndarray:
-    if names is None or not isinstance(key, Hashable) or key not in names:
+    if names is None or not isinstance(key, Hashable):
+        return np.empty(0, int)
+    key = key if key in names else spelling.tidied(key)
+    if key not in names:
         return np.empty(0, int)
     return np.atleast_1d(np.arange(len(names))[names.get_loc(key)])
 
@@ -43,10 +47,11 @@ def one_series(task: Task, position: int) -> Picked:
     positions = np.array([position])
     rows = task.labels.rows
     if task.parts is not None and rows is not None:
-        rows = rows[task.parts.select(positions % task.batch[-1]).rows()[0]]
+        rows = rows[task.places(positions)[0]]
     alone = dataclasses.replace(
         task,
-        series=task.one_series(position),
+        series=dataclasses.replace(task, order=None).one_series(position),
+        order=None if task.order is None else task.places(positions),
         batch=(),
         labels=dataclasses.replace(task.labels, series=None, rows=rows, parts=None, dims=None),
         parts=None,

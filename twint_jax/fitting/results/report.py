@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import itertools
 import statistics
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -141,8 +140,12 @@ def _spread_table(findings: Findings) -> list[str]:
         return []
     # Order statistics, since interpolating between infinite values gives NaN.
     shares = (0, 0.25, 0.5, 0.75, 1)
-    with warnings.catch_warnings(action="ignore"):  # of a category that every series lacks
-        quantiles = np.nanquantile(values, shares, axis=0, method="nearest")
+    is_ever_known = ~np.isnan(values).all(axis=0)  # unlike a category that every series lacks
+    quantiles = np.full((len(shares), values.shape[1]), np.nan)
+    if is_ever_known.any():
+        quantiles[:, is_ever_known] = np.nanquantile(
+            values[:, is_ever_known], shares, axis=0, method="nearest"
+        )
     rows = [[name, *column] for name, column in zip([*names, *measures], quantiles.T)]
     return grid(["", "min", "25%", "median", "75%", "max"], rows)
 

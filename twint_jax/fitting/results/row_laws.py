@@ -13,7 +13,7 @@ from twint_jax.fitting.execution import blocks, limits
 from twint_jax.fitting.execution.blocks import OfBlock
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.family_functions import evaluate_standard
-from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.execution.task import Task, in_given_order
 from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.labels import AxisLabels
@@ -35,9 +35,9 @@ class RowSet(NamedTuple):
     dims: tuple[Dim, ...] | None  # the rows' own included
     groups: np.ndarray | None = None  # each row's, where the groups take no axis of their own
     other_coordinates: tuple[Coordinate, ...] = ()
-    is_unknown: np.ndarray | None = (
-        None  # for each series and row: its category is not in that series
-    )
+    # For each series and row, whether its category is not in that series.
+    is_unknown: np.ndarray | None = None
+    order: np.ndarray | None = None  # in which a curve is to be given them; see `Task.order`
 
     def widened(self, factors: np.ndarray) -> RowSet:
         """The rows, with these factors on their scales."""
@@ -93,16 +93,15 @@ def fitted_rows(task: Task) -> tuple[RowSet, Data[np.ndarray]]:
         dims = dims and dims[:-1]
     dims = None if dims is None else (*dims, (row_dim, index))
     sigma = data.measurement.sigma
-    return RowSet(
-        data.covariates, sigma, index, series, dims, groups, labels.other_coordinates
-    ), data
+    rows = RowSet(data.covariates, sigma, index, series, dims, groups, labels.other_coordinates)
+    return rows._replace(order=task.order), data
 
 
 def by_fitted_row(task: Task, of_block: OfBlock) -> np.ndarray:
     """A value for each fitted row, laid out as `fitted_rows` has them."""
     parts = task.parts
     if parts is None or parts.are_windows:
-        return blocks.gathered(task, task.length, of_block)
+        return in_given_order(blocks.gathered(task, task.length, of_block), task.order)
     *columns, group_count = task.batch
     table = np.full((math.prod(columns), task.stored_rows), np.nan)
 
@@ -117,6 +116,14 @@ def by_fitted_row(task: Task, of_block: OfBlock) -> np.ndarray:
     return table.reshape(*columns, task.stored_rows)
 
 
+def _taken(design: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The rows at these places, which are a vector, or a line for each series."""
+    places = places[..., None]
+    rank = max(design.ndim, places.ndim)
+    design, places = (array[(None,) * (rank - array.ndim)] for array in (design, places))
+    return np.take_along_axis(design, places, axis=-2)
+
+
 def by_row(
     task: Task, rows: RowSet, of_design: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
@@ -126,6 +133,10 @@ def by_row(
             task, lambda block: of_design(block, task.take(block).data.covariates["design"])
         )
     design = rows.designs["design"]
+    if rows.order is not None:
+        places = rows.order[0] if len(rows.order) == 1 else rows.order
+        sorted_rows = rows._replace(designs={"design": _taken(design, places)}, order=None)
+        return in_given_order(by_row(task, sorted_rows, of_design), rows.order)
     length, width = design.shape[-2:]
     if design.size == length * width:
         shared = design.reshape(1, length, width)

@@ -71,6 +71,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "is_sampled": task.settings.is_sampled,
         "data": task.data._asdict() | {"measurement": task.data.measurement._asdict()},
         "parts": task.parts and task.parts._asdict(),
+        "order": task.order,
         "fixed": task.series.fixed,
         "start": task.series.start,
         "batch": task.batch,
@@ -122,6 +123,7 @@ def _from_format_3(state: State) -> State:
         "estimator": "robust" if is_robust else "ml",
         "remote": None,
         "is_sampled": False,
+        "order": None,
         "solution": solution | {"details": {"set_aside": set_aside} if is_robust else {}},
     }
 
@@ -150,6 +152,7 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         labels=_labels(state["labels"]),
         dtype=np.dtype(state["dtype"]),
         parts=state["parts"] and Parts(**state["parts"]),
+        order=state["order"],
         estimator=state["estimator"],
         remote=state["remote"],
     )

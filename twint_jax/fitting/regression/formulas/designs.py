@@ -1,19 +1,19 @@
 """A formula's responses and design for a frame, and the same design for new rows."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
+from twint_jax.fitting.inputs import spelling
 from twint_jax.fitting.inputs.columns import Columns
-from twint_jax.fitting.inputs.keys import read_keys
-from twint_jax.fitting.inputs.spelling import near_duplicates
 from twint_jax.fitting.inputs.tables import Table
 from twint_jax.fitting.regression.formulas import row_masks
+from twint_jax.fitting.regression.formulas.arrangement import Arrangement
 from twint_jax.fitting.regression.formulas.factors import is_categorical
 from twint_jax.fitting.regression.formulas.parsing import parse
 from twint_jax.fitting.regression.formulas.sides import Evaluated, Side
@@ -31,26 +31,34 @@ def _refuse_columns_from_scope(side: Side, length: int) -> None:
             )
 
 
-class Grouping(NamedTuple):
-    """The groups of a fit, which a formula's code sees one at a time."""
+# It is given a side, the data and their groups, and adds the order that the side needs.
+Arranger: TypeAlias = Callable[[Side, Columns, Arrangement], Arrangement]
 
-    codes: np.ndarray | None = None  # of each row of the frame; None if there are no groups
-    names: Sequence[Hashable] = ()  # of the keys
 
-    def of_new_rows(self, data: Columns) -> np.ndarray | None:
-        """New rows are in groups if they have the keys, and are otherwise one series."""
-        if self.codes is None:
-            return None
-        keys = [None if name is None else data.as_argument(str(name)) for name in self.names]
-        if not data.frame.length or any(key is None for key in keys):
-            return np.zeros(data.frame.length, int)
-        return read_keys("by", keys).codes.values
+def _undefined_rows(
+    side: Side, columns: dict[str, pd.Series], evaluated: Evaluated, index: pd.Index
+) -> list[str]:
+    """A sentence for each factor that has no value where its columns do, as log(-1) has none."""
+    sentences = []
+    for label, factor in side.factors.items():
+        if not factor.is_arithmetic:
+            continue
+        is_undefined = row_masks.missing(evaluated.values[label])
+        for name in factor.expression.columns.values():
+            is_undefined &= columns[name].notna().to_numpy()
+        if is_undefined.any():
+            sentences.append(
+                f"{factor.title} is undefined in row {index[np.argmax(is_undefined)]} "
+                f"({is_undefined.sum():,} such in all), as the log of a negative number is. Those "
+                "rows were left out; drop them from the data, or use another transform."
+            )
+    return sentences
 
 
 def read_responses(
-    text: str, data: Columns, scope: Scope, grouping: Grouping
-) -> tuple[Table, Side]:
-    """The left side, in which each response keeps its own gaps."""
+    text: str, data: Columns, scope: Scope, groups: Arrangement, arrange: Arranger
+) -> tuple[Table, Side, list[str]]:
+    """The left side, in which each response keeps its own gaps; and any complaints about it."""
     parsed = parse(text)
     if not parsed.responses:
         raise ValueError(f'The formula {text!r} has no response; write it as "y ~ x".')
@@ -59,16 +67,20 @@ def read_responses(
         if factor.expression.declares_categories:
             raise TypeError(f"{factor.title} is categories, and a response must be numbers.")
         factor.categorical = False
-    evaluated = side.evaluate(data.read(side.column_names), data.index, grouping.codes)
-    every_row = np.ones(evaluated.length, bool)
-    if not every_row.size:
+    if not data.frame.length:
         raise ValueError("Too few rows: the data have none.")
+    columns = data.read(side.column_names)
+    evaluated = arrange(side, data, groups).evaluated(side, columns, data.index)
+    every_row = np.ones(evaluated.length, bool)
     side.learn(evaluated, every_row, max_columns=math.inf)
     values = side.matrix(evaluated, every_row)
     names = pd.Index(side.spec.column_names)
-    if len(names) == 1:
-        return Table(values[:, 0], data.frame.index), side
-    return Table(values, data.frame.index, names), side
+    table = (
+        Table(values[:, 0], data.frame.index)
+        if len(names) == 1
+        else Table(values, data.frame.index, names)
+    )
+    return table, side, _undefined_rows(side, columns, evaluated, data.index)
 
 
 @dataclass(frozen=True)
@@ -81,7 +93,7 @@ class Training:
     index: pd.Index
     from_scope: dict[str, object]
     rows: np.ndarray  # the mask of those that counted in the fit
-    grouping: Grouping
+    arrangement: Arrangement
 
 
 class Term(NamedTuple):
@@ -94,7 +106,13 @@ class Predictors:
     """The right side of a formula, evaluated on the data, before the rows of the fit are known."""
 
     def __init__(
-        self, text: str, data: Columns, dot_columns: Sequence[str], scope: Scope, grouping: Grouping
+        self,
+        text: str,
+        data: Columns,
+        dot_columns: Sequence[str],
+        scope: Scope,
+        groups: Arrangement,
+        arrange: Arranger,
     ):
         parsed = parse(text, dot_columns)
         self.text = text
@@ -103,8 +121,12 @@ class Predictors:
         _refuse_columns_from_scope(self.side, len(data.index))
         self.index = data.index
         self.columns = data.read(self.side.column_names)
-        self.grouping = grouping
-        self.evaluated = self.side.evaluate(self.columns, data.index, grouping.codes)
+        self.arrangement = arrange(self.side, data, groups)
+        self.evaluated = self.arrangement.evaluated(self.side, self.columns, data.index)
+
+    @property
+    def complaints(self) -> list[str]:
+        return _undefined_rows(self.side, self.columns, self.evaluated, self.index)
 
 
 class FormulaDesign:
@@ -121,7 +143,7 @@ class FormulaDesign:
             index=predictors.index,
             from_scope=self._side.from_scope,
             rows=rows,
-            grouping=predictors.grouping,
+            arrangement=predictors.arrangement,
         )
 
     @property
@@ -129,9 +151,14 @@ class FormulaDesign:
         """A sentence for each factor whose categories are spelt in two ways."""
         levels = self._side.levels.items()
         return [
-            near_duplicates(self._side.factors[label].title, categories)
+            spelling.near_duplicates(self._side.factors[label].title, categories)
             for label, categories in levels
         ]
+
+    def about_most_categories(self) -> str:
+        return self._side.about_widest(
+            {label: len(each) for label, each in self._side.levels.items()}
+        )
 
     @property
     def terms_of_categories(self) -> list[list[int]]:
@@ -164,7 +191,7 @@ class FormulaDesign:
 
     def _at_training_rows(self) -> Evaluated:
         training = self.training
-        return self._side.evaluate(training.columns, training.index, training.grouping.codes)
+        return training.arrangement.evaluated(self._side, training.columns, training.index)
 
     def factors(self) -> dict[str, pd.Series]:
         """Each factor in each row of the frame: its category, or else 0 if it has a value."""
@@ -188,10 +215,11 @@ class FormulaDesign:
         return np.stack([np.abs(matrix).sum(axis=0), np.linspace(0, 1, len(matrix)) @ matrix])
 
     def _like_training(self, name: str, column: pd.Series) -> pd.Series:
-        """A column is categories, or not, as it was in the fit."""
+        """A column is categories, or not, as it was in the fit, and is spelt as it was there."""
         dtype = self.training.columns[name].dtype
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object).infer_objects()
+        column = spelling.column_spelt_as(column, self.training.columns[name])
         if not isinstance(dtype, pd.CategoricalDtype):
             return column
         unknown = column[column.notna() & ~column.isin(dtype.categories)]
@@ -204,12 +232,11 @@ class FormulaDesign:
 
     def at_new_rows(self, what: str, new: object) -> Table:
         """The design for other data, with NaN in its incomplete rows."""
-        data = Columns(what, new)
+        data = Columns(what, new, merges_spellings=False)
         given = data.read(self._side.column_names)
         columns = {name: self._like_training(name, column) for name, column in given.items()}
-        evaluated = self._side.evaluate(
-            columns, data.index, self.training.grouping.of_new_rows(data)
-        )
+        arrangement = self.training.arrangement.of_new_rows(self._side, data)
+        evaluated = arrangement.evaluated(self._side, columns, data.index)
         return Table(
             self._side.matrix(evaluated, evaluated.complete()), data.frame.index, self.names
         )
@@ -218,9 +245,15 @@ class FormulaDesign:
 def relearn(training: Training) -> FormulaDesign:
     """The design that was learnt from `training`."""
     columns = {name: column.array for name, column in training.columns.items()}
-    data = Columns("data", pd.DataFrame(columns, index=training.index))
+    # An earlier release may have fitted two spellings of a label as two categories.
+    data = Columns("data", pd.DataFrame(columns, index=training.index), merges_spellings=False)
     predictors = Predictors(
-        training.text, data, training.dot_columns, training.from_scope, training.grouping
+        training.text,
+        data,
+        training.dot_columns,
+        training.from_scope,
+        training.arrangement,
+        arrange=lambda side, data, as_it_was: as_it_was,
     )
     rows = training.rows & predictors.evaluated.complete()
     return FormulaDesign(predictors, rows, max_columns=math.inf)

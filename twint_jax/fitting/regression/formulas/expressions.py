@@ -9,7 +9,8 @@ import ast
 import builtins
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping
+import numbers
+from collections.abc import Callable, Collection, Mapping, Sized
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
@@ -18,8 +19,16 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from twint_jax.fitting.regression.designs import MOST_COLUMNS
 from twint_jax.fitting.regression.formulas import row_masks
 from twint_jax.fitting.regression.scopes import Scope
+
+_BASES = [TRANSFORMS[name] for name in ("poly", "bs", "cc", "cr", "hashed")]
+_SIZES = ("degree", "df", "knots", "levels")  # their arguments that set a number of columns
+
+
+class TooWide(ValueError):
+    """Its text goes after the name of a factor."""
 
 
 def without_accidents(scope: Scope) -> Scope:
@@ -52,6 +61,22 @@ def _skipping_missing(transform: Callable[..., object]) -> Callable[..., object]
         return row_masks.spread(transform(row_masks.take(data, present), *args, **kwargs), present)
 
     return skipping
+
+
+def _within_limit(transform: Callable[..., object]) -> Callable[..., object]:
+    """A basis of polynomials, splines or hashes that refuses a vast size before it is built."""
+
+    @functools.wraps(transform)
+    def checked(*args: object, **kwargs: object) -> object:
+        for size in (*args[1:3], *map(kwargs.get, _SIZES)):
+            count = len(size) if isinstance(size, Sized) else size
+            if isinstance(count, numbers.Real) and float(count) > MOST_COLUMNS:
+                raise TooWide(
+                    f"has {count:,} columns, and the limit is {MOST_COLUMNS}; ask for fewer."
+                )
+        return transform(*args, **kwargs)
+
+    return checked
 
 
 class Expression(NamedTuple):
@@ -106,6 +131,8 @@ class _Binder(ast.NodeTransformer):
                 value = source[name]
                 if source is self.scope:
                     self.from_scope[name] = value
+                if any(value is basis for basis in _BASES):
+                    value = _within_limit(value)
                 if is_stateful(value):
                     value = _skipping_missing(value)
                 symbol = self._new_symbol()

@@ -19,7 +19,7 @@ from twint_jax.fitting.inputs.reals import (
     worst_text,
 )
 from twint_jax.fitting.regression.formulas import groups
-from twint_jax.fitting.regression.formulas.expressions import Expression
+from twint_jax.fitting.regression.formulas.expressions import Expression, TooWide
 from twint_jax.fitting.regression.formulas.row_masks import unwrapped
 
 _SAMPLE = 1000  # values read to tell whether a column of text was meant as numbers
@@ -71,6 +71,13 @@ class Factor:
             return f"Column {names[0]!r}"
         return f"{self.label!r}, from the columns {names},"
 
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether it is computed from its own row, by code that does not ask for a gap."""
+        code = self.expression.code
+        is_column = code in self.expression.columns
+        return not (is_column or "nan" in self.label or groups.may_read_other_rows(self.expression))
+
     def _check_text_inputs(self, columns: Mapping[str, pd.Series]) -> None:
         if not self.expression.declares_categories:
             for name in self.expression.columns.values():
@@ -89,6 +96,8 @@ class Factor:
                 if codes is None:
                     return self.expression.evaluate(given, self.transform_state)
                 return groups.evaluate(self.expression, given, self.transform_state, codes)
+            except TooWide as error:
+                raise ValueError(f"{self.title} {error}") from None
             except Exception as error:  # the user's own code may raise anything
                 errors.append(error)
         self._check_text_inputs(columns)

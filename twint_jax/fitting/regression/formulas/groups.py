@@ -38,7 +38,8 @@ def _called(node: ast.AST, objects: Mapping[str, object]) -> object:
 
 def _learns(node: ast.AST, objects: Mapping[str, object]) -> bool:
     function = _called(node, objects)
-    is_learner = is_stateful(function) or any(function is known for known in _OF_CATEGORIES)
+    original = getattr(function, "__wrapped__", function)  # under a check of its size
+    is_learner = is_stateful(function) or any(original is known for known in _OF_CATEGORIES)
     return is_learner and isinstance(node, ast.Call) and bool(node.args)
 
 
@@ -60,6 +61,10 @@ def _is_row_by_row(node: ast.AST, objects: Mapping[str, object]) -> bool:
 
 def may_read_other_rows(expression: Expression) -> bool:
     return not _is_row_by_row(ast.parse(expression.code, mode="eval").body, expression.objects)
+
+
+def learns_from_the_data(expression: Expression) -> bool:
+    return any(map(is_stateful, expression.objects.values()))
 
 
 def _in_own_order(part: object, index: pd.Index) -> row_masks.Rows:

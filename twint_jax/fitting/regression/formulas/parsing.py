@@ -1,6 +1,7 @@
 """From a formula's text to its terms. A column's name is never put into text that is parsed."""
 
 import math
+import re
 from collections.abc import Iterable, MutableMapping, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,12 @@ from formulaic.parser.types import ASTNode, Token
 
 # formulaic multiplies terms out one product at a time, and takes some seconds over this many.
 _MAX_PRODUCTS = 10**6
+
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
+_ABOUT_BARS = (
+    "There are no random effects, so remove the |. For an effect of each group, write C(group); "
+    "for a fit to each, pass by=; and for a logical or, write I(a | b)."
+)
 
 
 class ParsedFormula(NamedTuple):
@@ -71,6 +78,12 @@ def _most_terms(node: ASTNode | Token | None, dot_count: int) -> float:
     return math.prod(counts) if symbol == ":" else sum(counts)
 
 
+def _explained(text: str, error: Exception) -> str:
+    """formulaic's message, which marks the place with a terminal's colours as well as brackets."""
+    plain = _COLOUR_CODE.sub("", str(error))
+    return f"{plain}\n{_ABOUT_BARS}" if "|" in text else plain
+
+
 def parse(text: str, dot_columns: Sequence[str] = ()) -> ParsedFormula:
     """The formula `text`, in which `.` stands for `dot_columns`."""
     parser = _Parser(dot_columns)
@@ -82,10 +95,12 @@ def parse(text: str, dot_columns: Sequence[str] = ()) -> ParsedFormula:
             )
         formula = formulaic.Formula(text, _parser=parser)
     except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula {text!r} cannot be read: {error}") from None
+        raise ValueError(
+            f"The formula {text!r} cannot be read: {_explained(text, error)}"
+        ) from None
     responses = getattr(formula, "lhs", None)
     predictors = getattr(formula, "rhs", formula)
     sides = [predictors] if responses is None else [responses, predictors]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise ValueError(f"The formula {text!r} has several parts; remove the |.")
+        raise ValueError(f"The formula {text!r} has several parts. {_ABOUT_BARS}")
     return ParsedFormula(responses, predictors, parser.column_of, parser.has_dot)

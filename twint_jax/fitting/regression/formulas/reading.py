@@ -1,6 +1,8 @@
 """The inputs of a regression whose design is a formula, or whose arguments name columns."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple, SupportsIndex
 
 import numpy as np
@@ -20,9 +22,14 @@ from twint_jax.fitting.regression.designs import (
     row_labels,
 )
 from twint_jax.fitting.regression.formulas import expressions, parsing, row_masks
+from twint_jax.fitting.regression.formulas.arrangement import (
+    Arrangement,
+    for_windows,
+    in_time_order,
+)
 from twint_jax.fitting.regression.formulas.designs import (
+    Arranger,
     FormulaDesign,
-    Grouping,
     Predictors,
     read_responses,
 )
@@ -34,36 +41,43 @@ class _Responses(NamedTuple):
     table: Table
     axis: SupportsIndex
     names: list[str]  # of the columns that they come from
-    grouping: Grouping
+    groups: Arrangement
     side: Side | None = None  # if they are the left side of a formula
+    complaints: Sequence[str] = ()
 
 
-def _grouping(by: object, rows_of_y: RowLabels, columns: Columns) -> Grouping:
+def _groups(by: object, rows_of_y: RowLabels, columns: Columns) -> Arrangement:
     """The groups in the frame's order of rows. Keys with no labels are in that of the responses."""
     if not isinstance(by, Keys):
-        return Grouping()
+        return Arrangement()
     labels = leading_labels(by.codes.index, None if isinstance(rows_of_y, list) else rows_of_y)
     codes = aligned_rows("by", by.codes.values, labels, columns.frame.index, axis=0)
     if len(codes) != columns.frame.length:
         raise ValueError(
             f"by has shape {codes.shape}; give one for each of the {columns.frame.length} rows."
         )
-    return Grouping(codes, list(by.labels.names))
+    return Arrangement(codes, list(by.labels.names))
+
+
+def _arranger(given: RowArguments) -> Arranger:
+    if given.window is None:
+        return in_time_order
+    return functools.partial(for_windows, window=given.window, step=given.step)
 
 
 def _responses(
     y: object, axis: int | str, columns: Columns, given: RowArguments, scope: Scope
 ) -> _Responses:
     if isinstance(y, str):
-        grouping = _grouping(given.by, None, columns)
-        table, side = read_responses(y, columns, scope, grouping)
+        groups = _groups(given.by, None, columns)
+        table, side, complaints = read_responses(y, columns, scope, groups, _arranger(given))
         if table.index is None and given.window is not None:
             table = dataclasses.replace(table, index=columns.index)
-        return _Responses(table, -1, side.column_names, grouping, side)
+        return _Responses(table, -1, side.column_names, groups, side, complaints)
     table, number = read_with_axis("y", y, axis)
-    grouping = _grouping(given.by, observe(table, number, RowArguments()).row_order, columns)
+    groups = _groups(given.by, observe(table, number, RowArguments()).row_order, columns)
     names = [getattr(y, "name", None)] if table.columns is None else table.columns
-    return _Responses(table, number, [str(name) for name in names], grouping)
+    return _Responses(table, number, [str(name) for name in names], groups)
 
 
 def _in_any_series(mask: np.ndarray) -> np.ndarray:
@@ -97,19 +111,6 @@ def _no_complete_row(seen: Observations, y_name: str, predictors: list[Predictor
     return ValueError(f"Too few rows: none{weighted} is complete in what the formula uses.")
 
 
-def _look_ahead(seen: Observations, sides: list[Side], columns: Columns, grouping: Grouping) -> str:
-    """A sentence, if a window's fit would depend on the rows that come after it."""
-    if seen.parts is None or not seen.parts.are_windows:
-        return ""
-    labels = [label for side in sides for label in side.looking_ahead(columns, grouping.codes)]
-    if not labels:
-        return ""
-    return (
-        f"{labels[0]!r} is evaluated before the windows are cut, so each window sees later rows "
-        "through it; make a column that uses earlier rows alone, as rolling() and expanding() do."
-    )
-
-
 def read_with_data(
     y: object,
     texts: dict[str, str],
@@ -135,7 +136,7 @@ def read_with_data(
     other_rows: dict[str, RowLabels] = {key: columns.frame.index for key in texts}
     other_rows |= {key: row_labels(table) for key, table in tables.items()}
     in_order = [other_rows[key] for key in ARGUMENT if key in other_rows]
-    seen = observe(responses.table, responses.axis, given, other_rows=in_order)
+    seen = observe(responses.table, responses.axis, given, other_rows=in_order, frame=columns.frame)
     if not texts:
         return assemble(seen, tables, {})
 
@@ -144,9 +145,9 @@ def read_with_data(
     if columns.frame.index is not None:
         places = positions("data", columns.frame.index, seen.row_order)
     dot_columns = [name for name in columns.names if name not in measuring + responses.names]
-    grouping = responses.grouping
     predictors = {
-        k: Predictors(text, columns, dot_columns, scope, grouping) for k, text in texts.items()
+        key: Predictors(text, columns, dot_columns, scope, responses.groups, _arranger(given))
+        for key, text in texts.items()
     }
     complete = np.all([side.evaluated.complete() for side in predictors.values()], axis=0)
     if responses.side is not None:
@@ -165,15 +166,7 @@ def read_with_data(
         values = formula.at_fitted_rows(predictors[key], complete)
         tables = tables | {key: Table(values, columns.frame.index, formula.names)}
 
-    sides = [responses.side, *(right.side for right in predictors.values())]
-    mixing = [side for side in sides if side is not None and side.mixing_rows]
-    seen = seen._replace(frame=columns.frame if places is None else None).with_complaints(
-        *(sentence for formula in formulas.values() for sentence in formula.complaints),
-        _look_ahead(seen, mixing, columns, grouping),
-    )
-
-    def depends_on_order() -> bool:
-        return any(side.depends_on_order(columns, grouping.codes) for side in mixing)
-
-    inputs = assemble(seen, tables, formulas)
-    return inputs._replace(depends_on_order=depends_on_order) if mixing else inputs
+    seen = seen.with_complaints(*responses.complaints)
+    for key, formula in formulas.items():
+        seen = seen.with_complaints(*predictors[key].complaints, *formula.complaints)
+    return assemble(seen, tables, formulas)

@@ -1,21 +1,20 @@
 """One side of a formula: its factors, the categories and model spec that it learns, its matrix."""
 
-import contextlib
 import math
-import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 
 from twint_jax.fitting.inputs import spelling
-from twint_jax.fitting.inputs.columns import Columns
+from twint_jax.fitting.inputs.dates import ranks_in_time
+from twint_jax.fitting.regression.designs import MOST_COLUMNS
 from twint_jax.fitting.regression.formulas import expressions, groups, row_masks
 from twint_jax.fitting.regression.formulas.factors import Factor, is_categorical
 from twint_jax.fitting.regression.formulas.parsing import ParsedFormula
@@ -36,6 +35,17 @@ class Evaluated(NamedTuple):
         for values in self.values.values():
             rows &= ~row_masks.missing(values)
         return rows
+
+    def taken(self, rows: np.ndarray) -> "Evaluated":
+        """The values at these positions."""
+        return Evaluated(
+            {label: row_masks.take(v, rows) for label, v in self.values.items()}, len(rows)
+        )
+
+    def differing_from(self, other: "Evaluated") -> list[str]:
+        """The labels of the factors whose values differ by more than rounding."""
+        pairs = self.values.items()
+        return [label for label, own in pairs if not row_masks.are_alike(own, other.values[label])]
 
 
 def _by_lookup(factor: ParsedFactor) -> ParsedFactor:
@@ -79,8 +89,8 @@ class Side:
             except NameError as error:
                 raise ValueError(
                     f"The formula {text!r} uses {error.args[0]!r}, which is not a column of the "
-                    "data, nor a function or constant where it is called; check its spelling."
-                    + spelling.suggestion(error.args[0], column_names)
+                    "data, nor a function or constant where it is called."
+                    + spelling.about_columns(error.args[0], column_names)
                 ) from None
             self.factors[factor.expr] = Factor(factor.expr, code)
 
@@ -96,47 +106,35 @@ class Side:
         return {n: v for f in self.factors.values() for n, v in f.expression.from_scope.items()}
 
     def evaluate(
-        self, columns: Mapping[str, pd.Series], index: pd.Index, codes: np.ndarray | None
+        self,
+        columns: Mapping[str, pd.Series],
+        index: pd.Index,
+        codes: np.ndarray | None,
+        rows: np.ndarray | None = None,
     ) -> Evaluated:
-        """`codes` are those of the rows' groups. Either every call has them, or none does."""
-        factors = self.factors.items()
-        values = {label: factor.evaluate(columns, index, codes) for label, factor in factors}
-        return Evaluated(values, len(index))
+        """The factors on a table, or on its `rows` alone and in that order.
+
+        `codes` are those of the rows' groups. Either every call has them, or none does.
+        """
+        if rows is not None:
+            columns = {name: column.iloc[rows] for name, column in columns.items()}
+            index = index[rows]
+            codes = None if codes is None else codes[rows]
+        evaluated = Evaluated({}, len(index))
+        for label, factor in self.factors.items():
+            evaluated.values[label] = factor.evaluate(columns, index, codes)
+            self._refuse_wide_bases(evaluated)
+        return evaluated
 
     @property
-    def mixing_rows(self) -> list[Factor]:
-        """The factors whose value in one row may depend on other rows."""
-        return [f for f in self.factors.values() if groups.may_read_other_rows(f.expression)]
+    def mixes_rows(self) -> bool:
+        """Whether some factor's value in one row may depend on other rows."""
+        return any(groups.may_read_other_rows(f.expression) for f in self.factors.values())
 
-    def _on_all_and_some(
-        self, factor: Factor, data: Columns, codes: np.ndarray | None, rows: np.ndarray
-    ) -> tuple[object, object]:
-        """A factor's values at these positions: from the whole table, and from those rows alone."""
-        columns = data.read(self.column_names)
-        some = {name: column.iloc[rows] for name, column in columns.items()}
-        alone = factor.evaluate(some, data.index[rows], None if codes is None else codes[rows])
-        return row_masks.take(factor.evaluate(columns, data.index, codes), rows), alone
-
-    def depends_on_order(self, data: Columns, codes: np.ndarray | None) -> bool:
-        """Whether some factor would have other values if the rows were reversed, as a lag would."""
-        backwards = np.arange(data.frame.length)[::-1]
-        pairs = (self._on_all_and_some(f, data, codes, backwards) for f in self.mixing_rows)
-        try:
-            return not all(row_masks.are_alike(*pair) for pair in pairs)
-        except ValueError:  # as from a rolling window that needs its dates in order
-            return True
-
-    def looking_ahead(self, data: Columns, codes: np.ndarray | None) -> Iterator[str]:
-        """The factors whose earlier values change with later rows, other than leads."""
-        keys = pd.Series(0 if codes is None else codes, range(data.frame.length))
-        by_group = keys.groupby(keys)
-        is_early = by_group.cumcount().to_numpy() < by_group.cumcount(ascending=False).to_numpy()
-        for factor in self.mixing_rows:
-            with contextlib.suppress(ValueError):  # the user's code may need more rows
-                whole, alone = self._on_all_and_some(factor, data, codes, np.flatnonzero(is_early))
-                known = ~row_masks.missing(alone)
-                if not row_masks.are_alike(*(row_masks.take(v, known) for v in (whole, alone))):
-                    yield factor.label
+    @property
+    def learns(self) -> bool:
+        """Whether some factor has a transform, such as `center`, that learns from the data."""
+        return any(groups.learns_from_the_data(f.expression) for f in self.factors.values())
 
     def learn(self, evaluated: Evaluated, rows: np.ndarray, max_columns: float) -> None:
         """Take the categories from these rows, and fix the matrix's columns."""
@@ -145,9 +143,8 @@ class Side:
                 seen = values.__wrapped__[rows].astype("category")
                 self.levels[label] = seen.cat.remove_unused_categories().cat.categories
         self._refuse_wide_terms(evaluated, max_columns)
-        # The categories travel with the values, so one row is enough for formulaic to lay it out.
-        first_row = np.arange(evaluated.length) == np.argmax(rows)
-        self.spec = self._materialise(evaluated, first_row).model_spec
+        # The categories travel with the values, so formulaic needs no row to lay the matrix out.
+        self.spec = self._materialise(evaluated, np.zeros(evaluated.length, bool)).model_spec
         for label, levels in self.levels.items():  # a list in C(..., levels=) may lack some
             self._as_categories(label, FactorValues(pd.Series(levels)))
         names = pd.Index(self.spec.column_names)
@@ -166,6 +163,13 @@ class Side:
             widths.setdefault(label, len(values) if isinstance(values.__wrapped__, dict) else 1)
         return widths
 
+    def _refuse_wide_bases(self, evaluated: Evaluated) -> None:
+        """Polynomials and splines are evaluated whole, so they are counted as they come."""
+        factors = evaluated.values.items()
+        widths = {label: len(v) for label, v in factors if isinstance(v.__wrapped__, dict)}
+        if sum(widths.values()) > MOST_COLUMNS and len(widths) > 1:
+            raise self._too_wide(sum(widths.values()), widths, MOST_COLUMNS)
+
     def _refuse_wide_terms(self, evaluated: Evaluated, max_columns: float) -> None:
         """A design spans every cell of each of its terms, so it is at least that wide."""
         widths = self._widths(evaluated)
@@ -176,14 +180,27 @@ class Side:
             if math.prod(term_widths.values()) > max_columns:
                 raise self._too_wide(math.prod(term_widths.values()), term_widths, max_columns)
 
+    def about_widest(self, widths: dict[str, int]) -> str:
+        """A sentence, with a space before it, on the factor that takes the most columns."""
+        widest = max(widths, key=widths.__getitem__, default="")
+        if widths.get(widest, 0) <= 1:
+            return ""
+        title = self.factors[widest].title
+        if widest not in self.levels:
+            return f" {title} has {widths[widest]:,} columns."
+        levels = self.levels[widest]
+        sentence = f" {title} has {len(levels):,} categories, such as {str(levels[0])!r}."
+        if levels.inferred_type != "string" or not ranks_in_time(levels):
+            return sentence
+        return (
+            f"{sentence} Those are dates as text; for a trend, convert them with "
+            "pandas.to_datetime, and then to numbers, as (dates - dates.min()).dt.days does."
+        )
+
     def _too_wide(self, count: int, widths: dict[str, int], max_columns: float) -> ValueError:
-        widest = max(widths, key=widths.__getitem__)
-        unit = "categories" if widest in self.levels else "columns"
-        cause = f" {self.factors[widest].title} has {widths[widest]:,} {unit}."
         return ValueError(
             f"The formula {self.text!r} needs at least {count:,} columns, and the limit is "
-            f"{max_columns}.{cause if widths[widest] > 1 else ''} Leave some out, or merge "
-            "categories."
+            f"{max_columns}; leave some out, or merge categories.{self.about_widest(widths)}"
         )
 
     def _known_levels(self, label: str) -> pd.Index:
@@ -223,12 +240,9 @@ class Side:
         context |= {label: self._as_categories(label, context[label]) for label in self.levels}
         no_columns = pd.DataFrame(index=range(np.count_nonzero(rows)))
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                # pandas warns of categories that a list of levels lacks, which `learn` refuses.
-                warnings.filterwarnings("ignore", "Constructing a Categorical")
+            with np.errstate(all="ignore"):
                 return self.spec.get_model_matrix(no_columns, context=context)
-        except (FormulaicError, DataMismatchWarning, ValueError) as error:
+        except (FormulaicError, ValueError) as error:
             raise ValueError(
                 f"The formula {self.text!r} does not suit the data; check its contrasts and "
                 f"categories. {error}"

@@ -48,7 +48,12 @@ class Lowering(NamedTuple):
     has_callback: bool
     unseen: tuple[Hashable, ...]  # the parts that the digest cannot tell from others like them
     calls_lapack: bool
-    may_be_stored: bool  # the digest tells all, and the program holds no array of the user's
+    longest_axis: int  # of the user's arrays that it holds
+
+    @property
+    def may_be_stored(self) -> bool:
+        """Whether the digest tells all, and the program holds no array that may be private."""
+        return not (self.has_callback or self.unseen or self.longest_axis)
 
 
 def _is_our_function(equation: core.JaxprEqn) -> bool:
@@ -70,14 +75,14 @@ def _users_parts(jaxpr: core.Jaxpr) -> Iterator[core.Jaxpr]:
                 yield from _users_parts(body)
 
 
-def _holds_array(part: core.Jaxpr) -> bool:
-    """Whether there is one among its constants. A single number is not an array."""
+def _longest_axis(part: core.Jaxpr) -> int:
+    """That of any array among its constants; or 0, if they are all single numbers."""
     from jax.extend import core
 
     operands = [*part.outvars, *(atom for equation in part.eqns for atom in equation.invars)]
     literals = [atom for atom in operands if isinstance(atom, core.Literal)]
     constants: list[core.Literal | core.Var] = [*literals, *part.constvars]
-    return any(getattr(atom.aval, "shape", ()) for atom in constants)
+    return max((size for atom in constants for size in getattr(atom.aval, "shape", ())), default=0)
 
 
 def _uses(jaxpr: core.Jaxpr, *operations: str) -> bool:
@@ -129,14 +134,11 @@ def lowered(
         text = traced.lower().as_text()
 
     jaxpr = traced.jaxpr.jaxpr
-    has_callback = "callback" in text
-    unseen = tuple(_unseen_parts(traced.jaxpr))
-    tells_all = not (has_callback or unseen)
     return Lowering(
         digest=hashlib.sha256(text.encode()).hexdigest(),
         shape=jax.tree.leaves(traced.out_info)[0].shape,
-        has_callback=has_callback,
-        unseen=unseen,
+        has_callback="callback" in text,
+        unseen=tuple(_unseen_parts(traced.jaxpr)),
         calls_lapack=calls_lapack(jaxpr),
-        may_be_stored=tells_all and not any(map(_holds_array, _users_parts(jaxpr))),
+        longest_axis=max(map(_longest_axis, _users_parts(jaxpr))),
     )
