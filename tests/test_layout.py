@@ -25,7 +25,7 @@ LAYERS = [
     [f"mle.models.{name}" for name in ("plain", "regression", "multivariate")]
     + [f"mle.models.{name}" for name in ("curve", "custom", "garch")],
     ["mle.models.common"],
-    ["mle.families"],
+    ["mle.families", "mle.tracing"],
     ["mle.optimize"],
     ["mle.core"],
     ["stats"],

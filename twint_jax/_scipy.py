@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax import stats
 from twint_jax.fitting.execution.family_functions import evaluate_standard
 from twint_jax.mle._arguments import univariate_name
+from twint_jax.mle.families import FAMILIES
 from twint_jax.special._arrays import Formula
 from twint_jax.special._elementary import log1mexp
 from twint_jax.stats import _univariate
@@ -105,7 +105,7 @@ def to_scipy(family: str | ModuleType) -> type:
     """A univariate family as a SciPy distribution.
 
     Args:
-        family: A module of `twint_jax.stats`, or its name.
+        family: A module of `twint_jax.stats`, or the name of a univariate family of `fit`.
 
     Returns:
         A class from `scipy.stats.make_distribution`, which computes in float64. Its shapes go by
@@ -117,11 +117,7 @@ def to_scipy(family: str | ModuleType) -> type:
         >>> print(returns.icdf(0.01).round(4))
         -5.3512
     """
-    declared = {name: getattr(stats, name)._family for name in stats.__all__}
-    known = {
-        name: declaration
-        for name, declaration in declared.items()
-        if isinstance(declaration, Univariate)
-    }
+    declared = {name: entry.declaration for name, entry in FAMILIES.items()}
+    known = {name: each for name, each in declared.items() if isinstance(each, Univariate)}
     name = univariate_name(family, known)
     return _distribution(known[name])

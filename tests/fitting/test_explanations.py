@@ -1,13 +1,17 @@
 """An input that cannot be fitted gets its real cause, and before any great allocation."""
 
+import ast
+import re
 import tracemalloc
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
-from twint_jax import FitWarning, fit, regress
+from tests.conftest import ROOT
+from twint_jax import FitWarning, compare, curve_fit, fit, regress
 from twint_jax.distributions import TwinT
 from twint_jax.stats import twint
 
@@ -153,3 +157,101 @@ def test_the_rows_of_too_many_windows_are_refused(monkeypatch):
     with pytest.raises(ValueError, match=r"windows' rows.*pick a window"):
         rolling.residuals  # noqa: B018
     assert len(rolling[0].residuals) == 80
+
+
+def test_a_value_that_a_transform_spoils_is_named():
+    frame = table().assign(dose=np.arange(90.0)).set_axis(np.arange(90) + 100)
+    with pytest.warns(FitWarning, match=r"'np.log\(dose\)' of X is -inf in row 100 \(1 such"):
+        ols("y ~ np.log(dose)", frame)
+    with pytest.warns(FitWarning, match="Series a: The response is inf in row 100"):
+        ols("I(1 / dose) ~ x", frame, by="firm")
+    with pytest.warns(FitWarning, match=r"np.sqrt\(dose - 2\).* undefined in row 100 \(2 such"):
+        assert ols("y ~ np.sqrt(dose - 2)", frame).dropped == 2
+
+
+@pytest.mark.parametrize("rows", [90, 900])
+def test_dates_that_were_left_as_text_are_named(rows):
+    frame = pd.DataFrame({"y": np.arange(rows), "day": pd.date_range("2020", periods=rows)})
+    with pytest.raises(ValueError, match=r"Column 'day' has \d+ categories.*dates as text"):
+        ols("y ~ day", frame.astype({"day": str}))
+
+
+def test_the_columns_that_there_are_are_shown():
+    with pytest.raises(ValueError, match="The columns are 'y', 'x', 'z', 'g', 'firm'"):
+        ols("y ~ height", table())
+
+
+def test_an_error_has_no_colour_codes():
+    for formula in ("y ~ x + (1 | g)", "y ~ x +* z", "y ~ (x"):
+        with pytest.raises(ValueError, match="cannot be read") as caught:
+            ols(formula, table())
+        assert "\x1b" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("f", "p0"),
+    [
+        (lambda x, w: w[0] + w[1] * x, [1, 1]),
+        (lambda x, w: w[0] + w[1] * x, {"w": [1, 1]}),
+        (lambda x, a, w: a + w[x], {"a": 1, "w": [1, 1]}),
+        (lambda x, a, w: a + w[x], [1, np.ones(2)]),
+        (lambda x, a, w: a + w * x, {"a": 1, "w": [1, 1]}),
+    ],
+)
+def test_a_vector_in_p0_is_told_to_be_spread_out(f, p0):
+    with pytest.raises((TypeError, ValueError), match=r"write f\(x, \*w\)"):
+        curve_fit(f, np.arange(90) % 2, table().y, p0)
+
+
+def test_what_is_no_table_is_told_what_it_is():
+    y = table().y
+    with pytest.raises(TypeError, match=r"X.toarray\(\)"):
+        regress(y, sparse.csr_array(np.ones((90, 1))))
+    with pytest.raises(TypeError, match="takes no results"):
+        compare([fit(y, "normal")] * 2)
+    with pytest.raises(ValueError, match="the data have none"):
+        curve_fit(lambda x, a: a * x, y[:0], y[:0], by=table().g[:0])
+
+
+@pytest.mark.core
+def test_categories_from_parquet_are_categories(tmp_path):
+    pytest.importorskip("pyarrow")
+    frame = table().assign(g=pd.Categorical(table().g, list("wuv")))
+    frame.to_parquet(tmp_path / "table")
+    read = pd.read_parquet(tmp_path / "table", dtype_backend="pyarrow")
+    pd.testing.assert_series_equal(ols("y ~ x + g", read).coef, ols("y ~ x + g", frame).coef)
+    means = fit(read.y, "normal", by=read.g).params["loc"]
+    pd.testing.assert_series_equal(means, fit(frame.y, "normal", by=frame.g).params["loc"])
+
+
+def test_a_vast_answer_or_basis_is_refused_before_it_is_made():
+    rng = np.random.default_rng(0)
+    batch = regress(rng.normal(size=(5000, 8)), np.ones((8, 1)), family="normal")
+    new = np.ones((10**6, 1))
+    long = {"x": rng.normal(size=10**5), "y": rng.normal(size=10**5)}
+    tracemalloc.start()
+    for call in (
+        lambda: batch.predict(new),
+        lambda: batch.prediction_band(new),
+        lambda: batch.quantile(np.linspace(0, 1, 1000), new[:1000]),
+        lambda: ols("y ~ poly(x, 1000)", long),
+        lambda: ols("y ~ bs(x, df=1000)", long),
+        lambda: ols("y ~ cr(x, knots=np.linspace(-1, 1, 1000))", long),
+    ):
+        with pytest.raises(ValueError, match="the limit is"):
+            call()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 10**8
+
+
+def test_the_filters_of_warnings_are_left_alone():
+    """`catch_warnings` saves and restores them for the whole process, which two threads undo."""
+    calls = [
+        (path.name, node.attr)
+        for path in (ROOT / "twint_jax").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "warnings"
+    ]
+    assert ("complaints.py", "warn") in calls
+    assert not [call for call in calls if re.search("catch_|filter|reset", call[1])]

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 from twint_jax import FitWarning, curve_fit, maximize
 from twint_jax.fitting.curve.coefficients import coefficient_names
-from twint_jax.mle.models.common import absorbing_zeros
+from twint_jax.mle.tracing import absorbing_zeros
 
 pytestmark = [
     pytest.mark.filterwarnings("error::twint_jax.FitWarning"),

@@ -12,7 +12,7 @@ from scipy import integrate, optimize, stats
 
 from tests.cases import MEMBER, MULTIVARIATE
 from tests.declared import logistic
-from twint_jax import compare, fit, mle, regress
+from twint_jax import compare, fit, mle, regress, to_scipy
 from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.families import FAMILIES, register
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation, Spherical
@@ -74,6 +74,9 @@ def test_a_declared_family_has_every_entry_point(declare, rng):
     low, _ = result.confint(method="profile", parameters="loc")["loc"]
     fall = result.loglik - stats.logistic.logpdf(y, *stats.logistic.fit(y, floc=low)).sum()
     assert fall == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=1e-3)
+    law = to_scipy("logistic")()
+    np.testing.assert_allclose(law.cdf(y), stats.logistic.cdf(y))
+    assert law.variance() == pytest.approx(np.pi**2 / 3)
     assert compare(y, ["normal", "logistic"]).fits["logistic"].loglik == result.loglik
 
 

@@ -13,6 +13,7 @@ from twint_jax.distributions._families import (
 from twint_jax.distributions._half import HalfTwinT
 from twint_jax.distributions._restricted import Censored, Truncated
 from twint_jax.distributions._rounded import Rounded
+from twint_jax.distributions._wrappers import Transformed
 
 __all__ = [
     "AzzaliniTwinT",
@@ -29,5 +30,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so that name is the public one.
-for _stored in (*(globals()[name] for name in __all__), FittedStudentT):
+for _stored in (*(globals()[name] for name in __all__), FittedStudentT, Transformed):
     _stored.__module__ = __name__

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, ExpandedDistribution, constraints
+from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from twint_jax.distributions._protocol import ShapedByParameters, at_rank, is_known
+from twint_jax.distributions._protocol import is_known
 from twint_jax.distributions._rows import replaced_where
+from twint_jax.distributions._wrappers import Wrapper, facing_tails, refuse_under_a_transform
 from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._elementary import log_minus, log_plus
 from twint_jax.special._incomplete_beta import LogTails
@@ -20,72 +21,16 @@ from twint_jax.special._modes import numpy_promotion
 from twint_jax.stats._samplers import open_uniform
 
 
-def facing_tails(start: LogTails, end: LogTails) -> tuple[Array, Array]:
-    """The larger and the smaller log tail at two points, on whichever side they are small."""
-    on_the_right = start.upper < end.lower
-    larger = jnp.where(on_the_right, start.upper, end.lower)
-    smaller = jnp.where(on_the_right, end.upper, start.lower)
-    return larger, smaller
-
-
 def _log_mass(start: LogTails, end: LogTails) -> Array:
     """The log probability between two points."""
     return log_minus(*facing_tails(start, end))
-
-
-class Wrapper(ShapedByParameters):
-    """A univariate base with log tails, and arrays that broadcast against its batch."""
-
-    base_dist: Distribution
-
-    def _bind(
-        self, base: Distribution, validate_args: bool | None, **arrays: ArrayLike | None
-    ) -> None:
-        expansion = base.batch_shape if isinstance(base, ExpandedDistribution) else ()
-        base = base.base_dist if isinstance(base, ExpandedDistribution) else base
-        if not hasattr(base, "_invert_log_tails"):
-            raise TypeError(
-                f"{type(self).__name__} needs a base with log tails, but got "
-                f"{type(base).__name__}; use a univariate class from twint_jax.distributions."
-            )
-        given = {name: array for name, array in arrays.items() if array is not None}
-        batch = jnp.broadcast_shapes(expansion, base.batch_shape, *map(np.shape, given.values()))
-
-        def align(leaf: ArrayLike) -> ArrayLike:
-            return jnp.broadcast_to(leaf, batch) if expansion else at_rank(leaf, len(batch))
-
-        self.base_dist = jax.tree.map(align, base)
-        for name in arrays:
-            setattr(self, name, at_rank(given[name], len(batch)) if name in given else None)
-        with numpy_promotion():
-            super().__init__(batch, validate_args=validate_args)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
-
-    @property
-    def has_rsample(self) -> bool:
-        return True
-
-    def _dtype(self) -> jnp.dtype:
-        return float_dtype(*jax.tree.leaves(self))
-
-    def _base_tails(self, value: Numbers) -> LogTails:
-        return LogTails(self.base_dist.log_cdf(value), self.base_dist.log_sf(value))
-
-    @numpy_promotion()
-    def log_prob(self, value: Numbers, intermediates: None = None) -> Array:
-        """The log density; or for a censored or rounded value, the log of its probability."""
-        # NumPyro checks a NumPy value with NumPy, which fails against a traced bound.
-        return self._log_prob(jnp.asarray(as_array("value", value)))
 
 
 class Truncated(Wrapper):
     """A distribution restricted to [low, high].
 
     Args:
-        base: Any univariate class of this library.
+        base: Any univariate class of this library, or a `TransformedDistribution` of one.
         low: The lower bound, or None for an open end.
         high: The upper bound, or None for an open end.
         validate_args: As for any NumPyro distribution.
@@ -257,7 +202,7 @@ class Censored(Wrapper):
     A censored value is the limit beyond which the true value lies. `sample` draws true values.
 
     Args:
-        base: Any univariate class of this library.
+        base: Any univariate class of this library, or a `TransformedDistribution` of one.
         censored: For each value, -1 (censored on the left), 0 (observed) or 1 (on the right).
         validate_args: As for any NumPyro distribution.
 
@@ -289,6 +234,7 @@ class Censored(Wrapper):
 
     @validate_sample
     def _log_prob(self, value: Array) -> Array:
+        refuse_under_a_transform("Censored")
         base = self.base_dist
         code = self.censored
         is_a_code = (code == 0) | (abs(code) == 1)

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from twint_jax.distributions._protocol import is_known
-from twint_jax.distributions._restricted import Wrapper, facing_tails
+from twint_jax.distributions._wrappers import Wrapper, facing_tails, refuse_under_a_transform
 from twint_jax.special._arrays import Numbers, as_array, float_dtype, leading_axis
 from twint_jax.special._elementary import log_minus
 from twint_jax.special._incomplete_beta import LogTails
@@ -50,7 +50,7 @@ class Rounded(Wrapper):
     `log_prob(y)` is the log probability that the base lies within half of `resolution` of y.
 
     Args:
-        base: Any univariate class of this library.
+        base: Any univariate class of this library, or a `TransformedDistribution` of one.
         resolution: The step that each value was rounded to. With 0 a value is exact, and has the
             base's density.
         validate_args: As for any NumPyro distribution.
@@ -83,6 +83,7 @@ class Rounded(Wrapper):
 
     @validate_sample
     def _log_prob(self, value: Array) -> Array:
+        refuse_under_a_transform("Rounded")
         shape = jnp.broadcast_shapes(value.shape, self.batch_shape)
         centre = jnp.broadcast_to(value, shape).astype(float_dtype(value, self._dtype()))
         is_exact = self.resolution == 0

@@ -24,6 +24,7 @@ from twint_jax.mle.core.parameters import Parameter, Parameters
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, NON_FINITE
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data, Series, with_mean_of_one
+from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 from twint_jax.special._arrays import Numbers, as_array, float_dtype
 from twint_jax.special._modes import Batched, keeping_batch_layout, numpy_promotion
@@ -103,10 +104,11 @@ def _estimate_batch(
     solution = solve(series)
 
     status = jnp.where(valid, solution.status, NON_FINITE)
+    correlation = dot(solution.root, solution.root.mT)
     return Estimate(
         params=model.layout.unflatten(solution.values),
         stderr=model.layout.unflatten(solution.stderr),
-        cov=solution.correlation * solution.stderr[..., :, None] * solution.stderr[..., None, :],
+        cov=correlation * solution.stderr[..., :, None] * solution.stderr[..., None, :],
         loglik=solution.loglik,
         nobs=solution.nobs,
         status=status,

@@ -114,7 +114,7 @@ def _errors(
     held: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
-    """Standard errors and correlations: 0 for a held parameter, NaN for one on a boundary."""
+    """Standard errors, 0 if a parameter is held and NaN on a boundary; and `Solution.root`."""
     layout = model.layout
     on_edge = layout.flatten_given(likelihood.parameters_on_edge(peak.point), jnp.asarray(False))
 
@@ -126,16 +126,16 @@ def _errors(
         if settings.is_sampled:
             widening = jnp.sqrt(jnp.sum(likelihood.rows.weights**2) / likelihood.rows.nobs)
             deviations = {name: widening * value for name, value in deviations.items()}
-        correlation = jnp.zeros((0, 0), peak.value.dtype)
+        root = jnp.zeros((0, 0), peak.value.dtype)
     else:
         of_coordinates = _covariance(likelihood, peak, settings)
         varies = ~(held | on_edge)[:, None] & likelihood.interior(peak.point)[None]
         jacobian = jnp.where(varies, jax.jacfwd(flat_parameters)(flatten(peak.point)), 0)
-        deviation, correlation = covariance.delta_method(of_coordinates, jacobian)
+        deviation, root = covariance.delta_method(of_coordinates, jacobian)
         deviations = layout.unflatten(jnp.where(of_coordinates.is_definite, deviation, jnp.nan))
 
     stderr = layout.flatten(likelihood.units.errors_to_data(deviations))
-    return jnp.where(held, 0, jnp.where(on_edge, jnp.nan, stderr)), correlation
+    return jnp.where(held, 0, jnp.where(on_edge, jnp.nan, stderr)), root
 
 
 def _report(
@@ -151,13 +151,13 @@ def _report(
     fixed = model.layout.flatten(problem.fixed)
     held = ~jnp.isnan(fixed)
     rebased, rebased_peak = likelihood.for_errors(peak)
-    stderr, correlation = _errors(model, rebased, rebased_peak, held, settings)
+    stderr, root = _errors(model, rebased, rebased_peak, held, settings)
     values = jnp.where(held, fixed, model.layout.flatten(likelihood.estimates(peak.point)))
     loglik = peak.value - likelihood.log_jacobian()
     return Solution(
         values=values,
         stderr=stderr,
-        correlation=correlation,
+        root=root,
         loglik=loglik,
         nobs=likelihood.rows.nobs,
         status=status,
@@ -177,7 +177,7 @@ def _finished(
     return solution._replace(
         values=if_estimated(_subnormal.restored(model, solution.values, problem.log_gain)),
         stderr=if_estimated(_subnormal.restored(model, solution.stderr, problem.log_gain)),
-        correlation=if_estimated(solution.correlation),
+        root=if_estimated(solution.root),
         loglik=if_estimated(solution.loglik),
         nobs=jnp.round(solution.nobs) if settings.is_sampled else solution.nobs,
     )

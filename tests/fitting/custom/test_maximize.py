@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 from tests import oracle
 from twint_jax import FitWarning, fit, maximize
-from twint_jax.mle.models.common.row_by_row import acts_row_by_row
+from twint_jax.mle.tracing.row_by_row import acts_row_by_row
 from twint_jax.stats import twint
 
 RNG = np.random.default_rng(0)

@@ -35,7 +35,7 @@ def backwards(array):
 def test_weights_match_by_label(axis):
     for weights in (WEIGHTS, WEIGHTS.to_series()):
         mean = fit(Y, "normal", axis, weights).params["loc"]
-        assert mean == pytest.approx(2) and isinstance(mean, xr.DataArray) == (axis == "lat")
+        assert mean == pytest.approx(2) and isinstance(mean, xr.DataArray)
     assert fit(Y.to_series(), "normal", weights=WEIGHTS).params["loc"] == pytest.approx(2)
     with pytest.raises(ValueError, match="labels of weights do not match"):
         fit(Y, "normal", axis, WEIGHTS.assign_coords(lat=LATITUDES + 1))
@@ -45,19 +45,19 @@ def test_arrays_with_no_labels_still_go_by_position():
     assert fit(Y, "normal", weights=xr.DataArray(WEIGHTS.values)).params["loc"] == pytest.approx(12)
 
 
-def test_every_argument_matches_and_the_results_stay_plain():
+def test_every_argument_matches_and_the_results_are_labelled():
     data = field()
     weights = (data > -1).astype(int)
     held = data.height.rename("scale")
     given = {"weights": backwards(weights), "fixed": {"scale": backwards(held)}}
     result = fit(data, "normal", **given)
-    assert isinstance(result.loglik, np.ndarray)
+    assert result.loglik.dims == ("site",)
     np.testing.assert_allclose(result.params["loc"], data.weighted(weights).mean("time"))
     np.testing.assert_allclose(result.params["scale"], held)
     by_series = fit(data, "normal", fixed={"scale": held.to_series()[::-1]})
     np.testing.assert_allclose(by_series.params["scale"], held)
     rolling = fit(data[0], "normal", window=20, step=20, weights=backwards(weights[0]))
-    assert isinstance(rolling.loglik, np.ndarray)
+    assert rolling.loglik.dims == ("time",)
     halves = fit(data[0], "normal", by=backwards(data.k // 20)).params["loc"]
     np.testing.assert_allclose(halves, data[0].values.reshape(2, 20).mean(axis=1))
 
@@ -70,7 +70,10 @@ def test_designs_and_curves_match_by_label():
         result = regress(data[0], given, family="normal")
         np.testing.assert_allclose(result.coef, expected)
     pd.testing.assert_series_equal(
-        result.predict(), design.to_pandas() @ expected, check_names=False, check_freq=False
+        result.predict().to_series(),
+        design.to_pandas() @ expected,
+        check_names=False,
+        check_freq=False,
     )
     named = regress(data[0], design, family="normal", axis="time")
     np.testing.assert_allclose(named.predict(design[:, ::-1]), design.values @ expected)
@@ -90,7 +93,7 @@ def test_a_key_keeps_its_time_zone():
     data = data[0].assign_coords(week=("time", weeks))
     for labels in (
         fit(data, "normal", axis="time", by="week").loglik.indexes["week"],
-        fit(data, "normal", by="week").loglik.index,
+        fit(data, "normal", by="week").loglik.indexes["week"],
         fit(data.values, "normal", by=data.week).loglik.index,
     ):
         assert list(labels) == list(weeks.unique()) and str(labels.tz) == "Europe/Oslo"

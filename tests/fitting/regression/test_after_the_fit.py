@@ -199,3 +199,20 @@ def test_the_diagnostics_mark_and_name_the_outliers():
     with pytest.raises(ValueError, match="four or three"):
         plot.diagnostics(result, plt.subplots(1, 2)[1])
     plt.close("all")
+
+
+def test_a_held_intercept_is_what_r_squared_compares_the_line_with(rng):
+    data = pd.DataFrame({"x": np.arange(40.0), "y": 10 + rng.normal(size=40)})
+    expected = sm.OLS(data.y, data.x).fit().rsquared
+    for shift in (0, 5):
+        shifted = data.assign(y=data.y + shift)
+        held = regress("y ~ x", shifted, family="normal", fixed={"Intercept": shift})
+        assert held.rsquared == pytest.approx(expected)
+
+
+def test_a_prediction_interval_is_the_textbooks_on_few_rows(rng):
+    design = np.vander(np.arange(6.0), 2)
+    y = rng.normal(size=6)
+    expected = sm.OLS(y, design).fit().get_prediction([[9, 1]]).conf_int(obs=True)
+    found = regress(y, design, family="normal").predict_interval([[9, 1]])
+    np.testing.assert_allclose(np.transpose(found), expected)

@@ -76,11 +76,33 @@ def test_centres_are_learnt_from_the_whole_table_of_within_group_values():
 
 
 @pytest.mark.parametrize("by", [None, "firm"])
-def test_a_window_that_sees_later_rows_gets_a_warning(by):
-    frame = panel().sort_values("firm")
-    ols("lag(y, -1) ~ lag(x) + smoothed(x) + center(x)", frame, by=by, window=20, step=20)
-    with pytest.warns(FitWarning, match=r"'I\(x - x.mean\(\)\)' is evaluated before the windows"):
-        ols("y ~ I(x - x.mean())", frame, by=by, window=20, step=20)
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ I(x - x.mean())",
+        "y ~ x.rank()",
+        "y ~ I(x / x.max())",
+        "y ~ x.rolling(5, center=True).mean()",
+        "y ~ x.where(day != 19).bfill()",
+        "lag(y, -1) ~ x",
+    ],
+)
+def test_a_window_that_would_see_later_rows_is_refused(formula, by):
+    frame = panel().sort_values("firm", kind="stable")
+    with pytest.raises(ValueError, match="reads later rows"):
+        ols(formula, frame, by=by, window=20, step=20)
+
+
+@pytest.mark.parametrize("by", [None, "firm"])
+def test_later_rows_have_no_effect_on_a_window(by):
+    frame = panel().sort_values("firm", kind="stable")
+    changed = frame.assign(x=frame.x + 9 * (np.arange(120) >= 20))
+    formula = "y ~ scale(lag(x)) + smoothed(x) + poly(x, 2)"
+    first, second = (ols(formula, each, by=by, window=20, step=20) for each in (frame, changed))
+    np.testing.assert_allclose(first.coef.iloc[0], second.coef.iloc[0], equal_nan=False)
+    np.testing.assert_allclose(first.coef.iloc[0], ols(formula, frame[:20]).coef, rtol=1e-6)
+    restored = pickle.loads(pickle.dumps(first))
+    np.testing.assert_allclose(restored.predict(frame), first.predict(frame))
 
 
 def test_new_rows_are_grouped_if_they_have_the_key():
@@ -135,10 +157,30 @@ def test_a_polars_key_keeps_its_time_zone():
     assert list(labels) == list(days.unique()) and str(labels.tz) == "Asia/Tokyo"
 
 
-@pytest.mark.parametrize(
-    "other", ["café ", "Café", "ca fé", "cafe\u0301", "café\u00a0", "café\u200b"]
-)
-def test_two_spellings_of_a_label_are_both_named(other):
+@pytest.mark.parametrize("other", ["café ", " café", "cafe\u0301", "café\u00a0", "café\u200b"])
+def test_labels_that_look_the_same_are_one(other):
+    clean = panel().assign(g=np.where(np.arange(120) % 3, "café", "bar"))
+    frame = clean.assign(g=clean.g.mask(np.arange(120) % 6 == 1, other))
+    for call in (
+        lambda rows: fit(rows.x, "normal", by=rows.g, fixed={"scale": {"bar": 1, "café": 2}}),
+        lambda rows: fit(rows.x, "normal", by=[rows.firm, rows.g]),
+        lambda rows: fit(rows.groupby("g").x, "normal"),
+        lambda rows: ols("y ~ g", rows),
+        lambda rows: ols("y ~ x:C(g)", rows.astype({"g": "category"})),
+        lambda rows: ols("y ~ I(g == 'café')", rows),
+        lambda rows: ols("y ~ x", rows, cov_type="cluster", clusters="g"),
+    ):
+        pd.testing.assert_frame_equal(call(frame).to_frame(), call(clean).to_frame())
+    assert fit(frame.x, "normal", by=frame.g)[other].nobs == 80
+
+    # A label that has only one spelling keeps it, and is still found under another.
+    result = ols("y ~ g", clean.assign(g=clean.g.replace("café", other)))
+    np.testing.assert_allclose(result.predict(frame), ols("y ~ g", clean).predict())
+    assert other in fit(clean.x, "normal", by=clean.g.replace("café", other)).loglik.index
+
+
+@pytest.mark.parametrize("other", ["Café", "ca fé"])
+def test_labels_that_may_really_differ_are_both_named(other):
     frame = panel().assign(g=np.where(np.arange(120) % 4, "café", other))
     for call in (
         lambda: fit(frame.x, "normal", by=frame.g),
@@ -147,7 +189,7 @@ def test_two_spellings_of_a_label_are_both_named(other):
         lambda: ols("y ~ g", frame),
         lambda: ols("y ~ x:C(g)", frame),
     ):
-        with pytest.warns(FitWarning, match="only in case, spaces or Unicode form") as caught:
+        with pytest.warns(FitWarning, match="only in case, spaces or signs") as caught:
             call()
         assert repr(other) in str(caught[0].message) and "'café'" in str(caught[0].message)
 

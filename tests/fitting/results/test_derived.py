@@ -139,3 +139,58 @@ def test_a_correlation_and_a_persistence(rng):
     persistence = result.derive(lambda p: p["alpha[1]"] + p["beta[1]"])
     assert persistence.stderr**2 == pytest.approx(result.cov[is_summed][:, is_summed].sum())
     assert 0.001 < persistence.stderr < 0.05
+
+
+def bisected(function, low, high):
+    def halve(_, ends):
+        middle = sum(ends) / 2
+        is_below = function(middle) < 0
+        return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle)
+
+    return jax.lax.fori_loop(0, 50, halve, (low, high))[0]
+
+
+GRID = jnp.linspace(0, 3, 3001)
+SEARCHES = {
+    "grid": lambda a, b: GRID[jnp.argmin(jnp.abs(a + b * GRID - 3))],
+    "part by grid": lambda a, b: GRID[jnp.argmin(jnp.abs(a + b * GRID - 3))] + 1e-3 * b,
+    "table": lambda a, b: GRID[jnp.searchsorted(a + b * GRID, 3)],
+    "bisection": lambda a, b: bisected(lambda x: a + b * x - 3, 0.0, 3.0),
+    "bisection from an estimate": lambda a, b: bisected(lambda x: a + b * x - 3, 0.0, 2 * b),
+}
+
+
+def calibration():
+    x = np.linspace(0, 3, 40)
+    y = 1 + 2 * x + 0.3 * np.random.default_rng(0).normal(size=40)
+    return regress(y, np.vander(x, 2, increasing=True), family="normal")
+
+
+@pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
+def test_a_value_that_is_found_by_a_search_needs_the_bootstrap(search):
+    line = calibration()
+    crossing = line.derive(lambda p: search(*p["coef"]))
+    for ask in (lambda: crossing.stderr, crossing.confint):
+        with pytest.raises(ValueError, match=r'moves by jumps.*method="bootstrap"'):
+            ask()
+    exact = line.derive(lambda p: (3 - p["coef"][0]) / p["coef"][1])
+    np.testing.assert_allclose(crossing.confint(method="bootstrap"), exact.confint(), atol=0.025)
+
+
+def test_a_function_that_chooses_but_is_continuous_keeps_its_error():
+    line = calibration()
+    exact = line.derive(lambda p: (3 - p["coef"][0]) / p["coef"][1])
+    by_table = line.derive(lambda p: jnp.interp(3, p["coef"][0] + p["coef"][1] * GRID, GRID))
+    assert by_table.stderr == pytest.approx(exact.stderr)
+    kinked = line.derive(lambda p: jnp.where(p["coef"][1] > 2, p["coef"][1] - 2, 2 - p["coef"][1]))
+    assert kinked.stderr == pytest.approx(line.stderr["coef"][1])
+
+
+@pytest.mark.core
+def test_an_index_past_the_end_is_allowed_only_if_it_is_given_a_meaning():
+    line = calibration()
+    places = jnp.array([1, 2])
+    filled = line.derive(lambda p: jnp.take(p["coef"], places, mode="fill", fill_value=0.0))
+    np.testing.assert_allclose(filled.stderr, [line.stderr["coef"][1], 0])
+    with pytest.raises(IndexError, match="past the end"):
+        line.derive(lambda p: jnp.take(p["coef"], places, mode="clip") + p["coef"][places])

@@ -11,10 +11,15 @@ import numpy as np
 
 from twint_jax.fitting.inputs.functions import bounds_by_name, bounds_of_elements, check_size
 from twint_jax.fitting.inputs.observations import Observations
-from twint_jax.fitting.inputs.tables import Tabular, read
+from twint_jax.fitting.inputs.tables import Tabular, read_labelled_rows
 from twint_jax.fitting.inputs.values import gather_coefficients, read_value
 from twint_jax.mle._arguments import check_names
 from twint_jax.mle.models.curve.model import CurveModel
+
+ABOUT_VECTORS = (
+    "Each argument of f after x is one number. For a vector of coefficients, write f(x, *w), use "
+    "jnp.array(w) in it, and give p0 as one flat list."
+)
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -92,11 +97,14 @@ def coefficient_names(function: Callable[..., object], p0: object) -> list[str]:
         only_fills_gaps = bool(p0) and defaults.keys().isdisjoint(p0)
         count = max(len(p0), required if only_fills_gaps else _count_by_defaults(arguments, p0))
     else:
-        (*_, count) = np.atleast_1d(read("p0", p0).values).shape
+        if isinstance(p0, list | tuple) and len({np.ndim(start) > 0 for start in p0}) > 1:
+            raise TypeError(f"p0 mixes numbers and vectors. {ABOUT_VECTORS}")
+        (*_, count) = np.atleast_1d(read_labelled_rows("p0", p0).values).shape
     if count < required or (count > len(names) and rest is None):
         raise ValueError(
             f"p0 has length {count}, but f takes {len(names)} coefficients after x "
             f"({', '.join(names)}); give one start for each, or a row of them for each curve."
+            + (f" {ABOUT_VECTORS}" if count > len(names) else "")
         )
     check_size("p0", count)
     return names[:count] + [f"{rest}[{k}]" for k in range(count - len(names))]
@@ -157,7 +165,7 @@ def read_start(
     if given_for and not (given_for == batch or (seen.parts is not None and fits_batch)):
         raise ValueError(
             f"p0 has shape {start.shape}; give {model.size} values, or a row of them for each "
-            f"curve, {(*batch, model.size)}."
+            f"curve, {(*batch, model.size)}. {ABOUT_VECTORS}"
         )
     is_free = True if held is None else np.isnan(read_value(seen.labels, "fixed", parameter, held))
     is_lacking = np.isnan(start) & is_free

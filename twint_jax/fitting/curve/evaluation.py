@@ -69,6 +69,6 @@ class Curve(Line):
         heights = _evaluate(_Values, task, coef, design)
         return np.stack([np.ones_like(heights), heights], axis=1)
 
-    def has_intercept(self, design: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    def baseline(self, design: np.ndarray, held: np.ndarray, is_used: np.ndarray) -> np.ndarray:
         """By custom a curve is compared with the mean, whether or not it can be constant."""
-        return np.ones(len(is_used), bool)
+        return np.full(len(is_used), np.nan)

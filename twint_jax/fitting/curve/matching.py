@@ -3,9 +3,10 @@
 import dataclasses
 import math
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
+from twint_jax.fitting.curve.coefficients import ABOUT_VECTORS
 from twint_jax.fitting.curve.reader import possible_indices, read_curves
 from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.environment import own_settings
@@ -19,16 +20,14 @@ def check_indices(model: CurveModel, design: np.ndarray, dtype: np.dtype) -> Non
     """Where f indexes with x, JAX would take an index that is out of range as the nearest one."""
     if not model.indices or not design.size:
         return
-    from jax.experimental import checkify
+    from twint_jax.mle.tracing.indexing import indexes_past_the_end  # which loads slowly
 
     if not all(are_whole(design[..., k]) for k in model.indices):
         raise ValueError("f uses x as an index, so that must hold whole numbers.")
     curves = design.reshape(-1, *design.shape[-2:]).astype(dtype)
-    checked = checkify.checkify(lambda *arguments: model.call(*arguments), checkify.index_checks)
     with own_settings(dtype):
-        faults, _ = jax.jit(jax.vmap(checked, (None, 0)))(np.ones(model.size, dtype), curves)
-        fault = faults.get()
-    if fault is not None:
+        is_past = indexes_past_the_end(lambda x: model.call(jnp.ones(model.size, dtype), x), curves)
+    if is_past:
         ranges = [
             f"{np.nanmin(curves[..., k]):g} to {np.nanmax(curves[..., k]):g}" for k in model.indices
         ]
@@ -40,7 +39,7 @@ def check_indices(model: CurveModel, design: np.ndarray, dtype: np.dtype) -> Non
 
 def _for_these_data(model: CurveModel, seen: Observations, dtype: np.dtype) -> CurveModel:
     """The model, once its function is seen to give a value for each point."""
-    from twint_jax.mle.models.common.row_by_row import (
+    from twint_jax.mle.tracing.row_by_row import (
         acts_row_by_row,  # whose `jax.extend` loads slowly
     )
 
@@ -102,4 +101,6 @@ def model_and_data(
                 model = tracing.with_function("f", model, function, dtype)
                 check_indices(model, _as_curves(design, seen), dtype)
                 return model, seen
+    if any("0-dimensional" in str(error) for error in errors):
+        raise TypeError(f"f indexes a single number as if it were an array. {ABOUT_VECTORS}")
     raise errors[0]

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import keys, named_axes
 from twint_jax.fitting.inputs.frames import as_frame
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned_rows, positions
@@ -81,7 +82,7 @@ def _one_for_each(what: str, items: list[object]) -> CurveInputs:
 
 def _laid_out_as_y(what: str, x: object, axis: int | str, plain: Observations) -> CurveInputs:
     seen = observe(*read_with_axis(what, x, axis), RowArguments())
-    places = positions(f"the series of {what}", seen.matched_series, plain.matched_series)
+    places = positions(f"the series of {what}", seen.labels.series, plain.labels.series)
     values = seen.data.y if places is None else seen.data.y[places]
     return CurveInputs(values[..., None], None, seen.row_order)
 
@@ -169,7 +170,7 @@ def read_curves(
         yield seen._replace(data=data, labels=labels), predictors.form
 
 
-def read_new_points(new: object, form: Form, batch: tuple[int, ...]) -> CurveInputs:
+def read_new_points(new: object, form: Form, task: Task) -> CurveInputs:
     """New values of x, for a curve that takes it in this form."""
     if isinstance(form, tuple):
         frame = as_frame("x", new)
@@ -177,6 +178,20 @@ def read_new_points(new: object, form: Form, batch: tuple[int, ...]) -> CurveInp
         if frame is None or places is None or len(places) != len(form) or np.any(places < 0):
             raise ValueError(f"x must be a frame or a dict with the columns {list(form)}.")
         return CurveInputs(read_frame("x", frame.select(places)).values, form, frame.index)
+    batch = task.batch
+    if named_axes.is_named(new) and batch:
+        values, own_dims = named_axes.for_each_series(
+            "x", new, task.batch_dims, 1 + (form is not None)
+        )
+        if values.ndim > len(own_dims):
+            design = read("x", values).values
+            design = design if own_dims else design[..., None]
+            design = design[..., None] if form is None else design.mT
+            if design.shape[-1] != (form or 1):
+                raise ValueError(
+                    f"x must have its {form} predictors before its points, as in the fit."
+                )
+            return CurveInputs(design, form, own_dims[-1][1] if own_dims else None)
     is_one_for_each = bool(batch) and _is_list_of_arrays(new)
     predictors = _one_for_each("x", new) if is_one_for_each else _shared("x", new)  # type: ignore[arg-type]
     if form is None and not batch and getattr(new, "shape", ())[1:] == (1,):

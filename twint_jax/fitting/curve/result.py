@@ -88,7 +88,7 @@ class CurveResult(WithFunction, RegressionResult):
     def _new_design(self, key: str, what: str, new: object, scope: Scope) -> Table:
         self._task_with_function()
         model = self._curve
-        predictors = read_new_points(new, model.predictors, self._task.batch)
+        predictors = read_new_points(new, model.predictors, self._task)
         rows = predictors.design.shape[-2]
         if model.rows not in (None, rows):
             cure = f"f may be tied to the {model.rows} points of the fit; give as many."
@@ -138,7 +138,7 @@ class CurveResult(WithFunction, RegressionResult):
     ) -> tuple[RowValues, RowValues]:
         """An interval for a new observation at each new or fitted point, as (low, high).
 
-        It is `predict_interval`, widened in quadrature by the curve's own uncertainty. If the fit
-        had `sigma`, pass that of the new points.
+        It allows for the noise, and for the uncertainty of the estimates. If the fit had `sigma`,
+        pass that of the new points.
         """
         return self._prediction_band(self._rows(x, None, sigma, {}), level)

@@ -14,7 +14,7 @@ CURES = {
     MAX_STEPS: "The search found no maximum; start nearer, or give bounds.",
     DEGENERATE: (
         "The scale collapses where most points lie on a curve and the rest do not, as on a quiet "
-        'baseline; use estimator="robust" or sigma=.'
+        'baseline; leave out estimator="ml", or give the errors with sigma= and fixed={"scale": 1}.'
     ),
 }
 

@@ -48,7 +48,7 @@ def _possible_shapes(
     name: str, value: object, series: NamedSeries, batch: tuple[int, ...]
 ) -> list[tuple[int, ...]]:
     """The shapes that a parameter with this start may have, the likeliest first."""
-    labels = series.seen.labels.hidden or series.seen.labels
+    labels = series.seen.labels
     table = values.read_by_series(f"start[{name!r}]", value, labels)
     shape = table.values.shape
     if np.isnan(table.values).all() and table.values.size:

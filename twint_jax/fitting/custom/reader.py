@@ -42,7 +42,7 @@ def _covariate(what: str, entry: Observations, lead: Observations) -> np.ndarray
         )
     values = aligned_rows(what, values, entry.row_order, lead.row_order, values.ndim - 1)
     if values.ndim == 2:
-        values = aligned(f"the series of {what}", values, entry.matched_series, lead.matched_series)
+        values = aligned(f"the series of {what}", values, entry.labels.series, lead.labels.series)
     return values[..., None]
 
 

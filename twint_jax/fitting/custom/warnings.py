@@ -37,7 +37,7 @@ class _Faults(NamedTuple):
 
 
 def _faults_at_start(task: Task, position: int) -> _Faults:
-    from twint_jax.mle.models.common import absorbing_zeros  # whose `jax.extend` loads slowly
+    from twint_jax.mle.tracing import absorbing_zeros  # whose `jax.extend` loads slowly
 
     probe = Probe.of(task, position)
     model = probe.model

@@ -78,12 +78,11 @@ def _with_both(
         sizes = np.where(np.isfinite(sizes), sizes, 0)
         stderr = np.hypot.reduce(sizes)
         shares = np.nan_to_num(sizes / stderr)
-    of_distance = np.ones_like(first.correlation)
-    correlations = np.nan_to_num([first.correlation, held.correlation, of_distance])
-    correlation = np.sum(correlations * shares[..., None] * shares[..., None, :], axis=0)
-    return first._replace(
-        stderr=np.where(np.isnan(first.stderr), np.nan, stderr), correlation=correlation
-    )
+    of_distance = np.ones_like(first.root[..., :1])
+    roots = [np.nan_to_num(root) for root in (first.root, held.root, of_distance)]
+    wide = np.concatenate([root * share[..., None] for root, share in zip(roots, shares)], axis=-1)
+    square = np.linalg.qr(wide.mT, mode="r").mT
+    return first._replace(stderr=np.where(np.isnan(first.stderr), np.nan, stderr), root=square)
 
 
 def _is_crowded(task: Task, rows: np.ndarray) -> np.ndarray:

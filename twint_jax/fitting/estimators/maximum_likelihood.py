@@ -36,7 +36,7 @@ class MaximumLikelihood(Estimator):
         for positions, again in _second_attempts(task, solution):
             second = solving.run(again)
             if not covariance_size(task.model):
-                second = second._replace(correlation=np.empty((len(positions), 0, 0)))
+                second = second._replace(root=np.empty((len(positions), 0, 0)))
             first_loglik = solution.loglik[positions]
             is_better = np.isnan(first_loglik) | (second.loglik > first_loglik)
             solving.overwrite(solution, positions[is_better], solving.picked(second, is_better))

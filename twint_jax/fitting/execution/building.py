@@ -126,7 +126,7 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
     _check_measurement(model, seen.data)
     series_of_y = _batch_shapes(model, seen.data)["y"]
     data, batch = _with_common_batch(model, seen.data, seen.parts)
-    labels = dataclasses.replace(seen.labels, hidden=None)
+    labels = seen.labels
     if batch[: len(batch) - (seen.parts is not None)] != series_of_y:  # the designs add series
         of_parts = labels.parts if series_of_y or seen.parts is None else labels.series
         labels = dataclasses.replace(labels, series=None, parts=of_parts, dims=None)

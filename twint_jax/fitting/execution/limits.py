@@ -25,6 +25,16 @@ def check_estimates(task: Task) -> None:
     _check(task, solver.packed_size(task.model), what, f"{fewer}, or keep fewer columns")
 
 
+def check_answer(task: Task, numbers_a_series: int) -> None:
+    """For what is asked of a result, such as its predictions or quantiles."""
+    _check(
+        task,
+        numbers_a_series,
+        "The answer",
+        "ask for a part at a time, or pick series with result[...]",
+    )
+
+
 def check_rows_of_windows(task: Task) -> None:
     """Each window gets a copy of its rows, for anything that has a value for each."""
     numbers_a_row = sum(design.shape[-1] for design in task.data.covariates.values())

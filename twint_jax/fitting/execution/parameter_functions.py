@@ -20,12 +20,33 @@ from twint_jax.fitting.execution.shapes import power_of_four, rows_at_once
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.execution.tracing import explaining_faults
 from twint_jax.fitting.inputs import spelling
-from twint_jax.mle.models.common.lowering import calls_lapack
 from twint_jax.mle.models.common.user_function import UserFunction
+from twint_jax.mle.tracing.lowering import calls_lapack, operations
 
 _WHAT = "The function given to derive"
 _NUMBERS_AT_ONCE = 2**18
 _MOST_FORWARDS = 256  # parameters; a pass for each of more would cost more than one for each value
+
+
+# Operations that are level but for their jumps; and those by which a function may also jump.
+_STEPS = frozenset(["argmax", "argmin", "ceil", "floor", "round"])
+_CHOICES = frozenset(
+    [
+        "ge",
+        "gt",
+        "le",
+        "le_to",
+        "lt",
+        "lt_to",
+        "sign",
+        "sort",
+        "stop_gradient",
+        "top_k",
+        "rem",
+        "gather",
+        "dynamic_slice",
+    ]
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -77,20 +98,15 @@ class ParameterFunction(NamedTuple):
     shape: tuple[int, ...]  # of what the user's function returns
     names: list[Hashable] | None  # if that is a dict
     calls_lapack: bool
-
-
-def _check_indices(of_flat: Callable[[Array], Array], example: np.ndarray) -> None:
-    """JAX would take an index that is past the end, as R's last one is, for the nearest."""
-    from jax.experimental import checkify
-
-    fault, _ = jax.jit(checkify.checkify(of_flat, checkify.index_checks))(example)
-    if fault.get() is not None:
-        raise IndexError(f"{_WHAT} indexes past the end of a vector; count from 0.")
+    has_steps: bool  # see `_STEPS`
+    may_jump: bool
 
 
 def traced(task: Task, function: Callable[[Any], object], example: np.ndarray) -> ParameterFunction:
     """`example` is one series' flat estimates."""
     from jax.extend import core  # which loads slowly
+
+    from twint_jax.mle.tracing.indexing import indexes_past_the_end
 
     as_given = UserFunction(function)
     names: list[Hashable] = []
@@ -108,10 +124,17 @@ def traced(task: Task, function: Callable[[Any], object], example: np.ndarray) -
             with as_given.as_it_is_now():  # a custom derivative is traced only when it is used
                 return jnp.ravel(evaluate(flat)[0])
 
-        steps = str(program)
-        if "dynamic_slice" in steps or "gather" in steps:  # which an index in range seldom needs
-            _check_indices(as_vector, example)
-    return ParameterFunction(as_vector, output.shape, names or None, calls_lapack(program.jaxpr))
+        if indexes_past_the_end(as_vector, example[None]):  # as R's last index is
+            raise IndexError(f"{_WHAT} indexes past the end of a vector; count from 0.")
+    used = operations(program.jaxpr)
+    return ParameterFunction(
+        of_flat=as_vector,
+        shape=output.shape,
+        names=names or None,
+        calls_lapack=calls_lapack(program.jaxpr),
+        has_steps=not used.isdisjoint(_STEPS),
+        may_jump=not used.isdisjoint(_STEPS | _CHOICES),
+    )
 
 
 @dataclass(frozen=True)
@@ -130,7 +153,7 @@ class _Values(Kernel):
 
 class _Slopes(_Values):
     def _of_one_series(self, flat: Array) -> Array:
-        from twint_jax.mle.models.common import absorbing_zeros  # whose `jax.extend` loads slowly
+        from twint_jax.mle.tracing import absorbing_zeros  # whose `jax.extend` loads slowly
 
         jacobian = jax.jacfwd if len(flat) <= _MOST_FORWARDS else jax.jacrev
         # The slope in a parameter that is infinite, as df may be, must not spoil the others.

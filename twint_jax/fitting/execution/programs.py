@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from twint_jax.fitting.execution import compilation, hardware
 from twint_jax.fitting.execution.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
-from twint_jax.mle.models.common.constants import constants_embedded, converted_afresh
 from twint_jax.mle.models.common.user_function import FunctionModel, Shape
+from twint_jax.mle.tracing.constants import constants_embedded, converted_afresh
 
 
 class Kernel(ABC):

@@ -264,6 +264,6 @@ def without_spare_columns(
     return solution._replace(
         values=solution.values[:, places],
         stderr=solution.stderr[:, places],
-        correlation=solution.correlation[:, places][:, :, places],
+        root=solution.root[:, places][:, :, places],
         details={key: solution.details[key][:, :size] for key, size in model.detail_sizes.items()},
     )

@@ -27,7 +27,7 @@ _SCALARS = 4  # from `Solution.loglik` to `Solution.steps`
 def _pack(solution: Solution[Array]) -> Array:
     """One vector, since each array brought back from a device has a fixed cost."""
     # The scalars go last, so that the status is in the same place for every model.
-    arrays = solution.values, solution.stderr, solution.correlation, solution.details
+    arrays = solution.values, solution.stderr, solution.root, solution.details
     scalars = solution.loglik, solution.nobs, solution.status, solution.steps
     parts = jax.tree.leaves((arrays, scalars))
     return jnp.concatenate([jnp.ravel(part).astype(solution.values.dtype) for part in parts])
@@ -47,12 +47,12 @@ def unpack(model: Model, packed: np.ndarray) -> Solution[np.ndarray]:
     side = covariance_size(model)
     detail_sizes = dict(sorted(model.detail_sizes.items()))  # as JAX orders the leaves of a dict
     ends = np.cumsum([size, size, side * side, *detail_sizes.values()])
-    values, stderr, correlation, *details, scalars = np.split(packed, ends, axis=1)
+    values, stderr, root, *details, scalars = np.split(packed, ends, axis=1)
     loglik, nobs, status, steps = scalars.T
     return Solution(
         values=values,
         stderr=stderr,
-        correlation=correlation.reshape(len(packed), side, side),
+        root=root.reshape(len(packed), side, side),
         loglik=loglik,
         nobs=nobs,
         status=status.astype(np.int8),

@@ -149,4 +149,4 @@ def with_covariance(task: Task, solution: Solution[np.ndarray]) -> Solution[np.n
     )
     limits.check_estimates(at_estimates)
     errors = run(at_estimates)
-    return solution._replace(stderr=errors.stderr, correlation=errors.correlation)
+    return solution._replace(stderr=errors.stderr, root=errors.root)

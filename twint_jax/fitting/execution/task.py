@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from twint_jax.fitting.execution.environment import FLOAT64, Devices
+from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.mle._solve import Settings
@@ -67,6 +68,15 @@ class Task:
     @property
     def count(self) -> int:
         return math.prod(self.batch)
+
+    @property
+    def batch_dims(self) -> tuple[Dim, ...]:
+        """The name and the labels of each of the batch's axes, as far as the data had any."""
+        labels = self.labels
+        if labels.dims is not None:
+            return labels.dims
+        axes = [labels.series, *[None] * (len(self.batch) - 2), labels.parts][: len(self.batch)]
+        return tuple((None if index is None else index.name, index) for index in axes)
 
     @property
     def stored_rows(self) -> int:

@@ -84,7 +84,7 @@ def _is_x64_in_other_threads() -> bool:
 
 def _check_callbacks(what: str, model: FunctionModel, dtype: np.dtype) -> None:
     """XLA runs a callback on a thread of its own, which `own_settings` does not reach."""
-    from twint_jax.mle.models.common.row_by_row import equations  # whose `jax.extend` loads slowly
+    from twint_jax.mle.tracing.programs import equations  # whose `jax.extend` loads slowly
 
     flat = jax.ShapeDtypeStruct((len(model.bounds),), dtype)
     columns = jax.ShapeDtypeStruct(model.traced_shape(), dtype)

@@ -1,5 +1,6 @@
 """Linear constraints on the estimates, read from text or from a matrix and its values."""
 
+import ast
 import itertools
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.inputs import spelling
-from twint_jax.fitting.inputs.tables import read
+from twint_jax.fitting.inputs.labels import aligned
+from twint_jax.fitting.inputs.tables import read, read_labelled_rows
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PART_OF_A_NAME = r"[\w.:\[(]"
@@ -29,19 +31,17 @@ class Names(NamedTuple):
     coefficients: int
 
     def place_of(self, name: Hashable) -> int:
-        if name not in self.places:
+        known = spelling.among_formula_names(name, self.places)
+        if known not in self.places:
             raise ValueError(
                 f"The constraints name {name!r}, and the parameters are {list(self.places)}."
                 + spelling.suggestion(str(name), self.places)
             )
-        return self.places[name]
+        return self.places[known]
 
 
 def _with_plain_words(text: str, names: Names) -> str:
-    """The text with each name as p0, p1, ..., and each number in full.
-
-    formulaic's parser would read a name such as x:z, or a number such as 1e-3, as arithmetic.
-    """
+    """The text with each name as p0, p1, ..., since one such as x:z or g[T.b] is not Python."""
     known = [name for name in names.places if isinstance(name, str) and name.strip()]
     known = [name for name in known if not re.fullmatch(_NUMBER, name)]
     choices = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
@@ -49,42 +49,63 @@ def _with_plain_words(text: str, names: Names) -> str:
         rf"`(?P<quoted>[^`]*)`|(?P<name>{choices})(?!{_PART_OF_A_NAME})"
         rf"|(?P<number>{_NUMBER})|(?P<unknown>[^-+*/=,()\s][^-+*/=,\s]*)"
     )
+    if any(word.lastgroup == "unknown" for word in words.finditer(text)):
+        text = spelling.as_a_formula_writes(text)
 
     def plain(word: re.Match[str]) -> str:
         if word.lastgroup == "number":
-            return f" {np.format_float_positional(float(word[0]), trim='0')} "
+            return f" {float(word[0])!r} "
         return f" p{names.place_of(word[word.lastgroup or 0])} "
 
     return words.sub(plain, text)
 
 
-def _from_text(text: str, names: Names) -> Constraints:
-    from formulaic.errors import FormulaicError
-    from formulaic.utils.constraints import LinearConstraints
+def _linear(node: ast.expr, size: int) -> np.ndarray:
+    """An expression's factor on each estimate, and last its constant. It must be linear."""
+    match node:
+        case ast.Constant(value=float(number)):
+            return np.append(np.zeros(size), number)
+        case ast.Name(id=word):
+            return (np.arange(size + 1) == int(word[1:])).astype(float)
+        case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
+            return (-1 if isinstance(sign, ast.USub) else 1) * _linear(operand, size)
+        case ast.BinOp(left=first, op=operator, right=second):
+            left, right = _linear(first, size), _linear(second, size)
+            match operator:
+                case ast.Add():
+                    return left + right
+                case ast.Sub():
+                    return left - right
+                case ast.Mult() if not left[:-1].any():
+                    return left[-1] * right
+                case ast.Mult() if not right[:-1].any():
+                    return left * right[-1]
+                case ast.Div() if right[-1] and not right[:-1].any():
+                    return left / right[-1]
+    raise ValueError("It is not linear.")
 
-    # formulaic takes "a = b = c" for one equation, and cannot read "a = -1".
-    differences: list[tuple[str, str]] = []
-    for equation in _with_plain_words(text, names).split(","):
-        sides = equation.split("=") if "=" in equation else [equation, "0"]
-        differences += itertools.pairwise(sides)
-    unreadable = ValueError(
-        f"The constraints {text!r} cannot be read; write linear equations between commas, as in "
-        '"x = 0, 2 * a = b + 1".'
-    )
-    for side in itertools.chain(*differences):
-        if not side.strip() or side.count("(") != side.count(")"):
-            raise unreadable
-    plain = ",".join(f"({left}) - ({right})" for left, right in differences)
-    try:
-        parsed = LinearConstraints.from_spec(plain, [f"p{k}" for k in range(names.size)])
-    except (FormulaicError, RuntimeError, ZeroDivisionError, KeyError) as error:
-        raise unreadable from error
-    return Constraints(parsed.constraint_matrix, parsed.constraint_values.astype(float))
+
+def _from_text(text: str, names: Names) -> Constraints:
+    rows = []
+    for equation in dict.fromkeys(_with_plain_words(text, names).split(",")):
+        sides = re.split("==?", equation) if "=" in equation else [equation, "0.0"]
+        try:
+            forms = [
+                _linear(ast.parse(" ".join(side.split()), mode="eval").body, names.size)
+                for side in sides
+            ]
+        except (SyntaxError, ValueError, RecursionError):
+            raise ValueError(
+                f"The constraints {text!r:.200} cannot be read; write linear equations between "
+                'commas, as in "x = 0, 2 * a = b + 1".'
+            ) from None
+        rows += [left - right for left, right in itertools.pairwise(forms)]
+    return Constraints(np.array(rows)[:, :-1], -np.array(rows)[:, -1])
 
 
 def _from_matrix(matrix: object, values: object, names: Names) -> Constraints:
-    """A frame's columns are matched by name, and so are the labels of a Series."""
-    table = read("The matrix of constraints", matrix)
+    """Labelled columns are matched to the parameters, and labelled values to the rows."""
+    table = read_labelled_rows("The matrix of constraints", matrix, absent=0.0)
     given = np.atleast_2d(table.values).astype(float)
     labels = table.labels_on(table.values.ndim - 1) if table.values.ndim else None
     is_by_name = labels is not None and list(labels) != list(range(len(labels)))
@@ -94,7 +115,15 @@ def _from_matrix(matrix: object, values: object, names: Names) -> Constraints:
             f"constraint, and a column for each of the {names.coefficients} coefficients."
         )
     places = list(map(names.place_of, labels)) if is_by_name else range(given.shape[1])  # type: ignore[arg-type]
-    right = read("values", 0.0 if values is None else values).values.astype(float)
+
+    targets = read("values", 0.0 if values is None else values)
+    right = targets.values.astype(float)
+    if isinstance(values, Mapping):  # which is read as one row of a frame
+        right, labels_of_right = right.ravel(), targets.columns
+    else:
+        labels_of_right = targets.labels_on(0)
+    if right.ndim == 1 and table.values.ndim == 2:
+        right = aligned("values", right, labels_of_right, table.labels_on(0))
     if right.shape not in ((), (len(given),)):
         raise ValueError(f"values has shape {right.shape}; give one for each of {len(given)} rows.")
     return Constraints(given @ np.eye(names.size)[places], np.broadcast_to(right, len(given)))

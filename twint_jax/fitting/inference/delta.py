@@ -5,7 +5,8 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.models.common.solution import Solution
 
-_TRUSTED = 100  # roundings; a variance that has cancelled to fewer is not known
+_TRUSTED = 1e4  # roundings; a standard error that has cancelled to fewer is not known
+_TRUSTED_VARIANCE = 100  # the same for a variance
 
 
 def are_known(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
@@ -23,16 +24,40 @@ def stderr_or_zero(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     return np.where(are_known(task, solution), 0, solution.stderr)
 
 
-def propagated(slopes: np.ndarray, stderr: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+def least_trusted(solution: Solution[np.ndarray]) -> np.ndarray:
+    """The share of its terms' size, under which a standard error has been lost in their sum.
+
+    An earlier release stored the correlations themselves, whose root has half of their digits.
+    """
+    rounding = np.finfo(float).eps
+    is_rough = "root_is_rough" in solution.details
+    return np.sqrt(_TRUSTED_VARIANCE * rounding) if is_rough else _TRUSTED * rounding
+
+
+def independent_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """Moves of the estimates, on a leading axis, whose outer products sum to their covariance.
+
+    A shape on its boundary counts as known, so that there is an answer at the normal limit.
+    """
+    stderr = stderr_or_zero(task, solution)
+    return np.moveaxis(stderr[:, :, None] * np.nan_to_num(solution.root), -1, 0)
+
+
+def propagated(
+    slopes: np.ndarray, stderr: np.ndarray, solution: Solution[np.ndarray]
+) -> np.ndarray:
     """The standard error of each of some values. `slopes` has the shape (series, estimate, value).
 
-    It is NaN for a value that moves with an estimate which has no standard error.
+    It and `stderr` may stop short of the later estimates, if the values do not depend on them. The
+    answer is NaN for a value that moves with an estimate which has no standard error.
     """
+    root = np.nan_to_num(solution.root[:, : slopes.shape[1]])
     stderr = stderr[..., None]
     with np.errstate(all="ignore"):
         moves = np.where((slopes == 0) | (stderr == 0), 0, slopes * stderr)
         size = np.abs(moves).max(axis=1, initial=0)
         moves /= np.where(size > 0, size, 1)[:, None]  # so that no square overflows
-        variance = np.einsum("...kn,...kn->...n", moves, np.nan_to_num(correlation) @ moves)
-        is_lost = (variance < _TRUSTED * np.finfo(float).eps) & (size > 0)
-        return np.where(is_lost, np.nan, size * np.sqrt(variance))
+        independent = root.mT @ moves
+        share = np.sqrt(np.einsum("...kn,...kn->...n", independent, independent))
+        is_lost = (share < least_trusted(solution)) & (size > 0)
+        return np.where(is_lost, np.nan, size * share)

@@ -17,17 +17,6 @@ Quantiles: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _NUDGE = 1e-4  # standard errors: small beside the curvature, and large beside the rounding
 
 
-def _independent_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
-    """Moves of the estimates, on a leading axis, whose outer products sum to their covariance.
-
-    A shape on its boundary counts as known, so that there is an answer at the normal limit.
-    """
-    stderr = delta.stderr_or_zero(task, solution)
-    variances, directions = np.linalg.eigh(np.nan_to_num(solution.correlation))
-    root = directions * np.sqrt(np.maximum(variances, 0))[:, None]
-    return np.moveaxis(stderr[:, :, None] * root, -1, 0)
-
-
 def wald(
     task: Task, solution: Solution[np.ndarray], quantiles: Quantiles, p: np.ndarray, level: float
 ) -> Ends:
@@ -52,7 +41,7 @@ def wald(
     with np.errstate(all="ignore"):
         variance = sum(
             ((after(_NUDGE * move) - after(-_NUDGE * move)) / (2 * _NUDGE) / unit) ** 2
-            for move in _independent_errors(task, widened)
+            for move in delta.independent_errors(task, widened)
         )
         distance = (estimate - median) / unit
         reach = critical * np.sqrt(variance) / np.hypot(1, distance)

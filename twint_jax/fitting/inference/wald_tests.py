@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inference import delta
 from twint_jax.fitting.inference.constraints import Constraints
 from twint_jax.fitting.inference.degrees import Degrees, Denominator
 from twint_jax.mle.models.common.solution import Solution
 
-_TRUSTED = 1000  # roundings; a variance that has cancelled to fewer is not known
+_TRUSTED = 1000  # roundings of the fit's own precision
 _REDUNDANT = 1e-10  # the share of a constraint that the others leave
 
 
@@ -22,23 +23,29 @@ class Tests(NamedTuple):
     pvalue: np.ndarray
 
 
-def _independent_squares(task: Task, z: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+def _independent_squares(z: np.ndarray, roots: np.ndarray, least: np.ndarray) -> np.ndarray:
     """The square of each z, once it is made independent of those before. They sum to Wald's.
 
-    One that has no variance left is NaN, as happens with more constraints than clusters.
+    `roots @ roots.T` is their covariance. One that has less than the `least` error left is NaN, as
+    happens with more constraints than clusters.
     """
-    least_variance = _TRUSTED * np.finfo(task.dtype).eps
     z = z.copy()
-    left = correlation.copy()
+    left = roots.copy()
     squares = np.empty_like(z)
     for k in range(z.shape[1]):
-        variance = np.where(left[:, k, k] > least_variance, left[:, k, k], np.nan)
+        variance = np.sum(left[:, k] ** 2, axis=1)
+        variance = np.where(variance > least**2, variance, np.nan)
         squares[:, k] = z[:, k] ** 2 / variance
         later = slice(k + 1, None)
-        slopes = left[:, later, k] / variance[:, None]
+        slopes = (left[:, later] @ left[:, k, :, None])[..., 0] / variance[:, None]
         z[:, later] -= slopes * z[:, k, None]
-        left[:, later, later] -= slopes[:, :, None] * left[:, None, k, later]
+        left[:, later] -= slopes[:, :, None] * left[:, None, k]
     return squares
+
+
+def _least_error(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+    """A fit in float32 has only rounding where another has nothing."""
+    return np.maximum(delta.least_trusted(solution), _TRUSTED * np.finfo(task.dtype).eps)
 
 
 def _referred(chi_squared: np.ndarray, df: np.ndarray, denominator: Denominator) -> Tests:
@@ -56,6 +63,22 @@ def _referred(chi_squared: np.ndarray, df: np.ndarray, denominator: Denominator)
     )
 
 
+def _independent_rows(matrix: np.ndarray) -> list[int]:
+    """Those that are no combination of the ones before, whatever the units of rows and columns."""
+    for axis in (0, 1):
+        sizes = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(sizes > 0, sizes, 1)
+    kept: list[int] = []
+    for _ in range(min(matrix.shape)):
+        lengths = np.linalg.norm(matrix, axis=1)
+        if not np.any(lengths > _REDUNDANT):
+            break
+        kept.append(int(np.argmax(lengths > _REDUNDANT)))
+        direction = matrix[kept[-1]] / lengths[kept[-1]]
+        matrix = matrix - np.outer(matrix @ direction, direction)
+    return kept
+
+
 def _without_repeats(task: Task, constraints: Constraints) -> Constraints:
     """Those that say something new of the estimates that are free, if the rest agree with them."""
     is_ever_free = task.free().any(axis=0) | (task.count == 0)
@@ -63,19 +86,10 @@ def _without_repeats(task: Task, constraints: Constraints) -> Constraints:
     if not (len(on_free) and on_free.any(axis=1).all()):
         raise ValueError("Each constraint must name a parameter that is free; leave out the rest.")
 
-    def rank(matrix: np.ndarray) -> int:
-        """It does not depend on the units of the columns, or of the rows."""
-        for axis in (0, 1):
-            sizes = np.abs(matrix).max(axis=axis, keepdims=True)
-            matrix = matrix / np.where(sizes > 0, sizes, 1)
-        return int(np.linalg.matrix_rank(matrix, rtol=_REDUNDANT))
-
     matrix, values = constraints
-    if rank(np.column_stack(constraints)) > rank(matrix):
+    kept = _independent_rows(matrix)
+    if len(_independent_rows(np.column_stack(constraints))) > len(kept):
         raise ValueError("The constraints contradict each other; leave out or correct one.")
-    kept = list(range(len(matrix)))
-    if rank(matrix) < len(matrix):
-        kept = [k for k in kept if k == 0 or rank(matrix[: k + 1]) > rank(matrix[:k])]
     return Constraints(matrix[kept], values[kept])
 
 
@@ -95,9 +109,9 @@ def of_constraints(
         moves = matrix * solution.stderr[:, None, named]
         size = np.abs(moves).max(axis=2)
         moves /= size[..., None]  # so that no square overflows
-        correlation = np.nan_to_num(solution.correlation[:, named[:, None], named])
+        roots = moves @ np.nan_to_num(solution.root[:, named])
         gaps = (solution.values[:, named] @ matrix.T - values) / size
-        squares = _independent_squares(task, gaps, moves @ correlation @ moves.mT)
+        squares = _independent_squares(gaps, roots, _least_error(task, solution))
         df = np.full(task.count, len(matrix))
         return len(matrix), _referred(squares.sum(axis=1), df, denominator)
 
@@ -115,11 +129,10 @@ def of_term(
     is_free = task.free()[:, places]
     with np.errstate(all="ignore"):
         z = np.where(is_free, solution.values[:, places] / solution.stderr[:, places], 0)
-        both_free = is_free[:, :, None] & is_free[:, None]
-        correlation = solution.correlation[:, places[:, None], places]
-        squares = _independent_squares(
-            task, z, np.where(both_free, correlation, np.eye(len(places)))
-        )
+        of_free = np.where(is_free[:, :, None], solution.root[:, places], 0)
+        of_held = ~is_free[:, :, None] * np.eye(len(places))  # each is independent of all others
+        roots = np.concatenate([of_free, of_held], axis=2)
+        squares = _independent_squares(z, roots, _least_error(task, solution))
         last = slice(len(containing), None)
         df = is_free[:, last].sum(axis=1)
         return _referred(squares[:, last].sum(axis=1), df, denominator)

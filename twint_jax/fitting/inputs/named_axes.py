@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
@@ -76,14 +77,19 @@ def other_coordinates(array: xr.DataArray) -> tuple[Coordinate, ...]:
     )
 
 
-def _has_own_names(array: xr.DataArray) -> bool:
-    """Whether the user named its axes. xarray's own "dim_0", "dim_1", ... are only positions."""
-    return not any(name == f"dim_{k}" for k, name in enumerate(array.dims))
+def _are_positions(names: Iterable[Hashable]) -> bool:
+    """Whether some are xarray's own "dim_0", "dim_1", ..., which the user did not choose."""
+    return any(isinstance(name, str) and re.fullmatch(r"dim_\d+", name) for name in names)
+
+
+def goes_by_name(value: object, dims: Sequence[Dim]) -> TypeGuard[xr.DataArray]:
+    """Whether it is a DataArray whose axes are to be matched to these by their names."""
+    return is_named(value) and not _are_positions([*value.dims, *(name for name, _ in dims)])
 
 
 def lies_along(value: object, dims: Sequence[Dim], own_rank: int = 0) -> TypeGuard[xr.DataArray]:
     """Whether it is a DataArray whose axes are among these, but for `own_rank` of them."""
-    if not (is_named(value) and _has_own_names(value)):
+    if not goes_by_name(value, dims):
         return False
     return len(set(value.dims) - {name for name, _ in dims}) <= own_rank
 
@@ -104,6 +110,35 @@ def conformed(
     for axis, (name, labels) in enumerate(dims):
         values = aligned(what, values, array.indexes.get(name), labels, axis)
     return values, extra_dims
+
+
+def for_each_series(
+    what: str, array: xr.DataArray, batch: Sequence[Dim], own_rank: int
+) -> tuple[np.ndarray, tuple[Dim, ...]]:
+    """`conformed`, for what is given after a fit, whose `batch` may have had no names or labels.
+
+    An axis that does not have the name of one of the batch's is known by that one's labels; and
+    failing that, by its place before the array's own axes.
+    """
+    unknown = [name for name in array.dims if name not in dict(batch) or _are_positions([name])]
+    dims = []
+    for place, (name, labels) in enumerate(batch):
+        if name not in array.dims or name in unknown:
+            with_labels = [own for own in unknown if _holds(array.indexes.get(own), labels)]
+            is_due = len(unknown) - own_rank >= len(batch) - place
+            found = with_labels + unknown * is_due if len(unknown) > own_rank else []
+            name = found[0] if found else ("absent", place)
+            unknown = [own for own in unknown if own != name]
+        dims.append((name, labels))
+    values, own_dims = conformed(what, array, dims, own_rank)
+    is_shared = not any(name in array.dims for name, _ in dims)
+    return values[(0,) * len(dims)] if is_shared else values, own_dims
+
+
+def _holds(labels: AxisLabels, wanted: AxisLabels) -> bool:
+    if labels is None or wanted is None or labels.nlevels != wanted.nlevels:
+        return False
+    return bool(wanted.isin(labels).all())
 
 
 def laid_out_as(what: str, value: object, lead: object) -> object:

@@ -42,7 +42,6 @@ class Labels:
     dims: tuple[Dim, ...] | None = None  # the batch's axes, if results are to be xarray's
     row_dim: Hashable = None
     other_coordinates: tuple[Coordinate, ...] = ()  # xarray's
-    hidden: "Labels | None" = None  # a DataArray's, which match `fixed` even if results are plain
 
     def names_of_elements(self, parameter: Parameter) -> ElementLabels:
         """`of_elements`, for a caller that needs no pandas index."""
@@ -107,17 +106,9 @@ class Observations(NamedTuple):
         """The shape of the batch, if the table's own series have this shape."""
         return columns if self.parts is None else (*columns, len(self.parts.starts))
 
-    @property
-    def matched_series(self) -> AxisLabels:
-        """What any other input with a value for each series is matched to."""
-        return (self.labels.hidden or self.labels).series
-
     def rows_shown_with(self, covariates: AxisLabels) -> AxisLabels:
         """The labels to show the rows with: the data's own, or else those of their covariates."""
-        if self.labels.rows is not None or covariates is None:
-            return self.labels.rows
-        were_matched = self.labels.hidden is not None and self.labels.hidden.rows is not None
-        return self.row_order if were_matched else covariates  # type: ignore[return-value]
+        return covariates if self.labels.rows is None else self.labels.rows
 
 
 def _observation_axis(axis: SupportsIndex, table: Table, multivariate: bool) -> int:
@@ -139,12 +130,11 @@ def read_with_axis(
     what: str, data: object, axis: SupportsIndex | str, ragged: bool = False
 ) -> tuple[Table, SupportsIndex]:
     """The data, and the number of their axis of observations, which may have been given by name."""
-    if not isinstance(axis, str):
-        return read(what, data, ragged), axis
-    number = named_axes.axis_number(data, axis)
-    assert named_axes.is_named(data)
-    coordinates = named_axes.other_coordinates(data)
-    return dataclasses.replace(read(what, data), shows_dims=True, coordinates=coordinates), number
+    number = named_axes.axis_number(data, axis) if isinstance(axis, str) else axis
+    table = read(what, data, ragged)
+    if not named_axes.is_named(data):
+        return table, number
+    return dataclasses.replace(table, coordinates=named_axes.other_coordinates(data)), number
 
 
 def _by_row(argument: str, values: np.ndarray, shape: tuple[int, ...], axis: int) -> np.ndarray:
@@ -165,18 +155,13 @@ def _by_row(argument: str, values: np.ndarray, shape: tuple[int, ...], axis: int
     return np.broadcast_to(values, (*values.shape[:-1], count))
 
 
-def _without_names(
-    argument: str, value: object, dims: Sequence[Dim], axis: int, is_strict: bool
-) -> object:
-    """An argument as it would be given with a plain array of data.
-
-    Unless `is_strict`, a DataArray whose axes have other names is left to be read by position.
-    """
+def _without_names(argument: str, value: object, dims: Sequence[Dim], axis: int) -> object:
+    """An argument as it would be given with a plain array of data."""
     is_key = argument in ("by", "clusters")
     if isinstance(value, list) and is_key and any(map(named_axes.is_named, value)):
-        return [_without_names(argument, key, dims, axis, is_strict) for key in value]
+        return [_without_names(argument, key, dims, axis) for key in value]
     wanted = [dims[axis]] if is_key else dims
-    if not named_axes.is_named(value) or not (is_strict or named_axes.lies_along(value, wanted)):
+    if not named_axes.goes_by_name(value, dims):
         return value
     values, _ = named_axes.conformed(row_wise.title_of(argument), value, wanted)
     return value if is_key else values  # a key keeps its type, and is matched as a Series is
@@ -201,7 +186,7 @@ def _split(
 
 
 def _labels(table: Table, axis: int, multivariate: bool) -> Labels:
-    if table.dims is None or not table.shows_dims:
+    if table.dims is None:
         rows, across = (table.index, table.columns) if axis == 0 else (table.columns, table.index)
         return Labels(rows=rows, coordinates=across) if multivariate else Labels(across, rows)
     batch = [dim for k, dim in enumerate(table.dims) if k != axis]
@@ -256,12 +241,11 @@ def observe(
     arrays = {}
     group_keys = None
     complaints = []
-    shows_rows = not table.hides_labels and row_order is not None
     for argument, value in given.given().items():
         what = row_wise.title_of(argument)
         if table.dims is not None:
             dims = table.dims[: len(shape)]
-            value = _without_names(argument, value, dims, axis, is_strict=table.shows_dims)
+            value = _without_names(argument, value, dims, axis)
         if argument in ("by", "clusters"):
             by_row, keys = read_keys(what, value)
             complaints.append(spelling.near_duplicates(what, keys))
@@ -270,7 +254,6 @@ def observe(
                 raise ValueError("clusters has several keys; two-way clustering is not offered.")
         else:
             by_row = read(what, value, ragged=True)
-        shows_rows |= by_row.index is not None and not named_axes.is_named(value)
         row_axis = axis if by_row.values.ndim > 1 else 0
         row_order = leading_labels(row_order, by_row.labels_along(row_axis))
         values = aligned_rows(
@@ -291,8 +274,7 @@ def observe(
         row_wise.check_within_truncation(y, measurement, index, labels.series)
     data = Data(y, arrays.get("weights"), {}, measurement, arrays.get("clusters"))
 
-    shown = index if shows_rows else None
-    shown = table.shown_index() if shown is None and axis == 0 else shown
+    shown = table.shown_index() if index is None and axis == 0 else index
     if group_keys is not None and not shape[axis]:
         raise ValueError(
             "Too few rows: the data have none, and so no groups; see how they were read."
@@ -303,14 +285,9 @@ def observe(
     ):
         frame = None  # its rows are others, or are in another order
     split = _split(given, groups, shape[axis], shown, row_order, frame)
-    hidden = None
-    if table.hides_labels:
-        hidden = _labels(dataclasses.replace(table, shows_dims=True), axis, multivariate)
     if split is not None:
         labels = _with_parts(labels, split, is_only_axis=len(shape) == 1, is_grouped="by" in arrays)
-        hidden = hidden and _with_parts(hidden, split, len(shape) == 1, "by" in arrays)
         complaints.append(split.complaint)
-    labels = dataclasses.replace(labels, hidden=hidden)
     seen = Observations(
         data, labels, row_order, split and split.parts, complaint="", axis=axis, frame=frame
     )

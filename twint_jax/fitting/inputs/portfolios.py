@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.inputs.labels import AxisLabels, is_default
-from twint_jax.fitting.inputs.tables import read
+from twint_jax.fitting.inputs.tables import read, read_labelled_rows
 
 
 class Portfolios(NamedTuple):
@@ -50,7 +50,7 @@ def read_portfolios(portfolio: object, coordinates: AxisLabels, dim: int) -> Por
         table = read("portfolio", portfolio)
         holdings = _by_label(table.values, table.index, coordinates)
     else:
-        table = read("portfolio", portfolio)
+        table = read_labelled_rows("portfolio", portfolio, absent=0.0)
         assets = table.labels_on(int(table.values.ndim > 1))
         holdings = table.values.astype(float)
         if _goes_by_label(assets, coordinates):

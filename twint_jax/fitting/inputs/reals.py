@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 # A number as a spreadsheet may have written it: "1,5", "$ 1 200.50", "(3)", "12%".
 _NUMERAL = re.compile(r"\s*[-+(]?[$€£]?\s*\d[\d\s.,']*([eE][-+]?\d+)?\s*[%)]?\s*$")
 
+_ABOUT_NUMERALS = "take out any signs such as $ or %, and convert them with pandas.to_numeric"
+_ABOUT_COMMAS = (
+    'read them with read_csv(..., thousands=",") if 1,657 is over a thousand, or with decimal="," '
+    'if it is under two, and with both for 1.657,5: thousands=".", decimal=",". Only you know '
+    "which is meant, and the wrong one gives wrong numbers"
+)
 _NUMBERS_AT_ONCE = 2**16  # so that a mapped file is never copied whole
 
 REAL_KINDS = "biuf"  # NumPy's codes for booleans, integers and floats
@@ -50,15 +56,24 @@ def not_real(what: str, example: object) -> TypeError:
     is_text = isinstance(example, str | bytes)
     if is_text and looks_numeric(example):
         kind = "numbers as text"
-        cure = 'convert them first, as with pandas.to_numeric or read_csv(..., decimal=",")'
+        cure = _ABOUT_COMMAS if "," in str(example) else _ABOUT_NUMERALS
+    elif is_text and (separator := re.search(r"[;\t]", str(example))):
+        kind = "several values in one cell"
+        cure = f"read the file again, as with read_csv(..., sep={separator[0]!r})"
     elif _is_date_or_time(example):
         kind = "dates or times"
         cure = "drop the column, make it the index, or convert it to numbers"
     elif isinstance(example, numbers.Complex):
         kind = "complex numbers"
         cure = "pass the real part"
+    elif isinstance(example, np.ndarray | list | tuple):
+        kind = "arrays among its numbers"
+        cure = "give one number in each place, or lists that all have one length"
+    elif not is_text:
+        kind = f"{type(example).__name__} objects"
+        cure = "pass the numbers themselves"
     else:
-        kind = "text" if is_text else f"{type(example).__name__} objects"
+        kind = "text"
         cure = (
             "drop the column or make it the index; or if that stands for a missing value, make it "
             'NaN, as pandas.to_numeric(..., errors="coerce") does'

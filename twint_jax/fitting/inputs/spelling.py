@@ -6,11 +6,14 @@ Unicode form. Two that differ in case, or in a space within a word, may really d
 
 from __future__ import annotations
 
+import ast
 import collections
+import contextlib
 import difflib
 import itertools
+import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -86,6 +89,35 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     by_plain = {_plain(str(candidate)): candidate for candidate in known}
     close = difflib.get_close_matches(_plain(str(name)), by_plain, n=1, cutoff=0.75)
     return f" Did you mean {by_plain[close[0]]!r}?" if close else ""
+
+
+def _calls(text: str) -> Iterator[str]:
+    """Each outermost call in a text, such as I(x**2)."""
+    end = 0
+    for opening in re.finditer(r"[A-Za-z_][\w.]*\(", text):
+        if opening.start() < end:
+            continue
+        depths = itertools.accumulate(
+            (sign == "(") - (sign == ")") for sign in text[opening.end() - 1 :]
+        )
+        end = opening.end() + next((k for k, depth in enumerate(depths) if not depth), len(text))
+        yield text[opening.start() : end]
+
+
+def as_a_formula_writes(text: str) -> str:
+    """The text, with the spaces and quotes that a formula gives to the calls in its names."""
+    for call in set(_calls(text)):
+        with contextlib.suppress(SyntaxError):
+            text = text.replace(call, ast.unparse(ast.parse(call)))
+    return text
+
+
+def among_formula_names(name: Hashable, known: Container[Hashable]) -> Hashable:
+    """The name as it is known, if a formula that had it would have written it so."""
+    if not isinstance(name, str) or name in known:
+        return name
+    written = as_a_formula_writes(name)
+    return written if written in known else name
 
 
 def about_columns(name: object, columns: Iterable[object]) -> str:

@@ -31,8 +31,6 @@ class Table:
     columns: AxisLabels = None
     item_indexes: list[AxisLabels] | None = None  # of each series, if this was a list of them
     dims: tuple[Dim, ...] | None = None  # in place of the others, if its axes have names
-    # Only an axis given by name asks for xarray's results. Without that, `dims` only match inputs.
-    shows_dims: bool = False
     coordinates: tuple[Coordinate, ...] = ()
 
     def shown_index(self) -> AxisLabels:
@@ -55,9 +53,9 @@ class Table:
             return self.item_indexes
         return self.labels_on(axis)
 
-    @property
-    def hides_labels(self) -> bool:
-        return self.dims is not None and not self.shows_dims
+
+def _has_labels(vector: Any) -> bool:
+    return is_instance(vector, "pandas", "Series") or (is_named(vector) and vector.ndim == 1)
 
 
 def _unboxed(item: Any) -> object:
@@ -105,6 +103,27 @@ def _read_series(what: str, series: pd.Series, index: AxisLabels) -> Table:
     return Table(real_column(title, series), index)
 
 
+def read_labelled_rows(what: str, rows: object, absent: float = np.nan) -> Table:
+    """`read`, for which a list of Series or of dicts is a frame with a row for each.
+
+    Each goes by its own labels, and has the value `absent` under those that only the others have.
+    """
+    is_list = isinstance(rows, list | tuple) and bool(rows)
+    if not (is_list and all(isinstance(row, Mapping) or _has_labels(row) for row in rows)):  # type: ignore[attr-defined]
+        return read(what, rows)
+    import pandas as pd
+
+    each = [row.to_series() if is_named(row) else pd.Series(row) for row in rows]  # type: ignore[attr-defined]
+    if not all(row.index.is_unique for row in each):
+        raise ValueError(f"The labels of a row of {what} repeat; pass arrays to go by position.")
+    columns = each[0].index.append([row.index for row in each[1:]]).unique()
+    values = [real_column(what, row.reindex(columns, fill_value=absent)) for row in each]
+    names = pd.Index([row.name for row in each])
+    return Table(
+        np.array(values), names if names.is_unique and not names.hasnans else None, columns
+    )
+
+
 def read(what: str, data: Any, ragged: bool = False) -> Table:
     """The input called `what`. `ragged` allows a list or a dict of series of different lengths."""
     if isinstance(data, jax.core.Tracer):
@@ -130,6 +149,8 @@ def read(what: str, data: Any, ragged: bool = False) -> Table:
     frame = as_frame(what, data, ragged)
     if frame is not None:
         return read_frame(what, frame)
+    if hasattr(data, "toarray"):
+        raise TypeError(f"{what} is a sparse matrix; pass {what}.toarray().")
     is_lazy = hasattr(data, "__next__") or (
         hasattr(data, "aggregate") and not hasattr(data, "shape")
     )

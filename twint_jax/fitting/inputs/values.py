@@ -1,13 +1,14 @@
 """The values of `fixed` and `start`, matched to the data by label."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs import named_axes, spelling
 from twint_jax.fitting.inputs.labels import AxisLabels, aligned, is_default
 from twint_jax.fitting.inputs.observations import Labels
-from twint_jax.fitting.inputs.tables import Table, read
+from twint_jax.fitting.inputs.tables import Table, read, read_labelled_rows
 from twint_jax.mle._arguments import SCALE_BY_ROW, check_names
 from twint_jax.mle.core.parameters import SCALE, Layout, Parameter
 
@@ -74,19 +75,18 @@ def read_by_series(what: str, value: object, labels: Labels) -> Table:
     return by_series if is_by_label(by_series, labels) else table
 
 
-def _matched(shown: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
-    labels = shown.hidden or shown
-    elements = shown.names_of_elements(parameter)
-    elements = labels.names_of_elements(parameter) if elements is None else elements
+def _matched(labels: Labels, what: str, parameter: Parameter, value: object) -> np.ndarray:
+    elements = labels.names_of_elements(parameter)
     rank = len(parameter.shape)
     dims = labels.dims
-    goes_by_name = shown.dims is not None or named_axes.lies_along(value, dims or (), rank)
-    if dims is not None and named_axes.is_named(value) and goes_by_name:
+    if dims is not None and named_axes.goes_by_name(value, dims):
         values, element_dims = named_axes.conformed(what, value, dims, rank)
         for axis, (_, names) in enumerate(element_dims, start=len(dims)):
             values = aligned(what, values, names, elements, axis)
         return values.reshape(values.shape + (1,) * (rank - len(element_dims)))
-    table = read(what, value) if rank else read_by_series(what, value, labels)
+    table = read_labelled_rows(what, value) if rank else read_by_series(what, value, labels)
+    if isinstance(value, list | tuple):  # whose rows go by position, whatever they are called
+        table = dataclasses.replace(table, index=None)
     by_series = table.values.ndim > rank
     if not by_series:
         values = aligned(what, table.values, table.labels_on(0), elements)
@@ -127,6 +127,8 @@ def gather_coefficients(
 ) -> dict[Hashable, object]:
     """Turn coefficients given by name, as {"x": 1} or {"coef": {"x": 1}}, into vectors."""
     columns = [] if labels.coef is None else [c for c in labels.coef if c not in layout.names]
+    if isinstance(values, Mapping):
+        values = {spelling.among_formula_names(k, columns): value for k, value in values.items()}
     gathered = check_names(argument, values, [*layout.names, *columns])
     by_column = {name: gathered.pop(name) for name in columns if name in gathered}
     if by_column and "coef" in gathered:

@@ -17,6 +17,7 @@ from twint_jax.fitting.plain.comparison import Comparison, heavier_tail
 from twint_jax.fitting.plain.reader import read_series
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.plain.warnings import causes_of, rows_lost
+from twint_jax.fitting.results.estimates import Estimates
 from twint_jax.fitting.results.warnings import failures, transposition_hint
 from twint_jax.mle._arguments import is_multivariate
 
@@ -79,6 +80,18 @@ def compare(
         >>> twint_jax.compare([1.0, 2.0, 4.0, 3.0, 2.5, 40.0], ["normal", "twint"]).best
         'twint'
     """
+    given_data = (
+        [*data.values()]
+        if isinstance(data, dict)
+        else data
+        if isinstance(data, list | tuple)
+        else [data]
+    )
+    if given_data and isinstance(given_data[0], Estimates):
+        raise TypeError(
+            'compare fits the families itself, and takes no results; write compare(data, ["t", '
+            '"twint"]). To weigh results that you have, see their aic.'
+        )
     _check_families(families)
     critical_value(level)
     given = RowArguments(

@@ -88,6 +88,12 @@ class RegressionCauses(Causes):
     def _factors_in(self, series: FailedSeries) -> dict[str, pd.Series]:
         return {name: values.iloc[series.places] for name, values in self.factors().items()}
 
+    def columns(self, series: FailedSeries) -> Iterator[tuple[str, np.ndarray]]:
+        yield from super().columns(series)
+        for what, design, _, names in _designs(series):
+            for k, values in enumerate(design.T):
+                yield f"Column {listed(np.array([k]), names)} of {what}", values
+
     def of_too_few(self, series: FailedSeries) -> Iterator[str]:
         for name, values in self._factors_in(series).items():
             if values.isna().all():

@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import named_axes
 from twint_jax.fitting.inputs.frames import as_frame, is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, aligned, aligned_rows, positions
+from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.observations import Observations
-from twint_jax.fitting.inputs.tables import Table, read, read_frame
+from twint_jax.fitting.inputs.tables import Table, read, read_frame, read_labelled_rows
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign
 
 MOST_COLUMNS = 200  # in a regression's designs together
@@ -45,36 +49,68 @@ def read_design(what: str, design: object) -> Table:
 
 def design_for(y: object, axis: int | str, what: str, design: object) -> Table:
     """`read_design`; or if both have named axes, a design laid along those of y."""
-    if not (named_axes.is_named(y) and named_axes.is_named(design) and y.ndim):
+    if not (
+        named_axes.is_named(y) and y.ndim and named_axes.goes_by_name(design, named_axes.dims_of(y))
+    ):
         return read_design(what, design)
-    is_by_name = isinstance(axis, str)
     number = named_axes.axis_number(y, axis) if isinstance(axis, str) else axis
     dims = list(named_axes.dims_of(y))
     if number not in range(-y.ndim, y.ndim):  # which `observe` refuses
         return read_design(what, design)
     dims.append(dims.pop(number))
-    shares_rows = dims[-1][0] in design.dims and named_axes.lies_along(design, dims, own_rank=1)
-    if not (is_by_name or shares_rows):
-        return read_design(what, design)
     values, column_dims = named_axes.conformed(what, design, dims, own_rank=1)
     values = values if column_dims else values[..., None]
     columns = column_dims[0] if column_dims else (None, None)
-    return Table(read(what, values).values, dims=(*dims, columns), shows_dims=is_by_name)
+    return Table(read(what, values).values, dims=(*dims, columns))
 
 
-def read_new_rows(what: str, new: object, names: AxisLabels, count: int) -> Table:
-    """New rows of a design that had `count` columns, matched to their `names` if both have any."""
+def _named_new_rows(
+    what: str, new: xr.DataArray, names: AxisLabels, count: int, task: Task
+) -> Table:
+    """The columns' axis is known by their labels, or as the one that is not the rows'."""
+    is_vector = count == 1 and not {name for name, _ in task.batch_dims}.isdisjoint(new.dims)
+    own_rank = 1 if is_vector and new.ndim <= len(task.batch) + 1 else 2
+    values, own = named_axes.for_each_series(what, new, task.batch_dims, own_rank)
+    values = read(what, values).values
+    row_names = (task.labels.row_dim, f"new_{task.labels.row_dim}")
+    dims: list[Dim] = list(own)
+    if len(dims) < 2:  # one column, or one row
+        values = values.reshape(*values.shape[: values.ndim - len(dims)], -1, count)
+        dims = (
+            [*dims, (None, None), (None, None)][:2]
+            if count == 1
+            else [(None, None), (None, None), *dims][-2:]
+        )
+    elif dims[1][0] in row_names or (
+        names is not None
+        and dims[0][1] is not None
+        and set(dims[0][1]) == set(names)
+        and dims[0][0] not in row_names
+    ):
+        values, dims = values.mT, dims[::-1]
+    (_, rows), (_, columns) = dims
+    return Table(aligned(what, values, columns, names, axis=-1), rows)
+
+
+def read_new_rows(what: str, new: object, task: Task, key: str) -> Table:
+    """New rows of one of a task's designs, with their columns and series matched to its own."""
+    parameter = task.model.layout[COEFFICIENTS[key]]
+    names, count = task.labels.of_elements(parameter), parameter.size
     frame = as_frame(what, new)
     if frame is not None:
         places = positions(f"the columns of {what}", frame.names, names)
         table = read_frame(what, frame if places is None else frame.select(places))
+    elif named_axes.is_named(new):
+        table = _named_new_rows(what, new, names, count, task)
+    elif (
+        isinstance(new, list | tuple)
+        and (rows := read_labelled_rows(what, new)).columns is not None
+    ):
+        table = Table(aligned(what, rows.values, rows.columns, names, axis=1), rows.index)
     else:
         table = read_design(what, new)
         if np.asarray(new).ndim == 1 and count > 1:  # one row, whose labels would be the columns'
             table = Table(aligned(what, table.values, table.labels_on(0), names).T)
-        elif table.dims is not None:
-            last = table.values.ndim - 1
-            table = Table(aligned(what, table.values, table.labels_on(last), names, last))
     if table.values.shape[-1] != count:
         raise ValueError(
             f"{what} has {table.values.shape[-1]} columns but the fit had {count}; give it the "
@@ -96,7 +132,7 @@ def row_labels(design: Table) -> AxisLabels | list[AxisLabels]:
 
 
 def _column_labels(design: Table) -> AxisLabels:
-    return design.labels_on(design.values.ndim - 1) if design.shows_dims else design.columns
+    return design.columns if design.dims is None else design.labels_on(design.values.ndim - 1)
 
 
 def in_order_of_y(key: str, design: Table, seen: Observations) -> np.ndarray:

@@ -64,7 +64,7 @@ def outliers(block: FittedBlock) -> np.ndarray:
 def rsquared(block: FittedBlock) -> np.ndarray:
     """One less the ratio of two weighted sums of squares: about the line, and about a constant.
 
-    The constant is the weighted mean, or 0 for a linear model that has no intercept.
+    The constant is the weighted mean, unless a linear model has no free intercept.
     """
     weights = np.where(block.is_used, block.frequencies * block.robustness_weights, 0)
     counts = weights > 0
@@ -73,7 +73,8 @@ def rsquared(block: FittedBlock) -> np.ndarray:
     y = np.where(counts, block.data.y / unit, 0)
     line = np.where(counts, block.fitted / unit, 0)
     mean = np.sum(precisions * y, axis=1) / precisions.sum(axis=1)
-    constant = np.where(block.has_intercept, mean, 0)[:, None]
+    baseline = block.baseline
+    constant = np.where(np.isnan(baseline), mean, baseline / unit[:, 0])[:, None]
 
     def sum_of_squares(residuals: np.ndarray) -> np.ndarray:
         return np.sum(precisions * residuals * residuals, axis=1)

@@ -112,8 +112,9 @@ class FittedBlock:
         return np.where(has_no_weight, np.nan, np.where(self.is_set_aside, 0, weights))
 
     @property
-    def has_intercept(self) -> np.ndarray:
-        return self._line.has_intercept(self.data.covariates["design"], self.is_used)
+    def baseline(self) -> np.ndarray:
+        held = self._task.model.layout.unflatten(self._task.series.fixed)["coef"]
+        return self._line.baseline(self.data.covariates["design"], held, self.is_used)
 
     @property
     def _coef(self) -> np.ndarray:

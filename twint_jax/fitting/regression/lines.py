@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import delta, intervals
 from twint_jax.fitting.inference.degrees import Degrees
@@ -36,14 +37,26 @@ class Line:
         """The columns that a robust fit's spread depends on, if they are not the Jacobian's."""
         return None
 
-    def has_intercept(self, design: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-        """For each series, whether some combination of its columns is constant."""
-        is_one = (design == 1) | np.isnan(design)
-        if any(is_one[..., k].all() for k in range(design.shape[-1])):
-            return np.ones(len(is_used), bool)
-        basis = aliasing.orthonormal(np.where(is_used[:, None], design.mT, 0.0))
+    def baseline(self, design: np.ndarray, held: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """For each series, the constant that its line is compared with; or NaN, for its mean.
+
+        It is the mean if the free columns can make a constant. Otherwise it is the intercept that
+        was held, or 0. `held` is NaN for a free coefficient.
+        """
+        is_free = np.isnan(held)
+        is_one = ((design == 1) | np.isnan(design)).all(axis=(0, 1))
+        if (is_free & is_one).any(axis=1).all():
+            return np.full(len(is_used), np.nan)
+        columns = np.where(is_used[:, None], design.mT, 0.0)
+        basis = aliasing.orthonormal(columns * is_free[..., None])
         reached = np.sum(basis.sum(axis=2) ** 2, axis=1)
-        return reached > (1 - _IN_THE_SPAN) * is_used.sum(axis=1)
+        has_intercept = reached > (1 - _IN_THE_SPAN) * is_used.sum(axis=1)
+        level = columns.sum(axis=2) / is_used.sum(axis=1, keepdims=True)
+        is_level = np.all(
+            np.isclose(columns, level[..., None], atol=0, rtol=_IN_THE_SPAN) | ~is_used[:, None],
+            axis=2,
+        )
+        return np.where(has_intercept, np.nan, np.nansum(held * level * is_level, axis=1))
 
     def law(self, task: Task, values: np.ndarray, rows: RowSet) -> Law:
         """The distribution of each of these rows."""
@@ -60,8 +73,9 @@ class Line:
 
         def of_design(block: np.ndarray, design: np.ndarray) -> np.ndarray:
             slopes = self.slopes(task, solution.values[block, place], design)
-            correlation = solution.correlation[block, place, place]
             critical = intervals.critical_values(degrees.of_values(block, slopes), level)
-            return critical * delta.propagated(slopes, stderr[block], correlation)
+            return critical * delta.propagated(
+                slopes, stderr[block], solving.picked(solution, block)
+            )
 
         return row_laws.by_row(task, rows, of_design)

@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from twint_jax.fitting.estimators.base import residual_df
+from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
 from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inference.laws import at_probabilities
 from twint_jax.fitting.inputs import row_wise
+from twint_jax.fitting.inputs.frames import as_frame
 from twint_jax.fitting.inputs.labels import aligned
+from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, Tabular, read
 from twint_jax.fitting.inputs.values import probabilities
 from twint_jax.fitting.regression import absent_levels, hypotheses, stored_formulas
-from twint_jax.fitting.regression.designs import COEFFICIENTS, read_new_rows
+from twint_jax.fitting.regression.designs import read_new_rows
 from twint_jax.fitting.regression.hypotheses import WaldTest
 from twint_jax.fitting.regression.scopes import Scope, callers_scope
 from twint_jax.fitting.regression.with_line import WithLine
@@ -107,8 +110,7 @@ class RegressionResult(WithLine):
         formula = self._formula(key, scope)
         if formula is not None:
             return formula.at_new_rows(what, new)
-        parameter = self._task.model.layout[COEFFICIENTS[key]]
-        return read_new_rows(what, new, self._task.labels.of_elements(parameter), parameter.size)
+        return read_new_rows(what, new, self._task, key)
 
     def _new_rows(
         self, designs: Mapping[str, np.ndarray], sigma: np.ndarray | None, table: Table
@@ -116,14 +118,20 @@ class RegressionResult(WithLine):
         rows = row_laws.new_rows(self._task, designs, sigma, table.shown_index())
         return absent_levels.with_unknown(self._task, self._solution.values, rows)
 
-    def _new_sigma(self, sigma: object, design: Table) -> np.ndarray | None:
+    def _new_sigma(self, sigma: object, new: object, design: Table) -> np.ndarray | None:
         if (sigma is None) != (self._task.data.measurement.sigma is None):
             raise ValueError("Give sigma= for new rows if the fit had one, and only then.")
         if sigma is None:
             return None
-        table = read("sigma", sigma)
-        values = aligned("sigma", table.values, table.labels_on(0), design.labels_on(0))
-        if values.shape not in ((), design.values.shape[-2:-1]):
+        length = design.values.shape[-2]
+        given = RowArguments(sigma=sigma)
+        if isinstance(sigma, str) and as_frame("new", new) is not None:
+            from twint_jax.fitting.inputs.columns import Columns  # which loads pandas
+
+            given = given.with_columns_of(Columns("new", new))
+        table = read("sigma", given.with_labels_of(new, [length]).sigma)
+        values = aligned("sigma", table.values, table.labels_on(0), design.index)
+        if values.shape not in ((), (length,)):
             raise ValueError(f"sigma has shape {values.shape}; give one value, or one a new row.")
         row_wise.check_values("sigma", values)
         return values
@@ -147,9 +155,9 @@ class RegressionResult(WithLine):
             if of_scale.values.shape[-2] != table.values.shape[-2]:
                 raise ValueError("new and dispersion differ in length; give both the same rows.")
             designs["dispersion"] = aligned(
-                "dispersion", of_scale.values, of_scale.index, table.index
+                "dispersion", of_scale.values, of_scale.index, table.index, axis=-2
             )
-        sigmas = self._new_sigma(sigma, table)
+        sigmas = self._new_sigma(sigma, new, table)
         return self._with_spreads(self._new_rows(designs, sigmas, table))
 
     def _rows_of_line(self, what: str, new: object, scope: Scope) -> RowSet:
@@ -170,25 +178,18 @@ class RegressionResult(WithLine):
         level: float = 0.95,
         *,
         dispersion: Tabular | None = None,
-        sigma: Tabular | None = None,
+        sigma: str | Tabular | None = None,
     ) -> tuple[RowValues, RowValues]:
-        """The central interval of the fitted distribution at each row, as (low, high).
+        """An interval for a new observation at each new or fitted row, as (low, high).
 
-        It takes the estimates as known. If `dispersion` was an array, pass its new rows too; and
-        if the fit had `sigma`, pass that of the new rows.
+        It allows for the noise, and for the uncertainty of the estimates. If `dispersion` was an
+        array, pass its new rows too; and if the fit had `sigma`, pass that of the new rows.
         """
-        rows = self._rows(new, dispersion, sigma, callers_scope())
-        low, high = self._central_interval(rows, level)
-        return rows.labelled(low), rows.labelled(high)
-
-    def _central_interval(self, rows: RowSet, level: float) -> tuple[np.ndarray, np.ndarray]:
-        intervals.critical_value(level)
-        tail = np.asarray((1 - level) / 2)
-        low = self._at_probability(_univariate.ppf, rows, tail)
-        return low, self._at_probability(_univariate.isf, rows, tail)
+        return self._prediction_band(self._rows(new, dispersion, sigma, callers_scope()), level)
 
     def _by_row_and_probability(self, function: Formula, p: Tabular, rows: RowSet) -> RowValues:
         levels = probabilities(p)
+        limits.check_answer(self._task, rows.length * levels.size)
         values = at_probabilities(function, self.family, self._law_at(rows), levels)
         return rows.labelled(values, levels)
 
@@ -200,7 +201,7 @@ class RegressionResult(WithLine):
         new: Tabular | None = None,
         *,
         dispersion: Tabular | None = None,
-        sigma: Tabular | None = None,
+        sigma: str | Tabular | None = None,
     ) -> RowValues:
         """The quantile at p of each new or fitted row; a list of p adds a last axis."""
         rows = self._rows(new, dispersion, sigma, callers_scope())
@@ -212,7 +213,7 @@ class RegressionResult(WithLine):
         new: Tabular | None = None,
         *,
         dispersion: Tabular | None = None,
-        sigma: Tabular | None = None,
+        sigma: str | Tabular | None = None,
     ) -> RowValues:
         """Each new or fitted row's mean below its quantile at p, laid out as `quantile` is."""
         rows = self._rows(new, dispersion, sigma, callers_scope())
@@ -226,13 +227,14 @@ class RegressionResult(WithLine):
         *,
         new: Tabular | None = None,
         dispersion: Tabular | None = None,
-        sigma: Tabular | None = None,
+        sigma: str | Tabular | None = None,
         draws: int = bootstrap.DRAWS,
         seed: int = 0,
     ) -> tuple[RowValues, RowValues]:
         """A confidence interval for each new or fitted row's quantile, as (low, high)."""
         rows = self._rows(new, dispersion, sigma, callers_scope())
         levels = probabilities(p)
+        limits.check_answer(self._task, rows.length * levels.size)
 
         def quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
             law = self._law_of_rows(self._task, values, rows)
@@ -272,27 +274,18 @@ class RegressionResult(WithLine):
         return self._confidence_band(rows, level, method, draws, seed)
 
     def _prediction_band(self, rows: RowSet, level: float) -> tuple[RowValues, RowValues]:
-        low, high = self._central_interval(rows, level)
+        """The central interval of each row's law, widened in quadrature by the line's own."""
+        intervals.critical_value(level)
+        tail = np.asarray((1 - level) / 2)
+        low = self._at_probability(_univariate.ppf, rows, tail)
+        high = self._at_probability(_univariate.isf, rows, tail)
         middle = (low + high) / 2
         widening = intervals.widening(Degrees(self._task, self._solution).of_noise, level)
         of_noise = (high - middle) * row_laws.at_each_row(self._task, widening, rows)[..., 0]
         reach = np.hypot(of_noise, self._line_reach(rows, level))
         return rows.labelled(middle - reach), rows.labelled(middle + reach)
 
-    def prediction_band(
-        self,
-        new: Tabular | None = None,
-        level: float = 0.95,
-        *,
-        dispersion: Tabular | None = None,
-        sigma: Tabular | None = None,
-    ) -> tuple[RowValues, RowValues]:
-        """An interval for a new observation at each new or fitted row, as (low, high).
-
-        It is `predict_interval`, whose arguments it takes, widened in quadrature by the line's own
-        uncertainty.
-        """
-        return self._prediction_band(self._rows(new, dispersion, sigma, callers_scope()), level)
+    prediction_band = predict_interval  # under the name that goes with `confidence_band`
 
     def wald_test(self, constraints: str | Tabular, values: Tabular | None = None) -> WaldTest:
         """Test linear constraints on the estimates, all together.

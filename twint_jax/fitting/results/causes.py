@@ -73,6 +73,25 @@ class Causes:
         if np.isnan(series.data.y).all():
             yield "All of its values are missing."
 
+    def columns(self, series: FailedSeries) -> Iterator[tuple[str, np.ndarray]]:
+        """Each of a series' inputs, after its name."""
+        y = series.data.y
+        if y.ndim == 1:
+            yield "The response" if series.data.covariates else "Its value", y
+            return
+        for k, values in enumerate(y.T):
+            yield f"Column {listed(np.array([k]), series.task.labels.coordinates)}", values
+
+    def of_non_finite(self, series: FailedSeries) -> Iterator[str]:
+        for name, values in self.columns(series):
+            rows = np.flatnonzero(np.isinf(values) & series.counts)
+            if rows.size:
+                yield (
+                    f"{name} is {values[rows[0]]} in row {series.row_name(rows[0])} ({rows.size:,} "
+                    "such in all), as the log of 0 or a quotient by 0 is; drop those rows, make "
+                    "them NaN, or use another transform."
+                )
+
     def of_degeneracy(self, series: FailedSeries) -> Iterator[str]:
         if is_censored_one_way(series, series.counts):
             yield "Its rows are all censored on one side, so it has no maximum; hold its location."

@@ -11,7 +11,7 @@ import numpy as np
 from twint_jax.fitting.execution import parameter_functions
 from twint_jax.fitting.execution.parameter_functions import ParameterFunction
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.inference import bootstrap, delta, intervals
+from twint_jax.fitting.inference import bootstrap, delta, intervals, jumps
 from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inputs.functions import check_callable
 from twint_jax.fitting.results import storage
@@ -40,13 +40,17 @@ class _Result(Protocol):
 def _by_delta_method(
     result: _Result, function: ParameterFunction, values: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The values' standard errors and degrees of freedom, unless the fit has no covariance."""
+    """The values' standard errors and degrees of freedom, if the delta method gives any."""
     solution = result._with_errors
-    if not solution.correlation.shape[1]:
+    if not solution.root.shape[1]:
         return None, None
     slopes = parameter_functions.slopes_at(function, solution.values)
-    stderr = delta.stderr_or_zero(result._task, solution)
-    propagated = delta.propagated(slopes, stderr, solution.correlation)
+    is_level = np.isfinite(values) & ~slopes.any(axis=1)
+    if function.has_steps and is_level.any():
+        return None, None
+    if function.may_jump and jumps.has_jumps(result._task, solution, function):
+        return None, None
+    propagated = delta.propagated(slopes, delta.stderr_or_zero(result._task, solution), solution)
     df = result._degrees().of_values(np.arange(len(values)), slopes)
     return np.where(np.isfinite(values), propagated, np.nan), df
 
@@ -132,7 +136,11 @@ class Derived:
     def _stderr(self) -> np.ndarray:
         cure = 'use confint(method="bootstrap")'
         needing_hessian(self._result._task.model, "The delta method", cure)
-        assert self._known_stderr is not None
+        if self._known_stderr is None:
+            raise ValueError(
+                "The function moves by jumps, as the result of a search or a rounding does, so its "
+                f"slopes say nothing of its error; {cure}."
+            )
         return self._known_stderr
 
     @property

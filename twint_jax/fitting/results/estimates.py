@@ -128,9 +128,9 @@ class Estimates:
         cure = "stderr has the standard errors, and distribution.covariance_matrix that of the data"
         needing_hessian(self._task.model, "cov", cure)
         stderr = self._with_errors.stderr
-        correlation = self._with_errors.correlation
+        root = self._with_errors.root
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._shaped(correlation * stderr[:, :, None] * stderr[:, None])
+            return self._shaped((root @ root.mT) * stderr[:, :, None] * stderr[:, None])
 
     @property
     def loglik(self) -> Values:

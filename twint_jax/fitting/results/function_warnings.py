@@ -56,7 +56,7 @@ def _without_stalled(
     failed = is_stalled.any(axis=1)
     if not failed.any():
         return solution, ""
-    for field in (solution.values, solution.stderr, solution.correlation, solution.loglik):
+    for field in (solution.values, solution.stderr, solution.root, solution.loglik):
         field[failed] = np.nan
     solution.status[failed] = MAX_STEPS
     return solution, (
@@ -81,6 +81,15 @@ def _empty_input(task: Task, solution: Solution[np.ndarray]) -> str:
 
 class _NoCauses(Causes):
     """What a user's function makes of its inputs is not known, so the data show no cause."""
+
+    def columns(self, series: FailedSeries) -> Iterator[tuple[str, np.ndarray]]:
+        """A density may give infinite data a meaning, as the end of an open interval has."""
+        model = series.task.model
+        assert isinstance(model, FunctionModel)
+        if model.needs_curvature:
+            return
+        yield from super().columns(series)
+        yield from zip(map(repr, model.input_names), model.inputs(series.data).T)
 
     def of_too_few(self, series: FailedSeries) -> Iterator[str]:
         return iter(())

@@ -103,10 +103,7 @@ def series_index(task: Task) -> pd.Index:
     labels = task.labels
     if len(task.batch) <= 1:
         return pd.RangeIndex(task.count) if labels.series is None else labels.series
-    if labels.dims is None:
-        axes = [labels.series, *[None] * (len(task.batch) - 2), labels.parts]
-    else:
-        axes = [names for _, names in labels.dims]
+    axes = [names for _, names in task.batch_dims]
     indexes = [
         pd.RangeIndex(size) if names is None else names for size, names in zip(task.batch, axes)
     ]

@@ -165,7 +165,7 @@ def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
         return "too few rows for errors"
     if np.isfinite(df):
         return f"errors for few rows, on {df:.4g} degrees of freedom"
-    return f"{'observed' if solution.correlation.size else 'expected'}-information errors"
+    return f"{'observed' if solution.root.size else 'expected'}-information errors"
 
 
 def _heading(findings: Findings) -> list[str]:

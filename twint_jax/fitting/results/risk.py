@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.laws import Law, at_probabilities
 from twint_jax.fitting.inputs.labels import AxisLabels
@@ -30,6 +31,7 @@ class Query(NamedTuple):
 
 def read_query(task: Task, p: object, portfolio: object) -> Query:
     levels = probabilities(p)
+    limits.check_answer(task, levels.size * (task.data.y.shape[-1] if task.model.event_rank else 1))
     by_level: list[AxisLabels | np.ndarray] = [levels] if levels.ndim else []
     if not task.model.event_rank:
         if portfolio is not None:
@@ -40,6 +42,7 @@ def read_query(task: Task, p: object, portfolio: object) -> Query:
     if portfolio is None:
         return Query(levels, None, [task.labels.coordinates, *by_level])
     portfolios = read_portfolios(portfolio, task.labels.coordinates, task.data.y.shape[-1])
+    limits.check_answer(task, levels.size * len(np.atleast_2d(portfolios.holdings)))
     by_portfolio = [portfolios.names] if portfolios.holdings.ndim > 1 else []
     return Query(levels, portfolios, [*by_portfolio, *by_level])
 

@@ -39,6 +39,12 @@ class RowSet(NamedTuple):
     is_unknown: np.ndarray | None = None
     order: np.ndarray | None = None  # in which a curve is to be given them; see `Task.order`
 
+    @property
+    def length(self) -> int:
+        """The rows that each series has a value for. Groups share theirs out."""
+        rows = next(iter(self.designs.values())).shape[-2]
+        return rows if self.groups is None else rows // max(1, int(self.groups.max(initial=0)) + 1)
+
     def widened(self, factors: np.ndarray) -> RowSet:
         """The rows, with these factors on their scales."""
         return self._replace(sigma=factors if self.sigma is None else factors * self.sigma)
@@ -65,6 +71,7 @@ def new_rows(
     task: Task, designs: Mapping[str, np.ndarray], sigma: np.ndarray | None, index: AxisLabels
 ) -> RowSet:
     """Rows that every series of the batch is asked about."""
+    limits.check_answer(task, max(design.shape[-2] for design in designs.values()))
     labels = task.labels
     dims = None if labels.dims is None else (*labels.dims, (f"new_{labels.row_dim}", index))
     series = labels.series if len(task.batch) == 1 else None

@@ -112,24 +112,34 @@ def _from_format_1(state: State) -> State:
     }
 
 
+def _root_of(correlation: np.ndarray) -> np.ndarray:
+    variances, directions = np.linalg.eigh(np.nan_to_num(correlation))
+    root = directions * np.sqrt(np.maximum(variances, 0))[:, None]
+    return np.where(np.isnan(correlation).any(axis=2, keepdims=True), np.nan, root)
+
+
 def _from_format_3(state: State) -> State:
     """Up to format 3 the kind of model told the estimator, and each detail was a field."""
     solution = dict(state["solution"])
     solution.pop("may_have_remote_rows", None)
     solution.pop("information_lost", None)
     set_aside = solution.pop("set_aside", None)
+    solution["root"] = _root_of(solution.pop("correlation"))
+    details = {"root_is_rough": np.ones(len(solution["status"]), bool)}
     is_robust = state["kind"].startswith("robust")
     return state | {
         "estimator": "robust" if is_robust else "ml",
         "remote": None,
         "is_sampled": False,
         "order": None,
-        "solution": solution | {"details": {"set_aside": set_aside} if is_robust else {}},
+        "solution": solution
+        | {"details": details | ({"set_aside": set_aside} if is_robust else {})},
     }
 
 
 def _labels(stored: State) -> Labels:
-    labels = Labels(**{name: from_plain(labels) for name, labels in stored.items()})
+    # Format 3 has a field "hidden", which is always empty.
+    labels = Labels(**{name: from_plain(each) for name, each in stored.items() if name != "hidden"})
     coordinates = tuple(Coordinate(*fields) for fields in labels.other_coordinates)
     return dataclasses.replace(labels, other_coordinates=coordinates)
 

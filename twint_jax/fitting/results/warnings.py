@@ -8,7 +8,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results import report
 from twint_jax.fitting.results.causes import Causes, FailedSeries
 from twint_jax.fitting.results.labelling import series_index
-from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
+from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, NON_FINITE, TOO_FEW
 from twint_jax.mle.models.common.solution import Solution
 
 WEIGHTS_ARE_COUNTS = (
@@ -34,6 +34,7 @@ def _cures(task: Task, status: np.ndarray, causes: Causes) -> Iterator[str]:
     are_counts = task.data.weights is not None and not task.settings.is_sampled
     if are_counts and not all(found.values()):
         yield WEIGHTS_ARE_COUNTS
+    found |= {each.position: next(causes.of_non_finite(each), "") for each in examined(NON_FINITE)}
     found |= {series.position: next(causes.of_degeneracy(series), "") for series in degenerate}
 
     first_with = {cause: position for position, cause in reversed(found.items()) if cause}

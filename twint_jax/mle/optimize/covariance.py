@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twint_jax.mle.optimize.linalg import dot, solve_definite
+from twint_jax.special._loops import fori_loop
+
+_TRUSTED = 16  # roundings; a variance that has cancelled to fewer is none
 
 
 class Covariance(NamedTuple):
@@ -27,9 +30,27 @@ def sandwich(bread: Covariance, scores: Array, weights: Array, interior: Array) 
 
 
 def delta_method(covariance: Covariance, jacobian: Array) -> tuple[Array, Array]:
-    """The standard deviations and correlations of functions with this Jacobian."""
-    matrix = dot(dot(jacobian, covariance.matrix), jacobian.T)
-    variance = jnp.diagonal(matrix)
-    varies = variance > 0
-    divisor = jnp.sqrt(jnp.where(varies, variance, 1))
-    return jnp.where(varies, divisor, 0), matrix / divisor[:, None] / divisor[None]
+    """The standard deviations of functions with this Jacobian, and a root of their correlations.
+
+    The root is Cholesky's factor. It comes from Gram and Schmidt's process on the Jacobian's rows,
+    and not from the correlations, since those of an intercept and a slope far from 0 round to -1.
+    """
+    matrix = covariance.matrix
+    variances = jnp.sum(dot(jacobian, matrix) * jacobian, axis=1)
+    varies = variances > 0
+    divisors = jnp.sqrt(jnp.where(varies, variances, 1))
+    places = jnp.arange(len(jacobian))
+
+    def add_column(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, root = state  # the rows have lost all that those before k explain
+        pulled = dot(matrix, rows[k])
+        variance = jnp.sum(rows[k] * pulled)
+        size = jnp.sum(rows[k] ** 2 * jnp.diagonal(matrix))
+        is_new = variance > _TRUSTED * jnp.finfo(matrix.dtype).eps * size
+        gain = jnp.where(is_new, lax.rsqrt(jnp.where(is_new, variance, 1)), 0)
+        column = jnp.where(places >= k, gain * dot(rows, pulled), 0)
+        return rows - column[:, None] * (gain * rows[k])[None], root.at[:, k].set(column)
+
+    blank = jnp.zeros((len(jacobian),) * 2, matrix.dtype)
+    _, root = fori_loop(len(jacobian), add_column, (jacobian / divisors[:, None], blank))
+    return jnp.where(varies, divisors, 0), root

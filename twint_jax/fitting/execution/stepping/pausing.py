@@ -27,8 +27,8 @@ from twint_jax.fitting.execution.stepping.memory import (
     joined,
     split,
 )
-from twint_jax.mle.models.common.row_by_row import equations
 from twint_jax.mle.models.common.user_function import Shape
+from twint_jax.mle.tracing.row_by_row import equations
 
 _ASK = core.Primitive("ask")
 _ASK.multiple_results = True

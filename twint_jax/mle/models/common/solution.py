@@ -17,11 +17,15 @@ class ErrorKind(NamedTuple):
 
 
 class Solution(NamedTuple, Generic[Values]):
-    """Vectors are flat, in the model's layout. Correlations, unlike `cov`, cannot overflow."""
+    """Vectors are flat, in the model's layout.
+
+    `root @ root.T` has the estimates' correlations. Unlike a covariance it cannot overflow, and
+    unlike the correlations themselves it keeps its digits when one of them is very near 1.
+    """
 
     values: Values
     stderr: Values
-    correlation: Values
+    root: Values
     loglik: Values
     nobs: Values
     status: Values

@@ -17,10 +17,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from twint_jax.mle.models.common.constants import converted_afresh
-from twint_jax.mle.models.common.lowering import Lowering, lowered
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data
+from twint_jax.mle.tracing.constants import converted_afresh
+from twint_jax.mle.tracing.lowering import Lowering, lowered
 from twint_jax.special._modes import tracing_context
 from twint_jax.stats._family import Values
 

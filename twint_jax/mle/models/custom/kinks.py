@@ -46,7 +46,7 @@ _RIDGE = 1e-6  # a share of the diagonal, in case the information is singular
 
 
 def _absorbing_zeros(derivatives: Callable[[Array], Tree], point: Array) -> Tree:
-    from twint_jax.mle.models.common import absorbing_zeros  # whose `jax.extend` loads slowly
+    from twint_jax.mle.tracing import absorbing_zeros  # whose `jax.extend` loads slowly
 
     return absorbing_zeros.evaluate(derivatives, point)
 

@@ -141,7 +141,7 @@ def solution_of(
     jacobian = jax.jacfwd(standard)(jnp.append(jnp.zeros_like(gain), flatten(noise)))
     covariance = sandwich.covariance()
     is_known = ~jnp.any(jnp.isnan(covariance))
-    deviations, correlation = delta_method(
+    deviations, root = delta_method(
         Covariance(covariance, is_known), jnp.where(varies, jacobian, 0)
     )
 
@@ -158,7 +158,7 @@ def solution_of(
     return Solution(
         values=jnp.where(is_held, fixed, values),
         stderr=jnp.where(is_held, 0, jnp.where(has_no_error, jnp.nan, stderr)),
-        correlation=jnp.where(outcome.is_exact, jnp.diag(~(is_held | has_no_error)), correlation),
+        root=jnp.where(outcome.is_exact, jnp.diag(~(is_held | has_no_error)), root),
         loglik=jnp.where(outcome.is_exact, jnp.inf, loglik),
         nobs=jnp.sum(line.counts),
         status=_status(sandwich, outcome),

@@ -5,12 +5,14 @@ that keeps rows apart. Anything else counts as mixing, which costs only a progra
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array, export
 from jax.extend import core
+
+from twint_jax.mle.tracing.programs import equations
 
 # An operation that has no options but these is elementwise.
 _ELEMENTWISE_OPTIONS = frozenset(
@@ -37,14 +39,6 @@ _READING_POSITIONS = frozenset(["dim_as_value", "dynamic_update_slice", "iota"])
 @functools.cache  # a new symbol would miss every cache of JAX's, and add to each
 def _symbolic_rows() -> tuple[object, ...]:
     return tuple(export.symbolic_shape("rows"))
-
-
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every operation of a traced program, with those in its calls, loops and branches."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def _row_axes(variable: core.Var | core.Literal) -> list[str]:

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 from jax import Array
 
-from twint_jax.mle.models.common.constants import constants_embedded, converted_afresh
+from twint_jax.mle.tracing.constants import constants_embedded, converted_afresh
 
 if TYPE_CHECKING:  # it loads slowly, so only a fit of a user's function imports it
     from jax.extend import core
 
-_PACKAGE = Path(__file__).parents[3]
+_PACKAGE = Path(__file__).parents[2]
 
 # The operations of `jax.lax.linalg`, by their names in a traced program.
 _IN_LAPACK = frozenset(
@@ -85,14 +85,14 @@ def _longest_axis(part: core.Jaxpr) -> int:
     return max((size for atom in constants for size in getattr(atom.aval, "shape", ())), default=0)
 
 
-def _uses(jaxpr: core.Jaxpr, *operations: str) -> bool:
-    names = (equation.primitive.name for part in _users_parts(jaxpr) for equation in part.eqns)
-    return any(name.startswith(operations) for name in names)
+def operations(jaxpr: core.Jaxpr) -> set[str]:
+    """The names of those that the user's own part of a traced program has."""
+    return {equation.primitive.name for part in _users_parts(jaxpr) for equation in part.eqns}
 
 
 def calls_lapack(jaxpr: core.Jaxpr) -> bool:
     """Whether a traced program has linear algebra that a CPU hands to LAPACK."""
-    from twint_jax.mle.models.common.row_by_row import equations  # whose `jax.extend` loads slowly
+    from twint_jax.mle.tracing.programs import equations  # whose `jax.extend` loads slowly
 
     return any(equation.primitive.name in _IN_LAPACK for equation in equations(jaxpr))
 
@@ -129,7 +129,8 @@ def lowered(
     with constants_embedded(), converted_afresh():
         traced = jax.jit(with_slope).trace(flat, columns, flat)
         # Without rules of the user's own, the second derivative follows from the first.
-        if with_curvature and _uses(traced.jaxpr.jaxpr, "custom_", "stop_gradient"):
+        names = operations(traced.jaxpr.jaxpr)
+        if with_curvature and any(name.startswith(("custom_", "stop_gradient")) for name in names):
             traced = jax.jit(_with_slope(with_slope)).trace(flat, flat, columns, flat)
         text = traced.lower().as_text()
 

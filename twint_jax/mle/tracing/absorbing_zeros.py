@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend import core
 
 from twint_jax.mle.optimize.objective import Tree
+from twint_jax.mle.tracing.programs import rewritten
 
 
 def _product(first: Array, second: Array) -> Array:
@@ -27,31 +28,15 @@ def _quotient(top: Array, bottom: Array) -> Array:
 _REPLACEMENTS = {"mul": jax.jit(_product), "div": jax.jit(_quotient)}
 
 
-def _rewritten_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-    replacement = _REPLACEMENTS.get(equation.primitive.name)
-    if replacement is None:
-        options = {name: _rewritten(value) for name, value in equation.params.items()}
-        return equation.replace(params=options)
-    operands = [variable.aval for variable in equation.invars]
-    if not jnp.issubdtype(operands[0].dtype, jnp.floating):  # type: ignore[attr-defined]
-        return equation
-    (call,) = jax.make_jaxpr(replacement)(*operands).eqns
-    return equation.replace(primitive=call.primitive, params=call.params)
-
-
-def _rewritten(traced: Tree) -> Tree:
-    """A traced program, with the bodies of its calls, loops and branches; all else is kept."""
-    if isinstance(traced, core.Jaxpr):
-        return traced.replace(eqns=[_rewritten_equation(equation) for equation in traced.eqns])
-    if isinstance(traced, core.ClosedJaxpr):
-        return traced.replace(jaxpr=_rewritten(traced.jaxpr))
-    if type(traced) is tuple:
-        return tuple(map(_rewritten, traced))  # type: ignore[call-overload, return-value]
-    return traced
+def _absorbing(equation: core.JaxprEqn) -> Callable[..., Array] | None:
+    if equation.primitive.name not in _REPLACEMENTS:
+        return None
+    is_real = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
+    return _REPLACEMENTS[equation.primitive.name] if is_real else None
 
 
 def evaluate(derivatives: Callable[[Array], Tree], point: Array) -> Tree:
     """`derivatives(point)` under that rule. Any value among them follows it too."""
     traced, outputs = jax.make_jaxpr(derivatives, return_shape=True)(point)
-    values = core.jaxpr_as_fun(_rewritten(traced))(point)
+    values = core.jaxpr_as_fun(rewritten(traced, _absorbing))(point)
     return jax.tree.unflatten(jax.tree.structure(outputs), values)

@@ -1,0 +1,56 @@
+"""A covariate far from 0 rounds the estimates' correlation to -1, which must not matter."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from twint_jax import curve_fit, regress
+
+pytestmark = pytest.mark.filterwarnings("error::twint_jax.FitWarning")
+
+_RNG = np.random.default_rng(0)
+SECONDS = 1.5 * np.arange(40)
+START = 1.7e9
+FRAME = pd.DataFrame({"t": START + SECONDS, "u": SECONDS, "g": list("abcdefghij") * 4})
+FRAME["y"] = 1 + 2 * SECONDS + _RNG.standard_t(3, 40)
+
+
+def slow(options):
+    return pytest.param(options, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"family": "normal"}, marks=pytest.mark.core),
+        {},
+        {"estimator": "ml"},
+        slow({"cov_type": "cluster", "clusters": "g"}),
+        slow({"family": "two_piece"}),
+    ],
+    ids=str,
+)
+def test_a_minute_of_unix_time_gives_what_seconds_from_its_start_give(options):
+    far, near = (regress(f"y ~ {name}", FRAME, **options) for name in "tu")
+    for ask in (
+        lambda result: result.confidence_band(FRAME),
+        lambda result: result.prediction_band(FRAME),
+        lambda result: result.quantile_interval(0.9, new=FRAME),
+    ):
+        np.testing.assert_allclose(ask(far), ask(near), atol=2e-3, equal_nan=False)
+    at_start = far.derive(lambda p: p["coef"]["Intercept"] + START * p["coef"]["t"])
+    assert at_start.stderr == pytest.approx(near.stderr["coef"]["Intercept"], rel=1e-4)
+    test = far.wald_test(f"Intercept + {START} * t = 1, t = 2")
+    assert test.pvalue == pytest.approx(near.wald_test("Intercept = 1, u = 2").pvalue, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_so_does_a_curve():
+    def line(x, a, b):
+        return a + b * x
+
+    far = curve_fit(line, FRAME.t, FRAME.y, [1 - 2 * START, 2], "normal")
+    near = regress("y ~ u", FRAME, family="normal")
+    np.testing.assert_allclose(
+        far.confidence_band(), near.confidence_band(), atol=1e-3, equal_nan=False
+    )
