@@ -1,6 +1,7 @@
 """What truncation, censoring and rounding share: a base with log tails, perhaps transformed."""
 
 import inspect
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +101,7 @@ class Wrapper(ShapedByParameters):
 class Transformed(Wrapper):
     """A `TransformedDistribution` of one of our classes, with the log tails that it lacks."""
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("base_dist", "transform")
     transform: Transform
 

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import optax
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import optimize, special
 
 from tests import oracle
@@ -283,3 +284,22 @@ def test_functions_made_in_a_loop_are_let_go():
         references.append(weakref.ref(shifted))
     gc.collect()
     assert [reference() for reference in references[:3]] == [None] * 3
+
+
+@pytest.mark.parametrize("cov_type", ["observed", pytest.param("sandwich", marks=pytest.mark.slow)])
+def test_a_maximum_at_infinity_is_not_passed_off_as_a_peak(cov_type, rng):
+    def logistic(params, series):
+        logit = params["a"] + params["b"] * series["x"] + params["c"] * series["treated"]
+        return jax.nn.log_sigmoid((2 * series["y"] - 1) * logit)
+
+    x = rng.normal(size=60)
+    treated = np.arange(60) % 3 == 0
+    mixed = rng.uniform(size=60) < special.expit(x)
+    y = np.array([mixed, mixed | treated, x > 0.2], float)
+    data = {"y": y, "x": x, "treated": 1.0 * treated}
+    with pytest.warns(FitWarning, match="rises for ever with a, b, c in 2 of 3"):
+        result = maximize(logistic, data, dict.fromkeys("abc", 0.0), cov_type=cov_type)
+    assert list(result.status) == ["converged", "boundary", "boundary"]
+    assert result.params["c"][1] == result.params["b"][2] == np.inf
+    untreated = sm.Logit(1.0 * mixed[~treated], sm.add_constant(x[~treated])).fit(disp=False)
+    np.testing.assert_allclose([result.params[name][1] for name in "ab"], untreated.params, 1e-4)

@@ -318,3 +318,23 @@ def test_normal_errors_are_least_squares_on_formulaics_matrices(
         line = fitted.predict(new).to_numpy()
         np.testing.assert_array_equal(20 + np.flatnonzero(~np.isnan(line)), new_design.index)
         np.testing.assert_allclose(line[~np.isnan(line)], new_design @ want, atol=1e-9)
+
+
+@pytest.mark.core
+def test_a_comparison_with_a_missing_value_is_missing(rng):
+    frame = pd.DataFrame(rng.normal(size=(40, 3)), columns=["x", "y", "z"])
+    frame.loc[[3, 9], "x"] = np.nan
+    for formula in (
+        "y ~ I(x > 0)",
+        "y ~ C(x > x.mean())",
+        "y ~ np.where(x < 0, z, 1)",
+        "I(x > 0) ~ z",
+    ):
+        result = regress(formula, frame, family="normal")
+        np.testing.assert_allclose(
+            result.coef, regress(formula, frame.dropna(), family="normal").coef
+        )
+        assert result.dropped == 2
+    assert regress("y ~ I(lag(z) > 0)", frame, family="normal").dropped == 1
+    assert np.isnan(regress("y ~ I(x > 0)", frame, family="normal").predict({"x": [np.nan]}))
+    assert regress("y ~ I((x > 0) | x.isna())", frame, family="normal").dropped == 0

@@ -198,7 +198,7 @@ def test_labels_that_may_really_differ_are_both_named(other):
 @pytest.mark.parametrize("level", ["u", "v"])
 def test_a_group_that_lacks_a_level_is_fitted_as_it_would_be_alone(formula, level):
     frame = panel().query("not (firm == 'b' and g == @level)")
-    with pytest.warns(FitWarning, match=r"1 of 3 series lack.*series b has NaN for 'g\[T.v\]'"):
+    with pytest.warns(FitWarning, match=r"1 of 3 series lack.*series b has NaN for .*'g\[T.v\]'"):
         grouped = ols(formula, frame, by="firm")
     rows = frame[frame.firm == "b"]
     alone = ols(formula, rows)
@@ -206,8 +206,13 @@ def test_a_group_that_lacks_a_level_is_fitted_as_it_would_be_alone(formula, leve
     known = new.g != level
     for result in (grouped, pickle.loads(pickle.dumps(grouped))):
         assert result.converged.all() and result.aic["b"] == pytest.approx(alone.aic)
-        pd.testing.assert_series_equal(result["b"].coef.dropna(), alone.coef)
-        np.testing.assert_allclose(result.stderr["coef"].loc["b"].dropna(), alone.stderr["coef"])
+        # Without the baseline, only a slope that all categories share keeps its meaning.
+        kept = alone.coef.index if level == "v" else ["x"] * ("+" in formula)
+        assert list(result["b"].coef.dropna().index) == list(kept)
+        np.testing.assert_allclose(result["b"].coef[kept], alone.coef[kept])
+        errors = result.stderr["coef"].loc["b"].dropna()
+        np.testing.assert_allclose(errors, alone.stderr["coef"][kept])
+        assert np.isnan(result.wald_test("g[T.w] = 0").pvalue["b"]) == (level == "u")
         np.testing.assert_allclose(result.residuals[rows.index], alone.residuals, atol=1e-9)
         assert list(result.predict(new).isna().sum()) == [0, 1, 0]
         np.testing.assert_allclose(result.predict(new)["b"][known], alone.predict(new[known]))

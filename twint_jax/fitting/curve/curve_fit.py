@@ -140,7 +140,8 @@ def curve_fit(
     )
     task = probes.with_padding_checked(build_task(model, seen, options))
     task = function_order.in_time_order(task, seen)
-    solution, sentences = function_warnings.solved(task, seen, warnings.CURES)
+    found = choice.estimator_of(task).fit(task)
+    solution, sentences = function_warnings.reviewed(task, found, seen, warnings.CURES)
     warn(
         *sentences,
         choice.estimator_of(task).complaint(task, solution),

@@ -109,8 +109,9 @@ class CurveResult(WithFunction, RegressionResult):
         if self._curve.rows is None or may_be_tied_to_rows(self._task, table.values.shape[-2]):
             return rows
         timeline = time_order.timeline_of(table.index, None, None)
-        is_clear = timeline.order is not None and not timeline.doubt
-        return rows._replace(order=np.atleast_2d(timeline.order)) if is_clear else rows
+        if timeline.order is None or timeline.doubt:
+            return rows
+        return rows._replace(order=timeline.order[None])
 
     def _task_with_line(self) -> Task:
         self._task_with_data()

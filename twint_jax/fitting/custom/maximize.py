@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import jax
 from numpy.typing import DTypeLike
 
-from twint_jax.fitting.custom import warnings
+from twint_jax.fitting.custom import infinite, warnings
 from twint_jax.fitting.custom.matching import model_of, read_as_taken
 from twint_jax.fitting.custom.result import MaximizeResult
+from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import probes, tracing
 from twint_jax.fitting.execution.building import Options, build_task
 from twint_jax.fitting.execution.environment import check_dtype
@@ -99,6 +100,13 @@ def maximize(
     model = tracing.with_function("log_density", model, log_density, check_dtype(dtype))
     task = probes.with_padding_checked(build_task(model, series.seen, options))
     task = function_order.in_time_order(task, series.seen)
-    solution, sentences = function_warnings.solved(task, series.seen, warnings.CURES)
-    warn(*sentences, warnings.faulty_row(task, solution), warnings.spoilt_by_gaps(task, solution))
+    found = estimator_of(task).fit(task)
+    infinities = infinite.moved_to_infinity(task, found)
+    solution, sentences = function_warnings.reviewed(task, found, series.seen, warnings.CURES)
+    warn(
+        *sentences,
+        infinities,
+        warnings.faulty_row(task, solution),
+        warnings.spoilt_by_gaps(task, solution),
+    )
     return MaximizeResult(task, solution)

@@ -81,7 +81,7 @@ def _with_both(
     of_distance = np.ones_like(first.root[..., :1])
     roots = [np.nan_to_num(root) for root in (first.root, held.root, of_distance)]
     wide = np.concatenate([root * share[..., None] for root, share in zip(roots, shares)], axis=-1)
-    square = np.linalg.qr(wide.mT, mode="r").mT
+    square = np.linalg.qr(wide.mT).R.mT
     return first._replace(stderr=np.where(np.isnan(first.stderr), np.nan, stderr), root=square)
 
 

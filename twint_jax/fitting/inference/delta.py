@@ -24,12 +24,12 @@ def stderr_or_zero(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
     return np.where(are_known(task, solution), 0, solution.stderr)
 
 
-def least_trusted(solution: Solution[np.ndarray]) -> np.ndarray:
+def least_trusted(solution: Solution[np.ndarray]) -> float:
     """The share of its terms' size, under which a standard error has been lost in their sum.
 
     An earlier release stored the correlations themselves, whose root has half of their digits.
     """
-    rounding = np.finfo(float).eps
+    rounding = float(np.finfo(float).eps)
     is_rough = "root_is_rough" in solution.details
     return np.sqrt(_TRUSTED_VARIANCE * rounding) if is_rough else _TRUSTED * rounding
 

@@ -23,7 +23,7 @@ class Tests(NamedTuple):
     pvalue: np.ndarray
 
 
-def _independent_squares(z: np.ndarray, roots: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _independent_squares(z: np.ndarray, roots: np.ndarray, least: float) -> np.ndarray:
     """The square of each z, once it is made independent of those before. They sum to Wald's.
 
     `roots @ roots.T` is their covariance. One that has less than the `least` error left is NaN, as
@@ -43,9 +43,9 @@ def _independent_squares(z: np.ndarray, roots: np.ndarray, least: np.ndarray) ->
     return squares
 
 
-def _least_error(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
+def _least_error(task: Task, solution: Solution[np.ndarray]) -> float:
     """A fit in float32 has only rounding where another has nothing."""
-    return np.maximum(delta.least_trusted(solution), _TRUSTED * np.finfo(task.dtype).eps)
+    return max(delta.least_trusted(solution), _TRUSTED * float(np.finfo(task.dtype).eps))
 
 
 def _referred(chi_squared: np.ndarray, df: np.ndarray, denominator: Denominator) -> Tests:

@@ -44,8 +44,9 @@ def _timeline(ranks: np.ndarray, groups: Parts | None, is_of_index: bool) -> Tim
     import pandas as pd
 
     places = np.arange(len(ranks))
-    rows = places if groups is None or groups.order is None else groups.order
-    edges = [] if groups is None else np.union1d(groups.starts, groups.starts + groups.lengths)
+    groups = groups or Parts.whole(len(ranks))
+    rows = places if groups.order is None else groups.order
+    edges = np.union1d(groups.starts, groups.starts + groups.lengths)
     group = np.searchsorted(edges, places, side="right")
     times = ranks[rows]
     is_dated = times >= 0

@@ -1,7 +1,9 @@
 """Regressions on series that lack some category of the whole table, as a group often does.
 
 Such a coefficient is held at 0 for the fit, and is NaN in the result; a held value that is NaN
-there means nothing else.
+there means nothing else. If the series lacks the baseline category, it measures the others from its
+own first one. Those coefficients give its line, but are not what their names say. The detail
+"misnamed" marks them, and a result shows them as NaN.
 """
 
 import dataclasses
@@ -76,7 +78,7 @@ def _complaint(task: Task, is_aliased: np.ndarray) -> str:
     return (
         f"{positions.size} of {task.count} series lack some category, and were fitted without it: "
         f"series {series_index(task)[first]} has NaN for {', '.join(names)}. One that lacks the "
-        "baseline measures its other coefficients from its own first category."
+        "baseline has no coefficient that is measured from it, though it has predictions."
     )
 
 
@@ -108,7 +110,11 @@ def refitted(
     solution.values[is_aliased] = np.nan
     solution.stderr[is_aliased] = np.nan
     mended = holding(is_aliased) if is_aliased.any() else task
-    return Refitted(mended, solution, _complaint(task, is_aliased))
+    is_misnamed = np.zeros_like(is_aliased)
+    for position, key, directions in _blind_directions(mended, solution.values):
+        is_misnamed[position, task.model.layout.place(COEFFICIENTS[key])] = directions.any(axis=1)
+    solution = solution._replace(details=solution.details | {"misnamed": is_misnamed})
+    return Refitted(mended, solution, _complaint(task, is_misnamed))
 
 
 def _absent(task: Task, values: np.ndarray) -> np.ndarray:

@@ -298,7 +298,7 @@ class RegressionResult(WithLine):
         Returns:
             A `WaldTest`.
         """
-        return hypotheses.wald_test(self._degrees(), self._solution, constraints, values)
+        return hypotheses.wald_test(self._degrees(), self._as_shown, constraints, values)
 
     def anova(self) -> pd.DataFrame:
         """A Wald test of each of the formula's terms, given all that do not contain it (type II).

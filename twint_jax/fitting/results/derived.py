@@ -27,8 +27,10 @@ class _Result(Protocol):
     _task: Task
     _solution: Solution[np.ndarray]
 
-    @functools.cached_property
-    def _with_errors(self) -> Solution[np.ndarray]: ...
+    @property
+    def _as_shown(self) -> Solution[np.ndarray]: ...
+
+    def _shown(self, flat: np.ndarray) -> np.ndarray: ...
 
     def _degrees(self) -> Degrees: ...
 
@@ -41,7 +43,7 @@ def _by_delta_method(
     result: _Result, function: ParameterFunction, values: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The values' standard errors and degrees of freedom, if the delta method gives any."""
-    solution = result._with_errors
+    solution = result._as_shown
     if not solution.root.shape[1]:
         return None, None
     slopes = parameter_functions.slopes_at(function, solution.values)
@@ -78,7 +80,7 @@ class Derived:
 
     def __init__(self, result: _Result, function: Callable[[Any], object]):
         check_callable("function", function)
-        estimates = result._solution.values
+        estimates = result._shown(result._solution.values)
         example = np.nan_to_num(estimates[0]) if len(estimates) else np.ones(estimates.shape[1])
         traced = parameter_functions.traced(result._task, function, example)
         self._result = result
@@ -113,7 +115,7 @@ class Derived:
         if self._traced is None:
             raise ValueError("A pickle does not hold the function; call derive again.")
         function = functools.partial(parameter_functions.values_at, self._traced)
-        values_now = function(self._result._solution.values)
+        values_now = function(self._result._shown(self._result._solution.values))
         if not np.array_equal(values_now, self._values, equal_nan=True):
             raise ValueError("Something that the function reads has changed; call derive again.")
         return function

@@ -67,6 +67,19 @@ class Estimates:
             return self._solution
         return solving.with_covariance(self._task_with_data(), self._solution)
 
+    def _shown(self, flat: np.ndarray) -> np.ndarray:
+        """A copy of something for each flat estimate, with NaN where that is not to be shown."""
+        return np.where(self._solution.details.get("misnamed", False), np.nan, flat)
+
+    @property
+    def _as_shown(self) -> Solution[np.ndarray]:
+        solution = self._with_errors
+        if "misnamed" not in solution.details:
+            return solution
+        return solution._replace(
+            values=self._shown(solution.values), stderr=self._shown(solution.stderr)
+        )
+
     def _degrees(self) -> Degrees:
         return Degrees(self._task, self._solution)
 
@@ -97,7 +110,7 @@ class Estimates:
 
     def _named(self, flat: np.ndarray) -> dict[str, Values]:
         task = self._task
-        arrays = task.model.layout.unflatten(self._shaped(flat.copy()))
+        arrays = task.model.layout.unflatten(self._shaped(self._shown(flat)))
         return {
             p.name: labelled(task, arrays[p.name], task.labels.of_elements(p), p.name)
             for p in task.model.layout
@@ -127,7 +140,7 @@ class Estimates:
         """The covariance of the estimates, of shape (..., p, p)."""
         cure = "stderr has the standard errors, and distribution.covariance_matrix that of the data"
         needing_hessian(self._task.model, "cov", cure)
-        stderr = self._with_errors.stderr
+        stderr = self._as_shown.stderr
         root = self._with_errors.root
         with np.errstate(over="ignore", invalid="ignore"):
             return self._shaped((root @ root.mT) * stderr[:, :, None] * stderr[:, None])
@@ -267,7 +280,7 @@ class Estimates:
             "status": self._status_names(),
             "converged": self._has_estimate(),
         }
-        return table_of_estimates(self._task, self._with_errors, others)
+        return table_of_estimates(self._task, self._as_shown, others)
 
     def _unidentified(self, solution: Solution[np.ndarray]) -> np.ndarray:
         """Which flat elements the data cannot tell from others."""
@@ -278,7 +291,7 @@ class Estimates:
         return {}
 
     def _findings(self) -> report.Findings:
-        solution = self._with_errors
+        solution = self._as_shown
         return report.Findings(
             task=self._task,
             solution=solution,

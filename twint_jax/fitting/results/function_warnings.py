@@ -18,7 +18,7 @@ from twint_jax.mle.models.common.user_function import FunctionModel
 _NAMES_SHOWN = 8
 
 
-def _listed(task: Task, flags: np.ndarray) -> str:
+def names_of_flagged(task: Task, flags: np.ndarray) -> str:
     """The names of the elements that are flagged in any series."""
     names = [name for name, column in zip(element_names(task), flags.T) if column.any()]
     return ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
@@ -40,7 +40,7 @@ def _entangled(task: Task, solution: Solution[np.ndarray]) -> str:
     lacking = unidentified(task, solution)
     if not lacking.any():
         return ""
-    listed = _listed(task, lacking)
+    listed = names_of_flagged(task, lacking)
     where = f" in {lacking.any(axis=1).sum()} of {task.count} series" if task.batch else ""
     return (
         f"The data cannot separate {listed}{where}, so those have NaN for errors; hold one with "
@@ -60,9 +60,9 @@ def _without_stalled(
         field[failed] = np.nan
     solution.status[failed] = MAX_STEPS
     return solution, (
-        f"The function has no slope in {_listed(task, is_stalled)} where the search ended, as when "
-        "a peak lies outside the data or a step is sharp; start where they affect the fit, or hold "
-        "them with fixed=."
+        f"The function has no slope in {names_of_flagged(task, is_stalled)} where the search "
+        "ended, as when a peak lies outside the data or a step is sharp; start where they affect "
+        "the fit, or hold them with fixed=."
     )
 
 
@@ -98,11 +98,11 @@ class _NoCauses(Causes):
         return iter(())
 
 
-def solved(
-    task: Task, seen: Observations, cures: Mapping[int, str]
+def reviewed(
+    task: Task, solution: Solution[np.ndarray], seen: Observations, cures: Mapping[int, str]
 ) -> tuple[Solution[np.ndarray], list[str]]:
-    """The solution, and the sentences of its warning. `cures` has one for each of some statuses."""
-    solution, stalled = _without_stalled(task, estimator_of(task).fit(task))
+    """The solution that stands, and its warning's sentences. `cures` go with statuses."""
+    solution, stalled = _without_stalled(task, solution)
     return solution, [
         failures(task, solution, _NoCauses()),
         stalled,

@@ -120,7 +120,8 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
         value = solution.values[0, k]
         stderr = solution.stderr[0, k]
         if not free[k] or (np.isnan(stderr) and has_estimate):
-            reason = "unidentified" if is_unidentified[k] else without_error
+            is_unknown = is_unidentified[k] or np.isnan(value)
+            reason = "unidentified" if is_unknown else without_error
             held = "absent" if has_estimate and np.isnan(value) else "fixed"
             rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:

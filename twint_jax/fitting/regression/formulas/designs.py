@@ -73,7 +73,7 @@ def read_responses(
     evaluated = arrange(side, data, groups).evaluated(side, columns, data.index)
     every_row = np.ones(evaluated.length, bool)
     side.learn(evaluated, every_row, max_columns=math.inf)
-    values = side.matrix(evaluated, every_row)
+    values = side.matrix(evaluated, ~evaluated.compares_gaps)
     names = pd.Index(side.spec.column_names)
     table = (
         Table(values[:, 0], data.frame.index)
@@ -255,5 +255,5 @@ def relearn(training: Training) -> FormulaDesign:
         training.arrangement,
         arrange=lambda side, data, as_it_was: as_it_was,
     )
-    rows = training.rows & predictors.evaluated.complete()
+    rows = training.rows & predictors.evaluated.has_values()
     return FormulaDesign(predictors, rows, max_columns=math.inf)

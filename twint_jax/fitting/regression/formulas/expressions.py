@@ -94,6 +94,19 @@ class Expression(NamedTuple):
         with np.errstate(all="ignore"):  # log(-1) is a missing value like any other
             return stateful_eval(self.code, symbols, None, state, None)
 
+    def compared(self) -> list["Expression"]:
+        """The sides of its comparisons that read columns, as x in `x > 0` does."""
+        sides = []
+        for node in ast.walk(ast.parse(self.code, mode="eval")):
+            for side in [node.left, *node.comparators] if isinstance(node, ast.Compare) else []:
+                symbols = {name.id for name in ast.walk(side) if isinstance(name, ast.Name)}
+                columns = {
+                    symbol: name for symbol, name in self.columns.items() if symbol in symbols
+                }
+                if columns:
+                    sides.append(self._replace(code=ast.unparse(side), columns=columns))
+        return sides
+
 
 class _Binder(ast.NodeTransformer):
     """Replaces each name with a new symbol, and notes what that stands for."""
@@ -131,7 +144,7 @@ class _Binder(ast.NodeTransformer):
                 value = source[name]
                 if source is self.scope:
                     self.from_scope[name] = value
-                if any(value is basis for basis in _BASES):
+                if callable(value) and any(value is basis for basis in _BASES):
                     value = _within_limit(value)
                 if is_stateful(value):
                     value = _skipping_missing(value)

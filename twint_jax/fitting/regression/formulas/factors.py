@@ -1,5 +1,7 @@
 """One factor of a formula, evaluated on whole columns, as numbers or as categories."""
 
+import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +24,12 @@ from twint_jax.fitting.regression.formulas import groups
 from twint_jax.fitting.regression.formulas.expressions import Expression, TooWide
 from twint_jax.fitting.regression.formulas.row_masks import unwrapped
 
+_ABOUT_GAPS = re.compile(r"\b((is)?nan|isfinite|(is|not|fill)na|(is|not)null)\b")
 _SAMPLE = 1000  # values read to tell whether a column of text was meant as numbers
+
+
+def _by_label(codes: np.ndarray | None, index: pd.Index) -> pd.Series | None:
+    return None if codes is None else pd.Series(codes, index)
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -72,11 +79,27 @@ class Factor:
         return f"{self.label!r}, from the columns {names},"
 
     @property
+    def _minds_gaps(self) -> bool:
+        """Whether its code says for itself what a missing value means."""
+        return bool(_ABOUT_GAPS.search(self.label))
+
+    def compares_gaps(
+        self, columns: Mapping[str, pd.Series], index: pd.Index, codes: np.ndarray | None
+    ) -> np.ndarray:
+        """The rows in which it compares a missing value, which pandas takes to be false."""
+        rows = np.zeros(len(index), bool)
+        for side in [] if self._minds_gaps else self.expression.compared():
+            with contextlib.suppress(ValueError, TypeError):  # it may be one number, as a mean is
+                values = Factor(self.label, side)._run(columns, _by_label(codes, index))
+                rows |= self._one_column(values, index).isna().to_numpy()
+        return rows
+
+    @property
     def is_arithmetic(self) -> bool:
         """Whether it is computed from its own row, by code that does not ask for a gap."""
         code = self.expression.code
         is_column = code in self.expression.columns
-        return not (is_column or "nan" in self.label or groups.may_read_other_rows(self.expression))
+        return not (is_column or self._minds_gaps or groups.may_read_other_rows(self.expression))
 
     def _check_text_inputs(self, columns: Mapping[str, pd.Series]) -> None:
         if not self.expression.declares_categories:
@@ -128,9 +151,7 @@ class Factor:
 
         `codes` are those of the rows' groups, if the fit has any.
         """
-        result = FactorValues(
-            self._run(columns, None if codes is None else pd.Series(codes, index))
-        )
+        result = FactorValues(self._run(columns, _by_label(codes, index)))
         metadata = result.__formulaic_metadata__
         if np.ndim(result.__wrapped__) == 2:
             is_frame = isinstance(result.__wrapped__, pd.DataFrame)

@@ -24,13 +24,20 @@ _Method = ParsedFactor.EvalMethod
 
 
 class Evaluated(NamedTuple):
-    """The value of each factor of a side, by its label, for all of `length` rows."""
+    """The value of each factor of a side, by its label, for all rows."""
 
     values: dict[str, FactorValues]
-    length: int
+    compares_gaps: np.ndarray  # for each row
+
+    @property
+    def length(self) -> int:
+        return len(self.compares_gaps)
 
     def complete(self) -> np.ndarray:
-        """The rows in which no factor is missing."""
+        """The rows in which no factor is missing, or rests on a value that is."""
+        return self.has_values() & ~self.compares_gaps
+
+    def has_values(self) -> np.ndarray:
         rows = np.ones(self.length, bool)
         for values in self.values.values():
             rows &= ~row_masks.missing(values)
@@ -39,7 +46,8 @@ class Evaluated(NamedTuple):
     def taken(self, rows: np.ndarray) -> "Evaluated":
         """The values at these positions."""
         return Evaluated(
-            {label: row_masks.take(v, rows) for label, v in self.values.items()}, len(rows)
+            {label: row_masks.take(v, rows) for label, v in self.values.items()},
+            self.compares_gaps[rows],
         )
 
     def differing_from(self, other: "Evaluated") -> list[str]:
@@ -120,9 +128,10 @@ class Side:
             columns = {name: column.iloc[rows] for name, column in columns.items()}
             index = index[rows]
             codes = None if codes is None else codes[rows]
-        evaluated = Evaluated({}, len(index))
+        evaluated = Evaluated({}, np.zeros(len(index), bool))
         for label, factor in self.factors.items():
             evaluated.values[label] = factor.evaluate(columns, index, codes)
+            evaluated.compares_gaps[factor.compares_gaps(columns, index, codes)] = True
             self._refuse_wide_bases(evaluated)
         return evaluated
 
