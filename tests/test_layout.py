@@ -10,7 +10,7 @@ from twint_jax.mle.families import FAMILIES
 # Each part may import itself and those on later lines. A module belongs to its longest match.
 LAYERS = [
     ["__init__"],
-    ["plot", "_scipy", "_arch"],
+    ["plot", "_scipy", "_arch", "sklearn"],
     ["_arch_distribution"],
     ["fitting.curve", "fitting.custom", "fitting.garch"],
     ["fitting.regression"],

@@ -10,6 +10,7 @@ from twint_jax.fitting.curve.curve_fit import curve_fit
 from twint_jax.fitting.curve.result import CurveResult
 from twint_jax.fitting.custom.maximize import maximize
 from twint_jax.fitting.custom.result import MaximizeResult
+from twint_jax.fitting.estimators.pooled import SharedPrior
 from twint_jax.fitting.garch.garch import garch
 from twint_jax.fitting.garch.result import GarchResult
 from twint_jax.fitting.inputs.complaints import FitWarning
@@ -18,6 +19,7 @@ from twint_jax.fitting.plain.comparison import Comparison
 from twint_jax.fitting.plain.fit import fit
 from twint_jax.fitting.plain.result import FitResult, GoodnessOfFit
 from twint_jax.fitting.regression.hypotheses import WaldTest
+from twint_jax.fitting.regression.inverse.prediction import InversePrediction
 from twint_jax.fitting.regression.regress import regress
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.results.derived import Derived
@@ -32,8 +34,10 @@ __all__ = [
     "FitWarning",
     "GarchResult",
     "GoodnessOfFit",
+    "InversePrediction",
     "MaximizeResult",
     "RegressionResult",
+    "SharedPrior",
     "WaldTest",
     "compare",
     "curve_fit",

@@ -23,6 +23,7 @@ FRAME = pd.DataFrame({"x": X, "y": Y, "s": 1 + X / 40, "g": list("ab") * 20, "tw
 DESIGN = np.vander(X, 2)
 WIDE = _RNG.normal(size=(100, 8))
 PAIR = np.column_stack([NOISE, _RNG.standard_t(3, 40)])
+MANY_COORDINATES = _RNG.standard_t(4, (300, 51))
 DAYS = pd.date_range("2020-01-01", periods=20)
 STACKED = FRAME.set_axis(DAYS.append(DAYS)).assign(g=np.repeat(["a", "b"], 20))
 AMBIGUOUS = pd.Series([1.0, 2.0, 4.0], ["01/03/2020", "02/02/2020", "03/01/2020"])
@@ -89,6 +90,16 @@ CASES = {
         lambda **given: curve(x=FRAME.groupby("g").x, y=FRAME.y, **given),
         {},
         {"by": FRAME.g},
+    ),
+    "write x=": (
+        lambda **given: curve_fit(line, y=Y, family="normal", **given),
+        {"xdata": X},
+        {"x": X},
+    ),
+    "write y=": (
+        lambda **given: curve_fit(line, X, family="normal", **given),
+        {"ydata": Y},
+        {"y": Y},
     ),
     "for absolute errors pass": (curve, {"absolute_sigma": True}, {"fixed": {"scale": 1}}),
     "as on a quiet baseline": (
@@ -317,6 +328,13 @@ CASES = {
         lambda **given: plot.qq(fit(PAIR.T, "normal"), **given),
         {},
         {"series": 1},
+    ),
+    'use method="bootstrap"': (
+        lambda **given: fit(MANY_COORDINATES, "multivariate").quantile_interval(
+            0.1, draws=2, **given
+        ),
+        {},
+        {"method": "bootstrap"},
     ),
     'use confint(method="bootstrap")': (
         lambda **given: (

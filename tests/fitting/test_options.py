@@ -84,7 +84,7 @@ def test_the_axis_is_that_of_the_observations(name, task_of):
 
 @pytest.mark.parametrize("name", ["compare", "curve_fit"])
 def test_weights_and_known_errors_reach_the_task(name, task_of):
-    data = task_of(CALLS[name], weights=1 + X, sigma=2 + X).data
+    data = task_of(CALLS[name], weights=1 + X, weight_type="counts", sigma=2 + X).data
     np.testing.assert_array_equal([data.weights, data.measurement.sigma], [1 + X, 2 + X])
 
 

@@ -63,7 +63,10 @@ def test_gradients_in_data_and_weights(family, rng):
     slopes = jax.grad(lambda y, w: summary(estimate(y, family, weights=w)), (0, 1))(y, weights)
     assert all(np.all(np.isfinite(slope)) and np.all(slope[7] == 0) for slope in slopes)
     dy, dw = 1e-4 * rng.normal(size=y.shape), 1e-4 * rng.normal(size=150)
-    up, down = (summary(fit(y + s * dy, family, weights=weights + s * dw)) for s in (1, -1))
+    moved = (
+        fit(y + s * dy, family, weights=weights + s * dw, weight_type="counts") for s in (1, -1)
+    )
+    up, down = map(summary, moved)
     assert np.sum(slopes[0] * dy) + slopes[1] @ dw == pytest.approx(float(up - down) / 2, rel=2e-3)
 
 

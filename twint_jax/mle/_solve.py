@@ -51,9 +51,9 @@ class Settings:
 
 def _problem(model: Model, given: Series[Array]) -> Problem:
     series, log_gain = _subnormal.magnified(model, given)
-    fixed, start, lower, upper = jax.tree.map(model.layout.unflatten, series[1:])
+    fixed, start, lower, upper = jax.tree.map(model.layout.unflatten, series[1:-1])
     bounds = None if lower is None else Box(lower, upper)
-    return Problem(series.data, fixed, start, bounds, log_gain)
+    return Problem(series.data, fixed, start, bounds, log_gain, series.prior)
 
 
 def _likelihood(model: Model, problem: Problem) -> Likelihood:

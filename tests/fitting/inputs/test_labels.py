@@ -133,9 +133,9 @@ def test_labels_that_do_not_match(call, message):
         call()
 
 
-def test_weights_that_sum_to_one_are_named_as_the_cause():
+def test_counts_that_sum_to_one_are_named_as_the_cause():
     shares = np.full(N, 1 / N)
-    with pytest.raises(ValueError, match=r"weights sum to 1, .*multiply"):
-        regress("y ~ x", data=FRAME, weights=shares)
+    with pytest.raises(ValueError, match=r"weights sum to 1, .*sampling"):
+        regress("y ~ x", data=FRAME, weights=shares, weight_type="counts")
     with pytest.warns(FitWarning, match="too_few.*weights count observations"):
-        fit(FRAME.y, weights=shares)
+        fit(FRAME.y, weights=shares, weight_type="counts")

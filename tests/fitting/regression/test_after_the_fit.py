@@ -101,7 +101,7 @@ def test_every_form_of_a_constraint_gives_one_test():
         (("yaer = 0",), "name 'yaer'.*Did you mean 'year'"),
         (("year[1] = 0",), r"name 'year\[1\]'"),
         (("year * year = 0",), "cannot be read"),
-        (("year == 0",), "cannot be read"),
+        (("year === 0",), "cannot be read"),
         (("2 * (year = 1)",), "cannot be read"),
         (("year > 0",), "name '>'"),
         (("",), "cannot be read"),

@@ -82,8 +82,8 @@ def test_centres_are_learnt_from_the_whole_table_of_within_group_values():
         "y ~ I(x - x.mean())",
         "y ~ x.rank()",
         "y ~ I(x / x.max())",
-        "y ~ x.rolling(5, center=True).mean()",
-        "y ~ x.where(day != 19).bfill()",
+        "y ~ I(x.rolling(5, center=True).mean())",
+        "y ~ I(x.where(day != 19).bfill())",
         "lag(y, -1) ~ x",
     ],
 )
@@ -97,7 +97,7 @@ def test_a_window_that_would_see_later_rows_is_refused(formula, by):
 def test_later_rows_have_no_effect_on_a_window(by):
     frame = panel().sort_values("firm", kind="stable")
     changed = frame.assign(x=frame.x + 9 * (np.arange(120) >= 20))
-    formula = "y ~ scale(lag(x)) + smoothed(x) + poly(x, 2)"
+    formula = "y ~ scale(lag(x)) + I(x - x.expanding().mean()) + poly(x, 2)"
     first, second = (ols(formula, each, by=by, window=20, step=20) for each in (frame, changed))
     np.testing.assert_allclose(first.coef.iloc[0], second.coef.iloc[0], equal_nan=False)
     np.testing.assert_allclose(first.coef.iloc[0], ols(formula, frame[:20]).coef, rtol=1e-6)

@@ -60,7 +60,7 @@ def test_normal_errors_are_least_squares():
     np.testing.assert_allclose(result.residuals.dropna(), peer.resid, atol=1e-10)
     new = pd.DataFrame({"x": [1.0, 2.0], "g": ["c", "a"]})
     np.testing.assert_allclose(pickle.loads(pickle.dumps(result)).predict(new), peer.predict(new))
-    low, _ = result.predict_interval(new, 0.9)
+    low = result.quantile(0.05, new)
     np.testing.assert_allclose(low, stats.norm.ppf(0.05, peer.predict(new), result.params["scale"]))
     assert "P>|z|" in result.summary() and "g[T.b]" in result.summary()
     with pytest.raises(ValueError, match="categories"):
@@ -91,7 +91,7 @@ def test_maximum_and_errors_with_dispersion():
     assert result.distribution.log_prob(Y).sum() == pytest.approx(result.loglik)
     with pytest.raises(ValueError, match="dispersion="):
         result.predict_interval(X[:3])
-    low, high = result.predict_interval(X, dispersion=X)
+    low, high = result.quantile([0.025, 0.975], X, dispersion=X).T
     np.testing.assert_allclose(
         result.distribution.cdf(np.stack([low, high])), [[0.025] * N, [0.975] * N]
     )

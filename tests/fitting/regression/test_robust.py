@@ -83,7 +83,7 @@ def test_the_estimate_and_the_weights_are_those_of_the_manual(rng):
     np.testing.assert_allclose([*result.coef, result.params["df"]], [*coef, df], rtol=1e-5)
     np.testing.assert_allclose(result.robustness_weights, weights, atol=1e-5)
     scales = spreads * np.sqrt((df + 1) / df)
-    _, high = result.predict_interval(design[:5], 0.9)
+    high = result.quantile(0.95, design[:5])
     np.testing.assert_allclose(high, twint.ppf(0.95, df, design @ coef, scales)[:5], rtol=1e-5)
     assert result.params["scale"] == pytest.approx(stats.gmean(scales), rel=1e-5)
     loglik = oracle.loglik("twint", y, df, design @ coef, stats.gmean(scales))

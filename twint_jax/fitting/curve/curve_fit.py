@@ -28,7 +28,7 @@ from twint_jax.fitting.results import function_order, function_warnings
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.models.common.user_function import UserFunction
 from twint_jax.mle.models.curve.model import CurveModel
-from twint_jax.mle.models.curve.robust import RobustCurveModel
+from twint_jax.mle.models.curve.robust import PooledCurveModel, RobustCurveModel
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -46,6 +46,7 @@ def curve_fit(
     *,
     estimator: str | None = None,
     remote: str | None = None,
+    pool: bool = False,
     axis: int | str = -1,
     weights: Tabular | None = None,
     weight_type: str | None = None,
@@ -79,6 +80,7 @@ def curve_fit(
             `Bounds`; or a dict of (low, high) by name.
         estimator: As in `regress`.
         remote: As in `regress`. Only a lone point with a remote x is ever set aside.
+        pool: As in `regress`.
         axis: As in `fit`.
         weights: As in `fit`.
         weight_type: As in `fit`.
@@ -113,12 +115,13 @@ def curve_fit(
         raise TypeError("The fifth argument is family, where SciPy has sigma; write sigma=.")
     if is_multivariate(family):
         raise ValueError(f"family={family!r} is multivariate; curve_fit takes a univariate one.")
-    chosen = choice.chosen(estimator, Request(family, options={}))
+    chosen = choice.chosen(estimator, Request(family, options={}), pool)
     if by is not None or keys.is_groupby(y):
         p0 = coefficients.with_a_row_for_each_group(f, p0)
     names = coefficients.coefficient_names(f, p0)
     limits = coefficients.read_bounds(bounds, names)
     kind = RobustCurveModel if choice.is_robust(chosen) else CurveModel
+    kind = PooledCurveModel if pool else kind
     untraced = kind(family, limits, size=len(names), function=UserFunction(f))
     given = RowArguments(
         weights=weights, sigma=sigma, clusters=clusters, by=by, window=window, step=step
@@ -140,6 +143,7 @@ def curve_fit(
     )
     task = probes.with_padding_checked(build_task(model, seen, options))
     task = function_order.in_time_order(task, seen)
+    task = choice.estimator_of(task).prepared(task)
     found = choice.estimator_of(task).fit(task)
     solution, sentences = function_warnings.reviewed(task, found, seen, warnings.CURES)
     warn(

@@ -16,6 +16,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap
 from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.tables import Table, Tabular
+from twint_jax.fitting.regression.inverse.prediction import Predictor
 from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import Scope
 from twint_jax.fitting.results import storage
@@ -112,6 +113,13 @@ class CurveResult(WithFunction, RegressionResult):
         if timeline.order is None or timeline.doubt:
             return rows
         return rows._replace(order=timeline.order[None])
+
+    def _predictor(self, scope: Scope) -> Predictor:
+        if self._curve.indices or self._curve.rows is not None:
+            raise ValueError(
+                "inverse_predict needs an f that gives each point its value from its own x."
+            )
+        return super()._predictor(scope)
 
     def _task_with_line(self) -> Task:
         self._task_with_data()

@@ -6,13 +6,15 @@ how its estimates are to be read.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from twint_jax.fitting.execution import blocks, sampling
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.parameters import LOC
+from twint_jax.mle.families import FAMILIES
+from twint_jax.mle.families.base import Parametrisation
 from twint_jax.mle.models.common.rows import row_weights
 from twint_jax.mle.models.common.solution import Solution
 
@@ -25,9 +27,15 @@ class Request(NamedTuple):
 
 
 class Estimator(ABC):
+    name: ClassVar[str] = "robust"  # what a result calls the estimates that `is_robust` marks
+
     def obstacle(self, request: Request) -> str:
         """The first argument of the request that it does not take, if there is one."""
         return ""
+
+    def prepared(self, task: Task) -> Task:
+        """The task that a result keeps, with anything that its refits are to take as known."""
+        return task
 
     @abstractmethod
     def fit(self, task: Task) -> Solution[np.ndarray]:
@@ -52,6 +60,15 @@ class Estimator(ABC):
     def remarks(self, task: Task, solution: Solution[np.ndarray]) -> list[str]:
         """Any lines that it adds to the heading of a summary."""
         return []
+
+
+def free_family(task: Task) -> Parametrisation:
+    free = dict.fromkeys(task.model.layout.names, np.array(np.nan))
+    return FAMILIES[task.model.family].holding(free)  # type: ignore[arg-type]
+
+
+def are_shapes(task: Task) -> np.ndarray:
+    return np.array([owner.is_shape for owner in task.model.layout.owners()])
 
 
 def residual_df(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:

@@ -2,10 +2,13 @@
 
 import dataclasses
 
+import numpy as np
+
 from twint_jax.fitting.estimators.base import Estimator, Request
 from twint_jax.fitting.estimators.by_length import ByLength
 from twint_jax.fitting.estimators.few_rows import ForFewRows
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
+from twint_jax.fitting.estimators.pooled import Pooled
 from twint_jax.fitting.estimators.robust import ROBUST_FAMILIES, Robust
 from twint_jax.fitting.execution.task import Task
 
@@ -14,6 +17,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "ml": MaximumLikelihood(),
     "robust": Robust(),
     "robust_by_default": Robust(),  # which, unlike the one that was asked for, gives profiles
+    "pooled": Pooled(),
     "by_length": ByLength(),
     "ml_for_few_rows": ForFewRows(),
 }
@@ -34,8 +38,22 @@ def for_estimates_alone(task: Task) -> Task:
     return dataclasses.replace(task.without_errors(), estimator=estimator)
 
 
-def chosen(estimator: object, request: Request) -> str:
-    """The key in `ESTIMATORS` for a user's argument."""
+def _pooled(estimator: object, request: Request) -> str:
+    obstacle = Pooled().obstacle(request) or ('estimator="ml"' if estimator == "ml" else "")
+    if obstacle:
+        raise ValueError(
+            f"pool=True does not take {obstacle}; leave one of them out. It takes the families "
+            f"{', '.join(ROBUST_FAMILIES)}."
+        )
+    return "pooled"
+
+
+def chosen(estimator: object, request: Request, pool: object = False) -> str:
+    """The key in `ESTIMATORS` for a user's arguments."""
+    if not isinstance(pool, bool | np.bool):
+        raise TypeError(f"pool must be True or False, not {pool!r}.")
+    if pool and estimator in (None, "robust", "ml"):
+        return _pooled(estimator, request)
     if estimator is None:
         return "ml_for_few_rows" if Robust().obstacle(request) else "robust_by_default"
     if not (isinstance(estimator, str) and estimator in ("ml", "robust")):

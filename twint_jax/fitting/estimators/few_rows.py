@@ -13,7 +13,7 @@ out symmetry, which can take thousands.
 
 import numpy as np
 
-from twint_jax.fitting.estimators.base import fewer_for_design
+from twint_jax.fitting.estimators.base import are_shapes, fewer_for_design
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
@@ -41,10 +41,6 @@ def _parameters_a_coordinate(task: Task) -> np.ndarray:
     """A row of a multivariate series has several numbers, which share the parameters."""
     coordinates = task.data.y.shape[-1] if task.model.event_rank else 1
     return task.free().sum(axis=1) / coordinates
-
-
-def _are_shapes(task: Task) -> np.ndarray:
-    return np.array([owner.is_shape for owner in task.model.layout.owners()])
 
 
 def _has_errors(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:
@@ -87,7 +83,7 @@ def _with_both(
 
 def _is_crowded(task: Task, rows: np.ndarray) -> np.ndarray:
     parameters = _parameters_a_coordinate(task)
-    has_free_shape = task.free()[:, _are_shapes(task)].any(axis=1)
+    has_free_shape = task.free()[:, are_shapes(task)].any(axis=1)
     is_crowded = (parameters >= _CROWDED_FROM) & (rows < _LEAST_ROWS * parameters)
     return is_crowded & has_free_shape
 
@@ -107,7 +103,7 @@ class ForFewRows(MaximumLikelihood):
         shapes = [parameter.name for parameter in task.model.layout if parameter.is_shape]
         has_failed = np.zeros_like(is_wanted)
         for positions, subset in solving.subsets(task, np.flatnonzero(is_wanted & is_extreme)):
-            fixed = np.where(_are_shapes(task), moderated[positions], subset.series.fixed)
+            fixed = np.where(are_shapes(task), moderated[positions], subset.series.fixed)
             series = subset.without_start().series._replace(fixed=fixed)
             held = super().fit(subset.with_series(series, held=shapes))
             mended = _with_both(task, solving.picked(solution, positions), held)

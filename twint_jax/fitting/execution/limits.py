@@ -6,6 +6,7 @@ from twint_jax.fitting.execution import solver
 from twint_jax.fitting.execution.task import Task
 
 MOST_NUMBERS = 2**28  # they take 2 GB
+MOST_COLUMNS = 200  # in a regression's designs together
 
 
 def _check(task: Task, numbers_a_series: int, what: str, cure: str) -> None:

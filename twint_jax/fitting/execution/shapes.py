@@ -198,7 +198,8 @@ def _with_spare_columns(task: Task) -> Task:
         whole[..., places] = flat
         return whole
 
-    data, fixed, start, *_ = task.series
+    data, fixed, start, *_, prior = task.series
+    spare = wide.layout.size - task.model.layout.size
     designs = {
         name: _with_zeros(data.covariates[name], columns)
         for name, columns in wide.design_columns.items()
@@ -207,6 +208,7 @@ def _with_spare_columns(task: Task) -> Task:
         data=data._replace(covariates=data.covariates | designs),
         fixed=spread_out(fixed),
         start=None if start is None else spread_out(start),
+        prior=None if prior is None else _with_zeros(prior, prior.shape[-1] + spare),
     )
     return dataclasses.replace(task, model=wide, series=series)
 

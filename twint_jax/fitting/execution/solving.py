@@ -30,7 +30,7 @@ def _signature(task: Task, load: shapes.Load) -> Signature:
     rank = len(task.batch)
     row_wise = [(rows, load.length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.data)]
     leaves, structure = jax.tree.flatten(task.series)
-    vectors = [(rows, task.model.layout.size)] * (len(leaves) - len(row_wise))
+    vectors = [(rows, vector.shape[-1]) for vector in leaves[len(row_wise) :]]
     in_turn = not is_driven and shapes.is_taken_in_turn(task.model, load, devices)
     kernel = solver.Solver(task.model, task.settings, structure, in_turn)
     return Signature(kernel, (*row_wise, *vectors), task.dtype, devices)

@@ -29,6 +29,7 @@ class Names(NamedTuple):
     places: Mapping[Hashable, int]
     size: int
     coefficients: int
+    terms: Mapping[str, Sequence[int]]  # the places of each of a formula's terms
 
     def place_of(self, name: Hashable) -> int:
         known = spelling.among_formula_names(name, self.places)
@@ -41,8 +42,13 @@ class Names(NamedTuple):
 
 
 def _with_plain_words(text: str, names: Names) -> str:
-    """The text with each name as p0, p1, ..., since one such as x:z or g[T.b] is not Python."""
-    known = [name for name in names.places if isinstance(name, str) and name.strip()]
+    """The text with each name as p0, p1, ..., since one such as x:z or g[T.b] is not Python.
+
+    Each of a formula's terms becomes t0, t1, ...
+    """
+    known = [
+        name for name in (*names.places, *names.terms) if isinstance(name, str) and name.strip()
+    ]
     known = [name for name in known if not re.fullmatch(_NUMBER, name)]
     choices = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
     words = re.compile(
@@ -55,7 +61,10 @@ def _with_plain_words(text: str, names: Names) -> str:
     def plain(word: re.Match[str]) -> str:
         if word.lastgroup == "number":
             return f" {float(word[0])!r} "
-        return f" p{names.place_of(word[word.lastgroup or 0])} "
+        name = word[word.lastgroup or 0]
+        if name in names.terms and name not in names.places:
+            return f" t{list(names.terms).index(name)} "
+        return f" p{names.place_of(name)} "
 
     return words.sub(plain, text)
 
@@ -65,7 +74,7 @@ def _linear(node: ast.expr, size: int) -> np.ndarray:
     match node:
         case ast.Constant(value=float(number)):
             return np.append(np.zeros(size), number)
-        case ast.Name(id=word):
+        case ast.Name(id=word) if word.startswith("p"):
             return (np.arange(size + 1) == int(word[1:])).astype(float)
         case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
             return (-1 if isinstance(sign, ast.USub) else 1) * _linear(operand, size)
@@ -88,6 +97,10 @@ def _linear(node: ast.expr, size: int) -> np.ndarray:
 def _from_text(text: str, names: Names) -> Constraints:
     rows = []
     for equation in dict.fromkeys(_with_plain_words(text, names).split(",")):
+        if term := re.fullmatch(r"\s*t(\d+)\s*(==?\s*0\.0\s*)?", equation):
+            places = list(names.terms.values())[int(term[1])]
+            rows += [*np.eye(names.size + 1)[places]] or [np.zeros(names.size + 1)]
+            continue
         sides = re.split("==?", equation) if "=" in equation else [equation, "0.0"]
         try:
             forms = [

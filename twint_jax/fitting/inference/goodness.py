@@ -142,8 +142,8 @@ def _counted_rows(task: Task, position: int) -> Task:
     (copies,) = row_weights(data)
     if task.settings.is_sampled or np.any(copies != np.round(copies)) or copies.sum() > _MOST_ROWS:
         raise ValueError(
-            f"goodness_of_fit simulates each observation, so weights must be whole counts that "
-            f"sum to at most {_MOST_ROWS:,}; fit without them, or use plot.qq."
+            "goodness_of_fit simulates each observation, so weights must be counts: whole numbers "
+            f"that sum to at most {_MOST_ROWS:,}. Fit without them, or use plot.qq."
         )
     rows = np.repeat(np.arange(len(copies)), copies.astype(int))
     repeated = jax.tree.map(lambda array: array[:, rows].astype(float), data._replace(weights=None))

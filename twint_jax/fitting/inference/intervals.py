@@ -54,18 +54,48 @@ def widening(df: np.ndarray, level: float) -> np.ndarray:
     return critical_values(df, level) / critical_value(level)
 
 
-def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """`values + reach` to first order, in a way that stays within each parameter's domain.
+def pvalues(ratios: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Two-sided, for t statistics; or for z statistics, where df is inf."""
+    from scipy import special
 
-    That is by the log of a positive parameter, and by the atanh of a bounded one.
-    """
+    return 2 * special.stdtr(df, -np.abs(ratios))
+
+
+def _scales_of_intervals(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Which elements have their intervals made in the log, and which in the atanh."""
     domains = [
         REAL if parameter.is_coefficient else domain  # whose bounds are only cut at
         for parameter in layout
         for domain in parameter.element_domains()
     ]
-    is_positive = np.array([domain.is_positive for domain in domains])
-    is_bounded = np.array([domain.is_bounded for domain in domains])
+    return np.array([d.is_positive for d in domains]), np.array([d.is_bounded for d in domains])
+
+
+def statistics_at_zero(layout: Layout, solution: Solution[np.ndarray]) -> np.ndarray:
+    """How many standard errors each estimate is from 0, in the scale of its interval.
+
+    It is NaN for one that has no error, or whose interval could never reach 0.
+    """
+    is_positive, is_bounded = _scales_of_intervals(layout)
+    low, high = layout.ends()
+    may_be_zero = (
+        (low <= 0) & (high >= 0) & ~is_positive & ~(is_bounded & ((low == 0) | (high == 0)))
+    )
+    with np.errstate(all="ignore"):
+        middle = (low + high) / 2
+        half_width = (high - low) / 2
+        share = (solution.values - middle) / half_width
+        bent = (np.arctanh(share) + np.arctanh(middle / half_width)) * half_width * (1 - share**2)
+        ratios = np.where(is_bounded, bent, solution.values) / solution.stderr
+    return np.where(may_be_zero & (solution.stderr > 0), ratios, np.nan)
+
+
+def moved(layout: Layout, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """`values + reach` to first order, in a way that stays within each parameter's domain.
+
+    That is by the log of a positive parameter, and by the atanh of a bounded one.
+    """
+    is_positive, is_bounded = _scales_of_intervals(layout)
     low, high = layout.ends()
     with np.errstate(all="ignore"):
         middle = (low + high) / 2

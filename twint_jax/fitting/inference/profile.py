@@ -27,6 +27,10 @@ def at_maximum(task: Task, solution: Solution[np.ndarray]) -> tuple[Task, Soluti
     """The fit that a profile is taken about. A default that was robust is fitted again for it."""
     if not estimator_of(task).is_robust(solution).any():
         return task, solution
+    if task.estimator == "pooled":
+        raise ValueError(
+            'A pooled fit has no profile; its default, method="wald", allows for the prior.'
+        )
     if task.estimator == "robust":
         raise ValueError(
             'A profile needs a likelihood\'s maximum, which estimator="robust" is not; use '

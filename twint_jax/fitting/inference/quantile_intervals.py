@@ -14,7 +14,16 @@ from twint_jax.mle.models.common.solution import Solution
 # From every series' flat estimates, and probabilities, to the quantiles that were asked for.
 Quantiles: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_NUDGE = 1e-4  # standard errors: small beside the curvature, and large beside the rounding
+_NUDGES = (1e-4, 0.1)  # standard errors: the usual one, and the most
+
+
+def _nudge(solution: Solution[np.ndarray]) -> float:
+    """Small beside the curvature, and large beside the rounding of an estimate far from 0."""
+    with np.errstate(all="ignore"):
+        given_earlier = solution.stderr * np.abs(np.diagonal(solution.root, axis1=1, axis2=2))
+        ratios = np.abs(solution.values) / given_earlier
+    rounding = np.finfo(float).eps * ratios[np.isfinite(ratios)].max(initial=0)
+    return float(np.clip(np.cbrt(rounding), *_NUDGES))
 
 
 def wald(
@@ -38,9 +47,10 @@ def wald(
         return quantiles(intervals.moved(task.model.layout, values, move), p)
 
     estimate = quantiles(values, p)
+    nudge = _nudge(solution)
     with np.errstate(all="ignore"):
         variance = sum(
-            ((after(_NUDGE * move) - after(-_NUDGE * move)) / (2 * _NUDGE) / unit) ** 2
+            ((after(nudge * move) - after(-nudge * move)) / (2 * nudge) / unit) ** 2
             for move in delta.independent_errors(task, widened)
         )
         distance = (estimate - median) / unit

@@ -67,7 +67,8 @@ def _respelt(column: pd.Series, changes: dict[str, Hashable]) -> pd.Series:
     respelt = column.astype(object).map(lambda label: changes.get(label, label))
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return respelt.astype(column.dtype)
-    levels = dict.fromkeys(changes.get(level, level) for level in column.cat.categories)
+    given = column.cat.categories  # a tidy spelling that is among them keeps its own place
+    levels = dict.fromkeys(changes.get(k, k) for k in given if changes.get(k) not in given)
     return respelt.astype(pd.CategoricalDtype(list(levels), column.cat.ordered))
 
 

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign
 
-MOST_COLUMNS = 200  # in a regression's designs together
-
 # For each design, the argument of `regress` that gives it, and the parameter that multiplies it.
 ARGUMENT = {"design": "X", "dispersion": "dispersion"}
 COEFFICIENTS = {"design": "coef", "dispersion": "dispersion_coef"}

@@ -11,7 +11,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import wald_tests
 from twint_jax.fitting.inference.constraints import Names, read_constraints
 from twint_jax.fitting.inference.degrees import Degrees
-from twint_jax.fitting.results import labelling
+from twint_jax.fitting.results import labelling, tidy
 from twint_jax.fitting.results.labelling import Values
 from twint_jax.mle.models.common.solution import Solution
 
@@ -43,21 +43,29 @@ class WaldTest(NamedTuple):
     pvalue: Values
 
 
-def _names(task: Task) -> Names:
+def _names(task: Task, terms: Sequence[Term]) -> Names:
     """Those of the summary, and each coefficient's own, which wins if the noise has it too."""
     layout = task.model.layout
-    places: dict[Hashable, int] = {name: k for k, name in enumerate(labelling.element_names(task))}
+    places: dict[Hashable, int] = {
+        name: k for k, name in enumerate(labelling.element_names(task))
+    }
     given = task.labels.of_elements(layout["coef"])
     if given is not None and given.is_unique:
         places |= {name: k for k, name in enumerate(given)}
-    return Names(places, layout.size, layout["coef"].size)
+    is_free = task.free().any(axis=0)
+    of_terms = {term.name: [k for k in term.columns if is_free[k]] for term in terms}
+    return Names(places, layout.size, layout["coef"].size, of_terms)
 
 
 def wald_test(
-    degrees: Degrees, solution: Solution[np.ndarray], constraints: object, values: object
+    degrees: Degrees,
+    solution: Solution[np.ndarray],
+    terms: Sequence[Term],
+    constraints: object,
+    values: object,
 ) -> WaldTest:
     task = degrees.task
-    read = read_constraints(constraints, values, _names(task))
+    read = read_constraints(constraints, values, _names(task, terms))
     df, tests = wald_tests.of_constraints(degrees, solution, read)
     return WaldTest(
         statistic=labelling.labelled(task, tests.statistic.reshape(task.batch), name="statistic"),
@@ -71,13 +79,8 @@ def anova(degrees: Degrees, solution: Solution[np.ndarray], terms: Sequence[Term
 
     task = degrees.task
     tests = [wald_tests.of_term(degrees, solution, term.columns, term.containing) for term in terms]
-    index = pd.Index([term.name for term in terms], name="term")
-    if task.batch:
-        pairs = labelling.product_of(labelling.series_index(task), index)
-        # With each level in its order of appearance, pandas takes the index to be sorted.
-        levels = (pairs.get_level_values(k).factorize() for k in range(pairs.nlevels))
-        codes, labels = zip(*levels)
-        index = pd.MultiIndex(labels, codes, names=pairs.names)
+    names = pd.Index([term.name for term in terms], name="term")
+    index = tidy.by_series_and(labelling.series_index(task) if task.batch else None, names)
     columns = {
         name: np.transpose([getattr(test, name) for test in tests]).ravel()
         for name in wald_tests.Tests._fields

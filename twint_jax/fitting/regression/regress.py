@@ -14,6 +14,7 @@ from twint_jax.fitting.estimators import choice
 from twint_jax.fitting.estimators.base import Request
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.building import Options, build_task
+from twint_jax.fitting.execution.limits import MOST_COLUMNS
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments, Truncation
 from twint_jax.fitting.inputs.tables import Tabular
@@ -21,7 +22,6 @@ from twint_jax.fitting.inputs.values import gather_coefficients
 from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.causes import RegressionCauses
 from twint_jax.fitting.regression.design_checks import check_shared_design
-from twint_jax.fitting.regression.designs import MOST_COLUMNS
 from twint_jax.fitting.regression.reader import read_regression
 from twint_jax.fitting.regression.remote_warnings import about_remote_rows
 from twint_jax.fitting.regression.result import RegressionResult
@@ -33,7 +33,7 @@ from twint_jax.mle.families.skewing import Skewed
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.regression.linear import LinearModel
 from twint_jax.mle.models.regression.modal import ModalModel
-from twint_jax.mle.models.regression.robust import RobustLinearModel
+from twint_jax.mle.models.regression.robust import PooledLinearModel, RobustLinearModel
 
 if TYPE_CHECKING:
     import optax
@@ -56,7 +56,7 @@ def _check_form(family: str, mode_via: object, has_dispersion: bool) -> None:
 
 
 def _model(
-    family: str, mode_via: str, is_robust: bool, designs: Mapping[str, np.ndarray], limit: int
+    family: str, mode_via: str, estimator: str, designs: Mapping[str, np.ndarray], limit: int
 ) -> Model:
     counts = {name: design.shape[-1] for name, design in designs.items()}
     if min(counts.values()) == 0 or sum(counts.values()) > limit:
@@ -66,7 +66,9 @@ def _model(
         )
     if mode_via == "skewness":
         return ModalModel(family, columns=counts["design"])
-    if is_robust:
+    if estimator == "pooled":
+        return PooledLinearModel(family, columns=counts["design"])
+    if choice.is_robust(estimator):
         return RobustLinearModel(family, columns=counts["design"])
     return LinearModel(
         family, columns=counts["design"], dispersion_columns=counts.get("dispersion", 0)
@@ -81,6 +83,7 @@ def regress(
     family: str = "twint",
     estimator: str | None = None,
     remote: str | None = None,
+    pool: bool = False,
     dispersion: str | Tabular | None = None,
     mode_via: str = "location",
     axis: int | str = -1,
@@ -115,6 +118,8 @@ def regress(
         remote: What the robust estimator does with rows whose covariates are remote, and which are
             off the line. By default it sets aside those that are plainly wrong, up to a fifth of
             all. "drop" sets aside a larger group too, and "keep" fits every row.
+        pool: Whether the series of a batch share their tail weight, the pattern of their spread,
+            and a prior for their scales. With many short series that finds far more effects.
         dispersion: A formula such as "~ x", or a design, in which log(scale^2) is linear.
         mode_via: "location" moves a constant shape along the line. "skewness" is the paper's form
             for "jones_faddy" and "azzalini": loc and scale are constant, and the skewness moves.
@@ -158,7 +163,7 @@ def regress(
         "truncation": truncation,
         "optimizer": optimizer,
     }
-    chosen = choice.chosen(estimator, Request(family, beyond_robust))
+    chosen = choice.chosen(estimator, Request(family, beyond_robust), pool)
     limit = _MAX_MODAL_COLUMNS if mode_via == "skewness" else MOST_COLUMNS
     given = RowArguments(
         weights=weights,
@@ -180,7 +185,7 @@ def regress(
         scope=callers_scope(),
         max_columns=limit,
     )
-    model = _model(family, mode_via, choice.is_robust(chosen), seen.data.covariates, limit)
+    model = _model(family, mode_via, chosen, seen.data.covariates, limit)
     options = Options(
         fixed=gather_coefficients("fixed", fixed, model.layout, seen.labels),
         start=gather_coefficients("start", start, model.layout, seen.labels),
@@ -195,6 +200,7 @@ def regress(
     )
     task = build_task(model, seen, options)
     check_shared_design(task, formulas)
+    task = estimator_of(task).prepared(task)
     task, solution, lacking = absent_levels.refitted(task, estimator_of(task).fit(task), formulas)
     factors = functools.cache(formulas["design"].factors) if isinstance(y, str) else dict
     warn(

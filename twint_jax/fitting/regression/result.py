@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from twint_jax.fitting.estimators import pooled
 from twint_jax.fitting.estimators.base import residual_df
+from twint_jax.fitting.estimators.pooled import SharedPrior
 from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
@@ -23,6 +25,8 @@ from twint_jax.fitting.inputs.values import probabilities
 from twint_jax.fitting.regression import absent_levels, hypotheses, stored_formulas
 from twint_jax.fitting.regression.designs import read_new_rows
 from twint_jax.fitting.regression.hypotheses import WaldTest
+from twint_jax.fitting.regression.inverse import predictors
+from twint_jax.fitting.regression.inverse.prediction import BandParts, InversePrediction, Predictor
 from twint_jax.fitting.regression.scopes import Scope, callers_scope
 from twint_jax.fitting.regression.with_line import WithLine
 from twint_jax.fitting.results import picking, row_laws, storage
@@ -93,6 +97,16 @@ class RegressionResult(WithLine):
     def coef(self) -> Values:
         """The coefficients of the line."""
         return self.params["coef"]
+
+    @property
+    def pvalues(self) -> Values:  # type: ignore[override]
+        """For each coefficient's being 0, laid out as `coef` is."""
+        return self._pvalues()["coef"]
+
+    @property
+    def prior(self) -> SharedPrior | None:
+        """What the series of a pooled fit learnt of their scales; None for any other fit."""
+        return None if self._task.series.prior is None else pooled.prior_of(self._task)
 
     @property
     def dispersion_coef(self) -> Values | None:
@@ -273,8 +287,8 @@ class RegressionResult(WithLine):
         rows = self._rows_of_line("new", new, callers_scope())
         return self._confidence_band(rows, level, method, draws, seed)
 
-    def _prediction_band(self, rows: RowSet, level: float) -> tuple[RowValues, RowValues]:
-        """The central interval of each row's law, widened in quadrature by the line's own."""
+    def _band_parts(self, rows: RowSet, level: float) -> BandParts:
+        """The central interval of each row's law, and the line's own."""
         intervals.critical_value(level)
         tail = np.asarray((1 - level) / 2)
         low = self._at_probability(_univariate.ppf, rows, tail)
@@ -282,23 +296,60 @@ class RegressionResult(WithLine):
         middle = (low + high) / 2
         widening = intervals.widening(Degrees(self._task, self._solution).of_noise, level)
         of_noise = (high - middle) * row_laws.at_each_row(self._task, widening, rows)[..., 0]
-        reach = np.hypot(of_noise, self._line_reach(rows, level))
+        return BandParts(middle, of_noise, self._line_reach(rows, level))
+
+    def _prediction_band(self, rows: RowSet, level: float) -> tuple[RowValues, RowValues]:
+        middle, of_noise, of_line = self._band_parts(rows, level)
+        reach = np.hypot(of_noise, of_line)
         return rows.labelled(middle - reach), rows.labelled(middle + reach)
 
     prediction_band = predict_interval  # under the name that goes with `confidence_band`
+
+    def _predictor(self, scope: Scope) -> Predictor:
+        task = self._task_with_line()
+        if "design" not in self._formulas:
+            return predictors.of_design(task)
+        formulas = {key: self._formula(key, scope) for key in self._formulas}
+        return predictors.of_formulas(task, formulas)  # type: ignore[arg-type]
+
+    def inverse_predict(
+        self, readings: Tabular, replicates: int = 1, *, sigma: Tabular | None = None
+    ) -> InversePrediction:
+        """The x that gave each new reading of y, as when a standard curve gives concentrations.
+
+        Args:
+            readings: One number or a vector, for every series. Each series may have its own, laid
+                out as y was, or in a Series under the series' labels.
+            replicates: The number of measurements that each reading is the mean of.
+            sigma: That of one measurement, if the fit had `sigma`.
+
+        Returns:
+            An `InversePrediction`. A reading that the line does not reach, or reaches twice within
+            the range of the data, has NaN, and gets a warning.
+        """
+        return InversePrediction(
+            self, self._predictor(callers_scope()), readings, replicates, sigma
+        )
 
     def wald_test(self, constraints: str | Tabular, values: Tabular | None = None) -> WaldTest:
         """Test linear constraints on the estimates, all together.
 
         Args:
             constraints: Equations between commas, such as "x = 0, g[T.b] = g[T.c]", in the names
-                of the summary; or a matrix with a row for each, and a column for each coefficient.
+                of the summary. A term's name says that all of its coefficients are 0. It may also
+                be a matrix, with a row for each constraint and a column for each coefficient.
             values: For a matrix, what its product with the coefficients should be; 0 by default.
 
         Returns:
             A `WaldTest`.
         """
-        return hypotheses.wald_test(self._degrees(), self._as_shown, constraints, values)
+        formula = (
+            self._formula("design", callers_scope())
+            if isinstance(constraints, str | list)
+            else None
+        )
+        terms = [] if formula is None else formula.terms
+        return hypotheses.wald_test(self._degrees(), self._as_shown, terms, constraints, values)
 
     def anova(self) -> pd.DataFrame:
         """A Wald test of each of the formula's terms, given all that do not contain it (type II).

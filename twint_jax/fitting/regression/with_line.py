@@ -44,7 +44,8 @@ class WithLine(FitResult):
         is_dependent = (
             "spread" in self._solution.details and self._task.settings.cov_type != "observed"
         )
-        if has_local_spread(self._solution) or is_dependent:
+        is_by_sandwich = has_local_spread(self._solution) and self._task.series.prior is None
+        if is_by_sandwich or is_dependent:
             with contextlib.suppress(ValueError):  # the data or the function may be lost
                 task = self._task_with_line()
                 return RowDegrees(task, self._solution, lambda at: self._block(at).geometry)

@@ -13,7 +13,7 @@ from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, intervals
 from twint_jax.fitting.inference.degrees import Degrees
-from twint_jax.fitting.results import picking, report, storage
+from twint_jax.fitting.results import picking, report, storage, tidy
 from twint_jax.fitting.results.derived import Derived
 from twint_jax.fitting.results.labelling import (
     Flags,
@@ -130,6 +130,15 @@ class Estimates:
         """Standard errors: 0 for a fixed parameter, and NaN for one on a boundary."""
         return self._named(self._with_errors.stderr)
 
+    def _pvalues(self) -> dict[str, Values]:
+        ratios = intervals.statistics_at_zero(self._task.model.layout, self._with_errors)
+        return self._named(intervals.pvalues(ratios, self._degrees().of_estimates))
+
+    @property
+    def pvalues(self) -> dict[str, Values]:
+        """For each parameter's being 0, by name. One that cannot be 0, as a scale cannot, has NaN."""
+        return self._pvalues()
+
     @property
     def param_names(self) -> list[str]:
         """The name of each row of `cov`."""
@@ -199,14 +208,17 @@ class Estimates:
 
     @property
     def estimator(self) -> Names:
-        """How the estimates were found: "robust", or "ml" for maximum likelihood.
+        """How the estimates were found: "robust", "pooled", or "ml" for maximum likelihood.
 
         If the series of a batch differ in that, as short and long ones may, each has its own.
         """
-        names = np.where(estimator_of(self._task).is_robust(self._solution), "robust", "ml")
+        estimator = estimator_of(self._task)
+        names = np.where(estimator.is_robust(self._solution), estimator.name, "ml")
         if len(np.unique(names)) > 1:
             return self._per_series(names, "estimator")
-        return "robust" if is_robust(self._task.estimator) or "robust" in names else "ml"
+        return (
+            estimator.name if is_robust(self._task.estimator) or estimator.name in names else "ml"
+        )
 
     def _ends(
         self,
@@ -271,8 +283,24 @@ class Estimates:
         """
         return Derived(self, function)
 
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """A pandas DataFrame with a row for each series and parameter.
+
+        Its columns are "estimate", "stderr", "statistic", "df", "pvalue", "qvalue", "low", "high"
+        and "status". The test is of 0, and the interval is Wald's, with this coverage. A q-value is
+        Benjamini and Hochberg's, across the series that have a p-value for that parameter.
+        """
+        return tidy.table(self._degrees(), self._as_shown, level)
+
+    def differences(self, reference: Hashable, level: float = 0.95) -> pd.DataFrame:
+        """`table`, for each other series' estimates less those of one, such as a control.
+
+        `reference` is that one's label or position. The series are taken as independent.
+        """
+        return tidy.differences(self._degrees(), self._as_shown, reference, level)
+
     def to_frame(self) -> pd.DataFrame:
-        """A pandas DataFrame with a row for each series."""
+        """A pandas DataFrame with one row for each series; see also `table`."""
         others = {
             "loglik": self._solution.loglik,
             **self._criteria()._asdict(),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 import itertools
-import statistics
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -81,12 +80,8 @@ def _test(value: float, stderr: float, df: float) -> list[Cell]:
     """A t statistic and its p-value; or with infinite `df`, a z statistic."""
     if stderr == 0:  # the fit is exact
         return ["", ""]
-    ratio = value / stderr
-    if np.isinf(df):
-        return [f"{ratio:.3f}", f"{2 * statistics.NormalDist().cdf(-abs(ratio)):.3f}"]
-    from scipy import special
-
-    return [f"{ratio:.3f}", f"{2 * special.stdtr(df, -abs(ratio)):.3f}"]
+    ratio = np.asarray(value / stderr)
+    return [f"{ratio:.3f}", f"{intervals.pvalues(ratio, np.asarray(df)):.3f}"]
 
 
 def _names_in_table(task: Task) -> list[str]:
@@ -123,6 +118,7 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
             is_unknown = is_unidentified[k] or np.isnan(value)
             reason = "unidentified" if is_unknown else without_error
             held = "absent" if has_estimate and np.isnan(value) else "fixed"
+            held = "shared" if owners[k].is_shape and task.series.prior is not None else held
             rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:
             test = _test(value, stderr, df[k]) if owners[k].is_coefficient else no_test
@@ -160,6 +156,8 @@ def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
         return f"{_ROBUST_ERRORS[task.settings.cov_type]} errors"
     estimator = estimator_of(task)
     df = estimator.degrees_of_freedom(task, solution)[0, -1]
+    if task.series.prior is not None:
+        return f"{df:.4g} degrees of freedom, with the prior's"
     if np.isfinite(df) and estimator.is_robust(solution)[0]:
         return f"{residual_df(task, solution)[0]:.10g} residual degrees of freedom"
     if np.isnan(df):
@@ -173,7 +171,7 @@ def _heading(findings: Findings) -> list[str]:
     task, solution, criteria, _, measures = findings
     estimator = estimator_of(task)
     is_robust = task.count > 0 and estimator.is_robust(solution).all()
-    title = f"{task.model.family} {'robust ' if is_robust else ''}{task.model.title}"
+    title = f"{task.model.family} {f'{estimator.name} ' if is_robust else ''}{task.model.title}"
     if task.data.measurement.arguments:
         title += f" (with {', '.join(task.data.measurement.arguments)})"
     if task.settings.is_sampled:

@@ -74,6 +74,7 @@ def pack(task: Task, solution: Solution[np.ndarray]) -> State:
         "order": task.order,
         "fixed": task.series.fixed,
         "start": task.series.start,
+        "prior": task.series.prior,
         "batch": task.batch,
         "labels": {name: to_plain(labels) for name, labels in by_axis.items()},
         "dtype": task.dtype.name,
@@ -132,6 +133,7 @@ def _from_format_3(state: State) -> State:
         "remote": None,
         "is_sampled": False,
         "order": None,
+        "prior": None,
         "solution": solution
         | {"details": details | ({"set_aside": set_aside} if is_robust else {})},
     }
@@ -157,7 +159,9 @@ def unpack(state: State) -> tuple[Task, Solution[np.ndarray]]:
         settings=Settings(
             cov_type=state["cov_type"], lags=state["lags"], is_sampled=state["is_sampled"]
         ),
-        series=Series(data=Data(**data), fixed=state["fixed"], start=state["start"]),
+        series=Series(
+            data=Data(**data), fixed=state["fixed"], start=state["start"], prior=state["prior"]
+        ),
         batch=state["batch"],
         labels=_labels(state["labels"]),
         dtype=np.dtype(state["dtype"]),

@@ -99,8 +99,8 @@ def _refuse_looking_ahead(
         if leaking:
             raise ValueError(
                 f"{leaking[0]!r} reads later rows, so each window would see the future through it. "
-                "Use earlier rows alone, as lag(x), x.rolling(20).mean() and x.expanding().mean() "
-                "do; or center(x) or scale(x), which learn from the first window."
+                "Use earlier rows alone, as lag(x) and I(x - x.expanding().mean()) do; or "
+                "center(x) or scale(x), which learn from the first window."
             )
 
 

@@ -155,6 +155,17 @@ class FormulaDesign:
             for label, categories in levels
         ]
 
+    def reads_other_rows(self) -> bool:
+        """Whether it would give other values to the fitted rows if they were reversed and repeated."""
+        if not self._side.mixes_rows:
+            return False
+        training = self.training
+        rows = np.arange(len(training.index))[::-1].repeat(2)[1:]
+        other = self._side.evaluate(
+            training.columns, training.index, training.arrangement.codes, rows
+        )
+        return bool(other.differing_from(self._at_training_rows().taken(rows)))
+
     def about_most_categories(self) -> str:
         return self._side.about_widest(
             {label: len(each) for label, each in self._side.levels.items()}

@@ -19,7 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from twint_jax.fitting.regression.designs import MOST_COLUMNS
+from twint_jax.fitting.execution.limits import MOST_COLUMNS
 from twint_jax.fitting.regression.formulas import row_masks
 from twint_jax.fitting.regression.scopes import Scope
 

@@ -12,9 +12,9 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 
+from twint_jax.fitting.execution.limits import MOST_COLUMNS
 from twint_jax.fitting.inputs import spelling
 from twint_jax.fitting.inputs.dates import ranks_in_time
-from twint_jax.fitting.regression.designs import MOST_COLUMNS
 from twint_jax.fitting.regression.formulas import expressions, groups, row_masks
 from twint_jax.fitting.regression.formulas.factors import Factor, is_categorical
 from twint_jax.fitting.regression.formulas.parsing import ParsedFormula
@@ -246,7 +246,15 @@ class Side:
 
     def _materialise(self, evaluated: Evaluated, rows: np.ndarray) -> formulaic.ModelMatrix:
         context = {label: row_masks.take(v, rows) for label, v in evaluated.values.items()}
-        context |= {label: self._as_categories(label, context[label]) for label in self.levels}
+        # Until formulaic has read a list of levels, pandas would warn of any that it leaves out.
+        unread = [] if self.spec.encoder_state else [f for f in self.levels if "levels=" in f]
+        for label in self.levels:
+            values = self._as_categories(label, context[label])
+            if label in unread:
+                values = FactorValues(
+                    values.__wrapped__.astype(object), metadata=values.__formulaic_metadata__
+                )
+            context[label] = values
         no_columns = pd.DataFrame(index=range(np.count_nonzero(rows)))
         try:
             with np.errstate(all="ignore"):

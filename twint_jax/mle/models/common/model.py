@@ -34,6 +34,7 @@ class Problem(NamedTuple):
     start: Parameters | None
     bounds: Box[Parameters] | None  # a user's, if the model holds their function
     log_gain: Array | float  # the log of any factor that y was magnified by; see `Model.lengths`
+    prior: Array | None = None
 
 
 class Workload(NamedTuple):

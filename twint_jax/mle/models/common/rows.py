@@ -60,6 +60,7 @@ class Series(NamedTuple, Generic[Values]):
     start: Values | None = None
     lower: Values | None = None  # a user's bounds, so that new ones need no new program
     upper: Values | None = None
+    prior: Values | None = None  # what it shares with others; see `robust/pooled.py`
 
 
 class Rows(NamedTuple):

@@ -216,7 +216,7 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
         return spread
 
     def _groundwork(self, problem: Problem, family: Parametrisation) -> Groundwork:
-        data, fixed, given, bounds, _ = problem
+        data, fixed, given, bounds, *_ = problem
         assert given is not None and bounds is not None
         rows = read_rows(data)
         counts = rows.weights > 0

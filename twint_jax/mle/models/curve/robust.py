@@ -21,8 +21,13 @@ from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.line import Fit, Line, change_in
-from twint_jax.mle.models.common.robust.linear import least_variance, ties_that_matter, within_range
-from twint_jax.mle.models.common.robust.sandwich import Sandwich
+from twint_jax.mle.models.common.robust.linear import (
+    errors_of,
+    least_variance,
+    ties_that_matter,
+    with_prior,
+    within_range,
+)
 from twint_jax.mle.models.common.robust.ties import Ties
 from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.curve.first_curves import SHORT_PATIENCE
@@ -61,7 +66,7 @@ class _Planes:
     groundwork: Groundwork
     family: Discounting
     ties: Ties
-    held_scale: Array
+    problem: Problem
     is_sampled: bool
 
     @property
@@ -82,7 +87,7 @@ class _Planes:
         heights = jnp.stack(
             [jnp.ones_like(sample.y), tangent.values * self.groundwork.sigma], axis=1
         )
-        return Line.of(
+        line = Line.of(
             orthonormalise(tangent.jacobian, sample.weights, sample.inside_bounds(coef)),
             within_range(self.residuals(tangent)),
             sample.weights,
@@ -91,9 +96,10 @@ class _Planes:
             family=self.family,
             coefficients=jnp.sum(sample.free, dtype=coef.dtype),
             repeats=self.ties.repeats,
-            held_log_scale=jnp.log(self.held_scale / unit),
+            held_log_scale=jnp.log(self.problem.fixed["scale"] / unit),
             blur=jnp.maximum(self.steps / 2, jnp.clip(rounding, jnp.finfo(coef.dtype).eps, 1)),
         )
+        return with_prior(line, self.problem, unit)
 
 
 def _is_stalled(line: Line, fit: Fit) -> Array:
@@ -200,7 +206,7 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
         groundwork = self._groundwork(problem, family)
         sample = groundwork.sample
         ties = ties_that_matter(data.y, sample.weights, family)
-        planes = _Planes(groundwork, family, ties, fixed["scale"], kind.is_sampled)
+        planes = _Planes(groundwork, family, ties, problem, kind.is_sampled)
         is_sound = (groundwork.defect == CONVERGED) & ~groundwork.is_exact
 
         if family.is_least_squares:
@@ -235,6 +241,14 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
             has_no_error=~is_inside | entangled(tangent.jacobian, line.basis, is_inside),
             steps=climbed.steps,
         )
-        sandwich = Sandwich(line, fit, kind, least_variance(planes.steps, sample.weights))
+        least = least_variance(planes.steps, sample.weights)
+        sandwich = errors_of(line, fit, kind, least, coef / groundwork.spread)
         solution = report.solution_of(self.layout, problem, sandwich, outcome)
         return solution._replace(nobs=groundwork.rows.nobs)
+
+
+@dataclass(frozen=True)
+class PooledCurveModel(RobustCurveModel, kind="pooled_curve"):
+    @property
+    def detail_sizes(self) -> dict[str, int]:
+        return report.pooled_detail_sizes(super().detail_sizes)

@@ -156,7 +156,7 @@ class CustomModel(FunctionModel, kind="custom"):
         )
 
     def likelihood(self, problem: Problem) -> CustomLikelihood:
-        data, fixed, start, bounds, _ = problem
+        data, fixed, start, bounds, *_ = problem
         assert start is not None and bounds is not None
         held = self.layout.flatten(fixed)
         stretch = Stretch.around(*map(self.layout.flatten, (start, *bounds)))

@@ -28,3 +28,10 @@ class RobustLinearModel(LinearModel, SolvesItself, kind="robust_linear"):
 
     def solution(self, problem: Problem, kind: ErrorKind) -> Solution[Array]:
         return solve_line(self, problem, kind, "coef", problem.data.covariates["design"])
+
+
+@dataclass(frozen=True)
+class PooledLinearModel(RobustLinearModel, kind="pooled_linear"):
+    @property
+    def detail_sizes(self) -> dict[str, int]:
+        return report.pooled_detail_sizes(super().detail_sizes)

@@ -185,7 +185,7 @@ class Line:
         noise = box.clip(jax.tree.map(lambda at, by: at + stride * by, fit.noise, step))
         weights = model.discounts(noise, residuals)
         weights = jnp.where(stride < 1, jnp.sqrt(weights * fit.weights), weights)
-        return Fit(_rounded(weights), noise, box, derivatives.value, fit.rounds + 1)
+        return Fit(rounded(weights), noise, box, derivatives.value, fit.rounds + 1)
 
     def _settled(self, start: Fit, tolerance: Array, is_wanted: Array) -> Fit:
         def unsettled(state: tuple[Fit, Array]) -> Array:
@@ -240,24 +240,24 @@ class Line:
         log_median = fori_loop(_BISECTIONS, bisect, jnp.asarray(-_MEDIAN_RANGE / 2, self.y.dtype))
         return DEVIATION_PER_MEDIAN * jnp.exp2(log_median)
 
-    def _tail_of(self, df: Array | float) -> Array:
+    def tail_of(self, df: Array | float) -> Array:
         return self.family.coordinates_with_held(
             self.family.vector(self.family.shapes_like_twin(df))
         )
 
     def from_least_squares(self) -> Fit:
         residuals = self.weighted(jnp.ones_like(self.y)).residuals
-        normal = self._tail_of(math.inf)
+        normal = self.tail_of(math.inf)
         return self._start(self._mean_size(residuals, 2), Box(normal, normal))
 
     def _from_resistant_line(self, deviation: Array, floor: float, spread_may_vary: bool) -> Fit:
         """The scale would collapse onto a share p of the rows if df fell below p / (1 - p)."""
         inexact = jnp.maximum(self.residual_df - self.repeats, 1)
         odds = jnp.maximum(jnp.sum(self.noise_model.counts) / inexact - 1, 0)
-        heaviest = self._tail_of(jnp.maximum(floor, _FLOOR_FOR_EXACT_ROWS * odds**2))
-        start = self._start(deviation, Box(self._tail_of(math.inf), heaviest), spread_may_vary)
+        heaviest = self.tail_of(jnp.maximum(floor, _FLOOR_FOR_EXACT_ROWS * odds**2))
+        start = self._start(deviation, Box(self.tail_of(math.inf), heaviest), spread_may_vary)
         weights = self.noise_model.discounts(start.noise, self.studentised(self.y))
-        return start._replace(weights=_rounded(weights))
+        return start._replace(weights=rounded(weights))
 
     # The choice
 
@@ -312,7 +312,7 @@ class Line:
         return self.best_fit(start, must_choose=jnp.asarray(True), is_sound=is_sound)
 
 
-def _rounded(weights: Array) -> Array:
+def rounded(weights: Array) -> Array:
     bits = int(by_precision(weights, *_WEIGHT_BITS))
     return lax.reduce_precision(weights, jnp.finfo(weights.dtype).nexp, bits)
 

@@ -8,7 +8,9 @@ from twint_jax.mle.models.common import univariate
 from twint_jax.mle.models.common.designs import ResistantFit, resistant_fit
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
 from twint_jax.mle.models.common.model import Problem
-from twint_jax.mle.models.common.robust.line import Line
+from twint_jax.mle.models.common.robust.line import Fit, Line
+from twint_jax.mle.models.common.robust.moderated import Moderated
+from twint_jax.mle.models.common.robust.pooled import PooledLine
 from twint_jax.mle.models.common.robust.report import Outcome, solution_of
 from twint_jax.mle.models.common.robust.sandwich import Sandwich
 from twint_jax.mle.models.common.robust.ties import Ties, ties_in
@@ -39,6 +41,19 @@ def ties_that_matter(y: Array, counts: Array, family: Discounting) -> Ties:
     if family.is_least_squares:  # which is left as the textbook has it
         return Ties(repeats=jnp.zeros((), y.dtype), step=jnp.zeros((), y.dtype))
     return ties_in(y, counts)
+
+
+def with_prior(line: Line, problem: Problem, unit: Array) -> Line:
+    if problem.prior is None:
+        return line
+    return PooledLine.from_line(line, problem.prior, jnp.log(unit) - problem.log_gain)
+
+
+def errors_of(line: Line, fit: Fit, kind: ErrorKind, least: Array, origin: Array) -> Sandwich:
+    """`least` is `least_variance`, and `origin` has the coefficients that the line departs from."""
+    if isinstance(line, PooledLine):
+        return Moderated(line, fit, kind, least, origin)
+    return Sandwich(line, fit, kind, least)
 
 
 def _or_from(start: Array, resistant: ResistantFit, design: Array, is_free: Array) -> ResistantFit:
@@ -102,15 +117,18 @@ def solve_line(
         held_log_scale=jnp.log(fixed["scale"] / unit),
         blur=jnp.maximum(steps / 2, rounding),
     )
+    line = with_prior(line, problem, unit)
     lowest = jnp.min(jnp.where(is_counted, data.y, jnp.inf))
     is_constant = jnp.all(~is_counted | (data.y == lowest))
+    # With a prior for its scale, a series needs no row left over.
+    left_over = _LEAST_LEFT_OVER if problem.prior is None else -_LEAST_LEFT_OVER
     defect = rows.defect(
-        line.coefficients + _LEAST_LEFT_OVER,
+        jnp.maximum(line.coefficients + left_over, 0),
         degenerate=basis.collinear | (is_constant & (not family.holds_scale)),
     )
     fit = line.fitted(is_sound=defect == 0)
 
-    sandwich = Sandwich(line, fit, kind, least_variance=least_variance(steps, counts))
+    sandwich = errors_of(line, fit, kind, least_variance(steps, counts), resistant.coef / unit)
     coordinates = sandwich.weighted.coordinates
     is_exact = (fit.noise.spread[0] < jnp.log(_EXACT * rounding)) & (not family.holds_scale)
     outcome = Outcome(

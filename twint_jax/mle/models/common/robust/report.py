@@ -48,6 +48,11 @@ def detail_sizes(
     return {"df": 1 + coefficients, "spread": 0 if is_constant else 2 + spread_columns, "score": 1}
 
 
+def pooled_detail_sizes(usual: dict[str, int]) -> dict[str, int]:
+    """A pooled fit also has `PooledLine.scores`, unless it is least squares."""
+    return usual | {"scores": 2 + usual["spread"]} if usual["spread"] else usual
+
+
 def workload(usual: Workload) -> Workload:
     """A round costs several passes, and a few series need many times as many rounds as most."""
     return usual._replace(takes_many_steps=True, has_dear_steps=True)
@@ -169,5 +174,6 @@ def solution_of(
             "score": jnp.where(
                 outcome.is_exact, jnp.inf, _score(sandwich, outcome.unit) - log_jacobian
             )[None],
+            **sandwich.details(),
         },
     )

@@ -230,6 +230,10 @@ class Sandwich:
         first = jnp.min(jnp.where(is_counted, self.kind.clusters, jnp.inf))
         return jnp.where(jnp.any(is_counted & (self.kind.clusters > first)), covariance, jnp.nan)
 
+    def details(self) -> dict[str, Array]:
+        """Any that its fit has, beyond those of `report.detail_sizes`."""
+        return {}
+
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """First the noise's, and then those of each row of `contrasts`, in the coordinates."""
         line = self.line
