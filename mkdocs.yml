@@ -19,6 +19,7 @@ nav:
   - Your own curve or model: curves.md
   - The default estimator: robust.md
   - After the fit: after.md
+  - Thousands of short series: pooling.md
   - Volatility and value at risk: garch.md
   - Data as it was measured: measured.md
   - Multivariate fits: multivariate.md

@@ -17,6 +17,7 @@ import measured
 import multivariate
 import numpyro_steps
 import other_models
+import pooling
 import real_tables
 import robust
 import scale
@@ -37,6 +38,7 @@ GROUPS = {
     "multivariate": multivariate.rows,
     "regression": fits.regression,
     "robust": robust.speed,
+    "pooled": pooling.speed,
     "after": robust.after_the_fit,
     "curves": user_models.curves,
     "dose": curve_batches.dose_responses,
@@ -57,6 +59,7 @@ GROUPS = {
     "outliers": user_models.outliers,
     "real": real_tables.tables,
     "simulated": simulations.tables,
+    "discoveries": pooling.tables,
     "others": other_models.tables,
 }
 OWN_HEADERS = {"scale": scale.HEADER, "outliers": user_models.OUTLIER_HEADER}

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 import twint_jax
+import twint_jax.sklearn
 from tests.conftest import ROOT
 
 PAGES = {
@@ -57,6 +58,7 @@ def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
     assert "<mfrac>" in families and r"\frac" not in families
 
     modules = [twint_jax, twint_jax.distributions, twint_jax.plot, twint_jax.mle, twint_jax.special]
+    modules.append(twint_jax.sklearn)
     modules += [getattr(twint_jax.stats, name) for name in twint_jax.stats.__all__]
     members = {
         f"{module.__name__}.{name}": getattr(module, name)

@@ -55,7 +55,8 @@ class TwinTRegressor(RegressorMixin, BaseEstimator):
 
     Examples:
         >>> from twint_jax.sklearn import TwinTRegressor
-        >>> X, y = [[1], [2], [3], [4], [5], [6], [7], [8]], [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]
+        >>> X = [[1], [2], [3], [4], [5], [6], [7], [8]]
+        >>> y = [2.1, 3.7, 6.2, 8.3, 9.8, 11.9, 14.2, 60]
         >>> print(TwinTRegressor().fit(X, y).coef_.round(1))
         [2.]
     """
@@ -80,8 +81,8 @@ class TwinTRegressor(RegressorMixin, BaseEstimator):
         rows, width = features.shape
         if width + self.fit_intercept > MOST_COLUMNS:
             raise ValueError(
-                f"X has {width:,} features, and the limit is {MOST_COLUMNS} with the intercept; keep "
-                "fewer, as OneHotEncoder's max_categories does."
+                f"X has {width:,} features, and the limit is {MOST_COLUMNS} with the intercept; "
+                "keep fewer, as OneHotEncoder's max_categories does."
             )
         dense = features.toarray() if hasattr(features, "toarray") else features
         design = np.column_stack([np.ones((rows, int(self.fit_intercept))), dense])

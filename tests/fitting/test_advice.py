@@ -22,6 +22,7 @@ Y = 1 + 2 * X + NOISE
 FRAME = pd.DataFrame({"x": X, "y": Y, "s": 1 + X / 40, "g": list("ab") * 20, "twice": 2 * X})
 DESIGN = np.vander(X, 2)
 WIDE = _RNG.normal(size=(100, 8))
+UNEVEN = np.linspace(1, 2, 8)
 PAIR = np.column_stack([NOISE, _RNG.standard_t(3, 40)])
 MANY_COORDINATES = _RNG.standard_t(4, (300, 51))
 DAYS = pd.date_range("2020-01-01", periods=20)
@@ -35,6 +36,10 @@ CENSORED = {"censored": (X[:12] > 9).astype(int), "data": FRAME[:12].assign(z=NO
 
 def ols(formula="y ~ x", data=FRAME, **options):
     return regress(formula, data=data, family="normal", **options)
+
+
+def pooled(**options):
+    return regress(WIDE, DESIGN[:8], family="normal", pool=True, **options)
 
 
 def line(x, a, b):
@@ -180,6 +185,21 @@ CASES = {
         {"method": "wald"},
         {"method": "bootstrap"},
         {"estimator": "ml"},
+    ),
+    "A pooled fit has no profile": (
+        lambda **given: pooled().confint(**given),
+        {"method": "profile"},
+        {"method": "wald"},
+    ),
+    "takes no sampling weights": (
+        lambda **given: pooled(**given),
+        {"weights": UNEVEN},
+        {"sigma": UNEVEN},
+    ),
+    "Windows may share rows": (
+        lambda reference, **given: ols(**given).differences(reference),
+        {"window": 30, "reference": 29},
+        {"by": "g", "reference": "a"},
     ),
     "A profile takes the rows as independent": (
         lambda **given: ols(estimator="ml", cov_type="hac", lags=2).confint(draws=16, **given),

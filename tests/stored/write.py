@@ -69,6 +69,9 @@ def results():
         "grouped curve": twint_jax.curve_fit(
             decay, frame["x"], frame["y"] + 3, [3, 0], "normal", by=frame["g"]
         ),
+        "pooled": twint_jax.regress(rng.standard_t(3, (12, 6)), np.vander(range(6), 2), pool=True),
+        "newest first": twint_jax.fit(panel[::-1], "normal", window=30, step=5),
+        "sampled": twint_jax.fit(panel, "normal", weights=np.linspace(1, 2, 40)),
         "compare": twint_jax.compare(panel, ["normal", "twint"]),
     }
 

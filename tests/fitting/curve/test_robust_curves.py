@@ -154,7 +154,7 @@ def test_intervals_and_bands_cover_dose_response_curves(family, points, rng):
     ):
         assert np.all((covered > 0.92) & (covered < 0.98)), covered
     covered = coverage(result.prediction_band(x[:points]), fresh[..., :points])
-    assert np.all((covered > 0.9) & (covered < 0.97)), covered
+    assert np.all((covered > 0.91) & (covered < 0.98)), covered
     rise = result.derive(lambda p: [p["coef"]["top"] - p["coef"]["bottom"]])
     covered = coverage(rise.confint(), 100)
     most = 0.99 if points == 8 else 0.98  # there, spoiled noise gives 98.5%

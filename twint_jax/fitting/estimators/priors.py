@@ -23,9 +23,12 @@ _MOST_STEPS = 20
 _SETTLED = 0.05  # the gain in log-likelihood that a step expects; a third of a standard error
 
 _FIRST_DF = 4.0  # of the noise
-_HEAVIEST_DF = 1.0
+# A heavier tail passes off noisy series as quiet ones with outliers. On 6 rows of spoiled noise,
+# a df of 1.25 made 10% of the discoveries false, for a promise of 5%.
+_HEAVIEST_DF = 1.75
 _PRIOR_DF = (0.5, 200.0)  # beyond the last, no p-value would notice the difference
 _LONGEST_STEP = 0.5  # in the log scale and the pattern; and half of that, in the other two
+_TAIL = 2  # its place in a point of the climb
 _RIDGE = 4.0  # on the pattern, which matters only if the series are few
 
 
@@ -81,6 +84,12 @@ def _by_moments(log_variances: np.ndarray, df: np.ndarray) -> tuple[float, float
     return (unbiased.mean() + special.digamma(half) - np.log(half)) / 2, 2 * half
 
 
+def _newton_step(information: np.ndarray, gradient: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    step = np.zeros_like(gradient)
+    step[is_free], *_ = np.linalg.lstsq(information[np.ix_(is_free, is_free)], gradient[is_free])
+    return step
+
+
 class _Climb:
     """Its points have the log scale, 1 / df, the tail's coordinate and the pattern."""
 
@@ -120,17 +129,24 @@ class _Climb:
         in_df = (1 - u + log_u + np.log(df / 2) - special.digamma(df / 2)) / 2
         return np.column_stack([df * (1 - u), -(df**2) * in_df, *others])
 
-    def _step(self, point: np.ndarray, gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
-        is_stuck = np.where(gradient > 0, point >= self.upper, point <= self.lower)
-        is_stuck[2] |= self._holds_tail
-        moves = np.ix_(~is_stuck, ~is_stuck)
-        step = np.zeros_like(point)
-        step[~is_stuck], *_ = np.linalg.lstsq(information[moves], gradient[~is_stuck])
+    def _step(
+        self, point: np.ndarray, gradient: np.ndarray, information: np.ndarray, tail_reach: float
+    ) -> np.ndarray:
+        """Newton's. The tail's part is the least to be trusted, so it is cut to its reach first,
+        and the others are then found for that."""
+        is_free = np.where(gradient > 0, point < self.upper, point > self.lower)
+        is_free[_TAIL] &= not self._holds_tail
+        of_tail = _newton_step(information, gradient, is_free)[_TAIL].clip(-tail_reach, tail_reach)
+        of_tail = np.clip(of_tail, *(end[_TAIL] - point[_TAIL] for end in (self.lower, self.upper)))
+        is_free[_TAIL] = False
+        step = _newton_step(information, gradient - information[_TAIL] * of_tail, is_free)
         step /= max(1, np.max(np.abs(step) / self._longest))
+        step[_TAIL] = of_tail
         return np.clip(point + step, self.lower, self.upper) - point
 
     def peak(self, point: np.ndarray) -> np.ndarray:
         step = last_gradient = np.zeros_like(point)
+        tail_reach = self._longest[_TAIL]
         for _ in range(_MOST_STEPS):
             scores = self._scores(point)
             gradient = scores.sum(axis=0) - self._ridge * point
@@ -142,7 +158,11 @@ class _Climb:
             if change @ step > 0:
                 information += np.outer(change, change) / (change @ step)
                 information -= np.outer(expected, expected) / (expected @ step)
-            step, last_gradient = self._step(point, gradient, information), gradient
+            earlier, last_gradient = step, gradient
+            step = self._step(point, gradient, information, tail_reach)
+            if step[_TAIL] * earlier[_TAIL] < 0:  # it turns back, so the peak lies between
+                tail_reach = abs(earlier[_TAIL]) / 2
+                step = self._step(point, gradient, information, tail_reach)
             point = point + step
             if abs(gradient @ step) / 2 < _SETTLED:
                 break
@@ -153,10 +173,8 @@ def with_learnt_prior(task: Task) -> Task:
     width = max(task.model.detail_sizes["spread"] - 1, 0)
     blank = Prior(np.zeros(()), np.zeros(()), np.ones(()), np.zeros(width))
     if not width:  # the noise is normal
-        log_scale, df = _by_moments(*_log_variances(task, blank))
-        return _under(
-            task, Prior(np.asarray(log_scale), np.asarray(df), np.zeros(()), blank.pattern), None
-        )
+        log_scale, prior_df = map(np.asarray, _by_moments(*_log_variances(task, blank)))
+        return _under(task, Prior(log_scale, prior_df, np.zeros(()), blank.pattern), None)
 
     sample = task if task.count <= _SAMPLE else task.subset(_sample(task))
     log_variances, df = _log_variances(sample, blank)

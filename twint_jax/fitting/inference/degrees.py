@@ -31,6 +31,11 @@ class Degrees:
         """A column with those of each series' last parameter, a scale or a shape."""
         return self.of_estimates[:, -1:]
 
+    @property
+    def of_one_rows_noise(self) -> np.ndarray:
+        """The same for the spread of a single row."""
+        return self.of_noise
+
     def of_values(self, series: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Those of some values in these series. `slopes` is (series, estimate, value).
 

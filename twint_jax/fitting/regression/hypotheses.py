@@ -46,14 +46,12 @@ class WaldTest(NamedTuple):
 def _names(task: Task, terms: Sequence[Term]) -> Names:
     """Those of the summary, and each coefficient's own, which wins if the noise has it too."""
     layout = task.model.layout
-    places: dict[Hashable, int] = {
-        name: k for k, name in enumerate(labelling.element_names(task))
-    }
+    places: dict[Hashable, int] = {name: k for k, name in enumerate(labelling.element_names(task))}
     given = task.labels.of_elements(layout["coef"])
     if given is not None and given.is_unique:
         places |= {name: k for k, name in enumerate(given)}
-    is_free = task.free().any(axis=0)
-    of_terms = {term.name: [k for k in term.columns if is_free[k]] for term in terms}
+    free = set(np.flatnonzero(task.free().any(axis=0)))
+    of_terms = {term.name: [k for k in term.columns if k in free] for term in terms}
     return Names(places, layout.size, layout["coef"].size, of_terms)
 
 

@@ -12,6 +12,9 @@ from twint_jax.mle.models.common.solution import Solution
 
 # Of a row and a value, in one series. Beyond, the fewest that any coefficient has must do.
 _MOST_PAIRS = 2**24
+# The spread near one row rests on fewer rows than the scale does. In two groups it would have half
+# of them if it borrowed nothing from the other, and all if it had no say of its own.
+_SHARE_NEAR_A_ROW = 0.6
 
 
 class RowDegrees(Degrees):
@@ -26,6 +29,11 @@ class RowDegrees(Degrees):
         super().__init__(task, solution)
         self._geometry_of = geometry_of
         self._coefficients = task.model.layout["coef"].size
+        self._has_pattern = solution.details["spread"].any(axis=1, keepdims=True)
+
+    @property
+    def of_one_rows_noise(self) -> np.ndarray:
+        return np.where(self._has_pattern, _SHARE_NEAR_A_ROW, 1) * self.of_noise
 
     def of_values(self, series: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         fewest = super().of_values(series, slopes)

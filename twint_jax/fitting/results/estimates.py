@@ -136,7 +136,7 @@ class Estimates:
 
     @property
     def pvalues(self) -> dict[str, Values]:
-        """For each parameter's being 0, by name. One that cannot be 0, as a scale cannot, has NaN."""
+        """For each parameter's being 0, by name. One that cannot be 0, like a scale, has NaN."""
         return self._pvalues()
 
     @property

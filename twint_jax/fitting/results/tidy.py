@@ -91,6 +91,8 @@ def table(degrees: Degrees, solution: Solution[np.ndarray], level: float) -> pd.
 
 def _references(task: Task, reference: object) -> np.ndarray:
     """For each series, the position of the one that it is compared with."""
+    if not task.batch:
+        raise ValueError("This result holds one series; fit the reference in the same batch.")
     if task.parts is not None and task.parts.are_windows:
         raise ValueError("Windows may share rows, so their differences have no errors; use by=.")
     positions = np.arange(task.count).reshape(task.batch)

@@ -156,7 +156,7 @@ class FormulaDesign:
         ]
 
     def reads_other_rows(self) -> bool:
-        """Whether it would give other values to the fitted rows if they were reversed and repeated."""
+        """Whether the fitted rows would get other values if they were reversed and repeated."""
         if not self._side.mixes_rows:
             return False
         training = self.training

@@ -79,14 +79,11 @@ class InversePrediction:
         with np.errstate(all="ignore"):
             self._grid = search.grid_of(self._line, predictor.inner)
             self._found = search.crossings(self._line, self._grid, self._readings.values)
+        unreached = "lie where the curve does not reach, and have NaN"
+        ambiguous = "are reached more than once, and have NaN. Fit the rise or the fall alone"
         warn(
-            self._about(
-                self._found.is_unreached, "lie where the curve does not reach, and have NaN"
-            ),
-            self._about(
-                self._found.is_ambiguous,
-                "are reached more than once, and have NaN. Fit the rising or the falling part alone",
-            ),
+            self._about(self._found.is_unreached, unreached),
+            self._about(self._found.is_ambiguous, ambiguous),
         )
 
     def _sigmas(self, sigma: object) -> np.ndarray:

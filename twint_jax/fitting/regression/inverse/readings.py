@@ -17,7 +17,7 @@ from twint_jax.fitting.results.labelling import RowValues, labelled
 
 class Readings(NamedTuple):
     values: np.ndarray  # a line for each series, padded with NaN
-    index: AxisLabels = None
+    labels: AxisLabels = None
     is_single: bool = False  # each series has one, which takes no axis
     cells: tuple[np.ndarray, np.ndarray] | None = None  # of each, if its label named its series
 
@@ -26,10 +26,10 @@ class Readings(NamedTuple):
         if self.cells is not None:
             import pandas as pd
 
-            return pd.Series(values[self.cells], self.index)
+            return pd.Series(values[self.cells], self.labels)
         if self.is_single:
             return labelled(task, values.reshape(task.batch))
-        rows = row_laws.new_rows(task, {"design": np.empty((0, 1))}, None, self.index)
+        rows = row_laws.new_rows(task, {"design": np.empty((0, 1))}, None, self.labels)
         return rows.labelled(values.reshape(*task.batch, -1))
 
 

@@ -2,8 +2,8 @@
 
 With heavy tails and few rows a likelihood may have several peaks, and the curvature at one of them
 says nothing of the others. Two outliers that happen to agree would then pass for an effect. So each
-coefficient is also held at 0, and its error is widened until its t statistic claims no more than
-the fall in likelihood does. With normal noise the two agree already.
+coefficient is also held at 0, and its error is adjusted until its t statistic claims what the fall
+in likelihood does. With normal noise the two agree already.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ _WORTH_CHECKING = 1.0  # a t statistic; the widening is phased in from there to 
 # From this fall in log-likelihood, which has a p-value near 1e-6, an effect is beyond doubt. The
 # widening is then phased out, since a heavy tail would make it grow with the effect itself.
 _BEYOND_DOUBT = 12.0
+# An error may grow freely, but shrinks by at most this factor, so that a large effect is still
+# covered by its interval.
 _MOST_NARROWING = 1.2
+_ROUNDING = 1e-4  # relative, in a variance
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,8 @@ class Moderated(Sandwich):
         agreed = jnp.clip(t, by_likelihood / beyond_doubt, by_likelihood * beyond_doubt)
         return jnp.clip(agreed, _WORTH_CHECKING, _MOST_NARROWING * t)
 
-    def _widened(self, covariance: Array) -> Array:
-        """Each coefficient's own variance grows, and the others' only as far as they move with it.
+    def _adjusted(self, covariance: Array) -> Array:
+        """Each coefficient's own variance changes, and the others' as far as they move with it.
 
         An intercept that stands beside other coefficients is not tested, so it costs them nothing.
         """
@@ -76,7 +79,7 @@ class Moderated(Sandwich):
             ~is_stranger(self.fit) & (line.prior.is_learning == 0) & jnp.any(line.tail != 0)
         )
 
-        def widen(k: Array, wider: Array) -> Array:
+        def adjust(k: Array, wider: Array) -> Array:
             variance = dot(directions[k], dot(covariance, directions[k]))
             t = jnp.abs(estimates[k]) / jnp.sqrt(variance)
             is_wanted = is_tested[k] & (t > _WORTH_CHECKING)
@@ -86,20 +89,18 @@ class Moderated(Sandwich):
             with_it = dot(wider, directions[k])
             so_far = dot(directions[k], with_it)
             gained = jnp.outer(with_it / so_far, with_it / so_far) * (wanted - so_far)
-            return jnp.where(
-                is_wanted & ((wanted > so_far) | (so_far <= variance * 1.0001)),
-                wider + gained,
-                wider,
-            )
+            # What an earlier coefficient's test has widened is never narrowed again.
+            may_change = (wanted > so_far) | (so_far <= variance * (1 + _ROUNDING))
+            return jnp.where(is_wanted & may_change, wider + gained, wider)
 
-        return fori_loop(len(directions), widen, covariance)
+        return fori_loop(len(directions), adjust, covariance)
 
     def covariance(self) -> Array:
         line = self.line
         variance = jnp.exp(2 * self.fit.noise.spread[0])
         of_line = variance * self._bread / jnp.where(is_stranger(self.fit), 1, line.body_curvature)
         if not line.family.is_least_squares:
-            of_line = self._widened(of_line)
+            of_line = self._adjusted(of_line)
         return block_diag(of_line, jnp.diag(self.varies / (2 * self._df)))
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:

@@ -36,8 +36,8 @@ _LOG_DENSITY_OF_A_STRANGER = math.log(1e-3 / 10)
 
 # Points at which the log scale is integrated out, in its standard deviations about the peak.
 _NODES = 1.1 * np.arange(-4, 7)
-# Gauss and Hermite's rule for the error of a fitted value. A normal's score in the tail has z^6.
-_ERRORS, _ERROR_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
+# The midpoint rule in asinh(z), for the noise's information. Its error is under 1e-3 from df = 1.
+_ASINH_Z = 0.25 * (np.arange(24) + 0.5)
 
 
 class Prior(NamedTuple, Generic[Values]):
@@ -54,7 +54,8 @@ class Prior(NamedTuple, Generic[Values]):
 
     def as_vector(self) -> Values:
         xp = module_of(self.pattern)
-        return xp.concatenate([xp.stack(self[:3], axis=-1), self.pattern], axis=-1)
+        scalars = xp.stack([self.log_scale, self.df, self.is_learning], axis=-1)
+        return xp.concatenate([scalars, self.pattern], axis=-1)
 
 
 class Constraint(NamedTuple):
@@ -161,6 +162,7 @@ class PooledLine(Line):
             change = jnp.maximum(change_in(last_weights, weights), abs(log_scale - last_log_scale))
             return weights, log_scale, residuals, change, rounds + 1
 
+        first: tuple[Array, ...]
         first = (start.weights, start.noise.spread[0], self.y, jnp.inf + tolerance, jnp.int32(0))
         weights, log_scale, residuals, _, rounds = while_loop(unsettled, advance, first)
         rows = self._log_densities(residuals, log_scale, self.tail)
@@ -204,19 +206,24 @@ class PooledLine(Line):
 
         return self._as_stranger(fori_loop(len(tolerances), take_turn, so_far))
 
-    def _tail_score(self, residuals: Array, errors: Array, log_scale: Array) -> Array:
-        """The line is uncertain too. Residuals alone would make the tails seem too light."""
-        noises = residuals[None] + self.family.vector(_ERRORS)[:, None] * errors[None]
-        (shape,) = self.family.shape_variables
-        slopes = self._log_densities(noises, log_scale, self.tail).slope(shape)
-        return dot(
-            dot(self.family.vector(_ERROR_WEIGHTS / _ERROR_WEIGHTS.sum()), slopes), self.counts
-        )
+    def _slope_of_log_information(self) -> Array:
+        """That in the tail, of the log of what one row says about its location.
 
-    def _gains(self, weights: Array) -> Array:
+        Each coefficient's posterior is wider by the root of this information. Leaving it out of
+        the restricted likelihood would make the tails of a short series seem far too light.
+        """
+        z, widths = (jnp.asarray(each(_ASINH_Z), self.y.dtype) for each in (np.sinh, np.cosh))
+        zero = jnp.zeros_like(self.body_curvature)
+        (shape,) = self.family.shape_variables
+        rows = self.family.row_derivatives(z, zero, self.tail, zero)
+        masses, pulls = widths * jnp.exp(rows.value), rows.slope(LOCATION)
+        slopes = pulls * (2 * rows.curvature(LOCATION, shape) + pulls * rows.slope(shape))
+        return dot(masses, slopes) / dot(masses, pulls * pulls)
+
+    def _gains(self) -> Array:
         """The variance of each fitted value, over that of a row with a weight of 1."""
         columns = self.basis.columns
-        return jnp.sum(dot(columns, self.weighted(weights).inverse_gram) * columns, axis=1)
+        return jnp.sum(dot(columns, self.weighted(self.precisions).inverse_gram) * columns, axis=1)
 
     def scores(self, fit: Fit) -> Array:
         """What the series teaches: a column of means, over the posterior of its scale.
@@ -225,18 +232,18 @@ class PooledLine(Line):
         and of the log-likelihood's slopes in the tail and the pattern. A stranger's are NaN.
         """
         residuals = self.weighted(fit.weights).residuals
-        errors = jnp.sqrt(self._gains(fit.weights) / self.body_curvature)
-        hidden = self.counts * self.precisions * self._gains(self.precisions)  # by the line
-        log_scales = fit.noise.spread[0] + self.family.vector(_NODES) / jnp.sqrt(
-            2 * self.moderated_df
-        )
+        (shape,) = self.family.shape_variables
+        of_line = -self.coefficients / 2 * self._slope_of_log_information()
+        hidden = self.counts * self.precisions * self._gains()  # by the line
+        nodes = jnp.asarray(_NODES, self.y.dtype)
+        log_scales = fit.noise.spread[0] + nodes / jnp.sqrt(2 * self.moderated_df)
 
         def add_node(k: Array, sums: Array) -> Array:
             log_scale = log_scales[k]
             rows = self._log_densities(residuals, log_scale, self.tail)
             posterior = self._restricted(rows, log_scale) + self._log_prior_kernel(log_scale)
             log_u = 2 * (self.prior.log_scale - log_scale)
-            of_tail = self._tail_score(residuals, errors * jnp.exp(log_scale), log_scale)
+            of_tail = dot(self.counts, rows.slope(shape)) + of_line
             of_pattern = dot(
                 self.counts * rows.slope(LOG_SCALE) + hidden, self.noise_model.terms[:, 1:]
             )
