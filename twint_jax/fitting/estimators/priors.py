@@ -36,7 +36,7 @@ def _under(task: Task, prior: Prior[np.ndarray], noise_df: float | None) -> Task
     """The task with this prior; and with the noise's df held at this value, unless it is None."""
     fixed = task.series.fixed
     fixed = fixed if noise_df is None else np.where(are_shapes(task), noise_df, fixed)
-    vector = prior.as_vector().reshape((1,) * len(task.batch) + (-1,))
+    vector = np.hstack(prior).reshape((1,) * len(task.batch) + (-1,))
     return dataclasses.replace(task, series=task.series._replace(fixed=fixed, prior=vector))
 
 

@@ -8,7 +8,7 @@ peak of its restricted likelihood times that prior. With normal noise that is th
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,6 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from twint_jax.mle.core.jets import Jet
-from twint_jax.mle.core.triangles import module_of
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE
 from twint_jax.mle.models.common.robust.line import Fit, Line, change_in, rounded
 from twint_jax.mle.models.common.robust.noise import Noise
@@ -52,10 +51,9 @@ class Prior(NamedTuple, Generic[Values]):
     def from_vector(vector: Values) -> "Prior[Values]":
         return Prior(vector[..., 0], vector[..., 1], vector[..., 2], vector[..., 3:])
 
-    def as_vector(self) -> Values:
-        xp = module_of(self.pattern)
-        scalars = xp.stack([self.log_scale, self.df, self.is_learning], axis=-1)
-        return xp.concatenate([scalars, self.pattern], axis=-1)
+
+# The weights, the log scale, the residuals, the last change and the number of rounds.
+_Round: TypeAlias = tuple[Array, Array, Array, Array, Array]
 
 
 class Constraint(NamedTuple):
@@ -150,11 +148,11 @@ class PooledLine(Line):
     ) -> Fit:
         """Each round is a step of the EM algorithm, and so can only raise the posterior."""
 
-        def unsettled(state: tuple[Array, ...]) -> Array:
+        def unsettled(state: _Round) -> Array:
             *_, change, rounds = state
             return is_wanted & (change > tolerance) & (rounds < _MOST_ROUNDS)
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: _Round) -> _Round:
             last_weights, last_log_scale, _, _, rounds = state
             residuals = self._residuals(last_weights, constraint)
             log_scale = self._log_scale(residuals, self.weights_at(residuals, last_log_scale))
@@ -162,7 +160,6 @@ class PooledLine(Line):
             change = jnp.maximum(change_in(last_weights, weights), abs(log_scale - last_log_scale))
             return weights, log_scale, residuals, change, rounds + 1
 
-        first: tuple[Array, ...]
         first = (start.weights, start.noise.spread[0], self.y, jnp.inf + tolerance, jnp.int32(0))
         weights, log_scale, residuals, _, rounds = while_loop(unsettled, advance, first)
         rows = self._log_densities(residuals, log_scale, self.tail)
