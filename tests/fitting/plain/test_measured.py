@@ -248,7 +248,7 @@ def test_sigma_with_normal_errors_is_weighted_least_squares():
     absolute = regress("y ~ x", data=frame, family="normal", sigma="s", fixed={"scale": 1})
     np.testing.assert_allclose(absolute.cov[:2, :2], wls.normalized_cov_params)
     low, high = absolute.predict_interval({"x": [0.0]}, sigma=3)
-    deviation = np.sqrt(3**2 + wls.normalized_cov_params[0, 0])
+    deviation = np.sqrt(3**2 + np.asarray(wls.normalized_cov_params)[0, 0])
     assert (high - low)[0] == pytest.approx(2 * deviation * stats.norm.ppf(0.975))
     with pytest.raises(ValueError, match="sigma= for new rows"):
         absolute.predict_interval({"x": [0.0]})

@@ -35,7 +35,9 @@ def wald(
     with a heavier tail. The asinh allows for one power, and the lean for the other.
     """
     critical = intervals.critical_value(level)
-    widening = intervals.widening(Degrees(task, solution).of_estimates, level)
+    # One factor for all, since the errors of correlated estimates must still cancel.
+    fewest_df = Degrees(task, solution).of_estimates.min(axis=1, keepdims=True)
+    widening = intervals.widening(fewest_df, level)
     widened = solution._replace(stderr=solution.stderr * widening)
     values = solution.values
     lower, median, upper = (

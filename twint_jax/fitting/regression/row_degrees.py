@@ -18,7 +18,7 @@ _SHARE_NEAR_A_ROW = 0.6
 
 
 class RowDegrees(Degrees):
-    """Anything that involves a parameter of the noise is left to the base class."""
+    """A value that involves the noise gets no more than it has. Such a test gets the fewest."""
 
     def __init__(
         self,
@@ -46,7 +46,8 @@ class RowDegrees(Degrees):
         for places in blocks.of_rows(self.task, series, numbers_a_row=values):
             with np.errstate(all="ignore"):
                 df[places] = self._geometry_of(series[places]).of_contrasts(of_line[places])
-        return np.where(of_noise.any(axis=1) | np.isnan(df), fewest, df)
+        df = np.where(of_noise.any(axis=1), np.minimum(df, self.of_noise[series]), df)
+        return np.where(np.isnan(df), fewest, df)
 
     def of_test(self, constraints: np.ndarray, given: int = 0) -> Denominator:
         fewest = super().of_test(constraints, given)
