@@ -58,10 +58,11 @@ def test_value_at_risk(tmp_path):
 
 def test_dose_response(tmp_path):
     text = example("dose_response", cwd=tmp_path)
-    # Run 1 is at the normal limit. SciPy's least squares gives it 4.515, from 3.51 to 5.52.
+    # Run 1 is at the normal limit. SciPy's least squares gives it 4.515, and by its log an
+    # interval from 3.61 to 5.64.
     ec50, low, high, outliers = numbers_after(r"\n1 ", text)
     assert (ec50, outliers) == (4.51, 0)
-    assert 3 < low < 3.51 and 5.52 < high < 6  # wider, since the noise grows with the curve
+    assert 3 < low < 3.61 and 5.64 < high < 6.5  # wider, since the noise grows with the curve
     assert (tmp_path / "dose_response.png").stat().st_size > 10_000
 
 

@@ -51,13 +51,14 @@ class _Description:
 
     def __init__(self, family: Univariate):
         self._family = family
-        self.parameters = {
+        by_name = {
             name: {
                 "endpoints": (domain.low, domain.high),
                 "inclusive": (domain.includes_low, domain.includes_high),
             }
             for name, domain in family.shapes
         }
+        self.parameters = by_name or ()  # SciPy fails on an empty dict
 
     def _call(
         self, function: Formula, *first: np.ndarray, order: int | None = None, **shapes: np.ndarray

@@ -54,8 +54,8 @@ def redundant(x, a, b, c):
     return a + (b + c) * x
 
 
-def stepped(x, a, b, edge):
-    return a + b * (x > edge)
+def bump(x, height, centre):
+    return height * jnp.exp(-((x - centre) ** 2) / 8)
 
 
 def curve(f=line, x=X, y=Y, **options):
@@ -78,6 +78,7 @@ WITH_THOUSANDS = saved(FRAME.assign(x=[f"{1000 + 100 * x:,.0f}" for x in X]))
 WITH_SEMICOLONS = saved(FRAME[["x", "y"]], sep=";")
 WITH_FAULT = FRAME.y.astype(str).mask(X == 3, "n/a")
 FACTOR = np.array([[1.0, 0.0], [0.5, 1.0]])
+COUNTS = np.round(bump(X, 30, 20) * (1 + 0.2 * NOISE))
 
 # Under a part of each message: a call, what is wrong with its arguments, and then each cure.
 CASES = {
@@ -108,7 +109,7 @@ CASES = {
     ),
     "for absolute errors pass": (curve, {"absolute_sigma": True}, {"fixed": {"scale": 1}}),
     "as on a quiet baseline": (
-        lambda **given: curve_fit(line, X, np.where(X % 3, X, Y), **given),
+        lambda **given: curve_fit(bump, X, COUNTS, [20, 19], **given),
         {"estimator": "ml"},
         {},
         {"estimator": "ml", "sigma": 1, "fixed": {"scale": 1}},
@@ -272,7 +273,7 @@ CASES = {
     ),
     "or regress(y, X) with a design": (
         lambda **given: regress(family="normal", **given),
-        {"y": "y ~ x"},
+        {"y": Y},
         {"y": "y ~ x", "data": FRAME},
         {"y": Y, "X": DESIGN},
     ),
@@ -319,9 +320,10 @@ CASES = {
         {"fixed": {"c": 0}},
     ),
     "The function has no slope": (
-        lambda **given: curve(stepped, p0=[1, 1, 10], **given),
-        {},
-        {"fixed": {"edge": 10}},
+        lambda **given: curve(bump, y=bump(X, 5, 20) + NOISE, **given),
+        {"p0": [1, 500]},
+        {"p0": [1, 19]},
+        {"p0": [1, 500], "fixed": {"centre": 20}},
     ),
     "needs the columns' joint law": (
         lambda **given: fit(pd.DataFrame(PAIR), **given).quantile(0.1, portfolio=[1, 1]),

@@ -76,3 +76,13 @@ def test_implicit_derivatives():
     interior = jnp.array([True, False])
     slopes = jax.jacrev(lambda b: stationary_point(evaluate, b, jnp.log(a), interior))(a)
     np.testing.assert_allclose(slopes, np.diag([1 / 2, 0]))
+
+
+@pytest.mark.parametrize("size", [6, 300])  # each side of the change of method
+def test_the_root_gives_the_correlations_even_if_they_are_singular(size, rng):
+    factor, jacobian = rng.normal(size=(size, size - 2)), rng.normal(size=(size, size))
+    jacobian[1] = 0  # as for a held parameter
+    given = covariance.Covariance(jnp.asarray(factor @ factor.T), jnp.asarray(True))
+    deviations, root = covariance.delta_method(given, jnp.asarray(jacobian))
+    scaled, expected = deviations[:, None] * root, jacobian @ factor @ factor.T @ jacobian.T
+    np.testing.assert_allclose(scaled @ scaled.T, expected, atol=1e-8 * expected.max())

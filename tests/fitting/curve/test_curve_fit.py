@@ -60,6 +60,7 @@ def test_it_finds_scipys_maximum_and_names_the_coefficients():
     assert "height" in result.summary()
 
 
+@pytest.mark.slow
 def test_light_tails_give_least_squares_and_its_errors():
     sigma = np.linspace(0.1, 0.4, 60)
     popt, pcov = curve_fit(peak, X, Y, P0, "normal")
@@ -228,6 +229,7 @@ def test_a_pickle_keeps_the_tables_with_or_without_the_function():
         opened.predict(X)
 
 
+@pytest.mark.slow
 def test_the_plots_show_the_curve_and_the_discounted_points():
     y = Y + 5 * (np.arange(60) == 20)
     result = curve_fit(peak, X, y, P0)

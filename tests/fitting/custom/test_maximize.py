@@ -71,6 +71,7 @@ def test_a_start_may_be_far_off(unit, origin, signatures):
     np.testing.assert_allclose(loglik, fit(data).loglik)
 
 
+@pytest.mark.slow
 def test_a_maximum_at_infinity_is_on_the_boundary():
     result = maximize(twin, FLAT, START, BOUNDS)
     assert result.status == "boundary" and result.params["df"] == np.inf

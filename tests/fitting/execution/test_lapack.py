@@ -34,6 +34,7 @@ def _refusing_batches(monkeypatch):
     assert any(batches.values())  # or the pattern is out of date
 
 
+@pytest.mark.slow
 def test_a_batch_of_multivariate_series(rng):
     y = rng.standard_t(4, (600, 60, 8))
     assert fit(y, "multivariate").converged.all()

@@ -128,6 +128,7 @@ def test_a_windows_forecast_uses_nothing_after_it():
     np.testing.assert_allclose(result.volatility[0, 1], alone.volatility, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_edges_are_answers():
     from arch.data import sp500
 
@@ -161,6 +162,7 @@ def test_series_with_no_estimate_get_a_status():
     assert list(np.isnan(result.quantile(0.01))) == [False] + [True] * 5
 
 
+@pytest.mark.slow
 def test_prices_get_a_warning():
     for prices in (PRICES, np.log(PRICES) - 8, RETURNS.assign(SMI=PRICES["SMI"])):
         with pytest.warns(FitWarning, match="look like prices"):

@@ -47,6 +47,7 @@ def test_each_series_of_a_batch_gets_the_estimator_that_it_would_alone(rng):
     assert fit(frame, estimator="robust").estimator == "robust"
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("rows", [5, 8, 20, 39])
 def test_the_location_covers(rows, rng):

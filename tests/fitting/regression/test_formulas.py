@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import tracemalloc
 
 import formulaic
@@ -280,6 +281,7 @@ def formulas(draw):
 def peer_matrices(formula, frame):
     """formulaic's matrices, told only to skip gaps, and that booleans are numbers outside C."""
     text = formula.format(**{role: role for role in ROLES})
+    text = re.sub(r"I\((\w) > 2\)", r"I((\1 > 2) + 0 * \1)", text)  # so that a gap stays one
     frame = frame.assign(code=frame.code.cat.remove_unused_categories())
     if "C(flag)" not in text:
         frame = frame.assign(flag=frame.flag.astype(float))
@@ -336,5 +338,5 @@ def test_a_comparison_with_a_missing_value_is_missing(rng):
         )
         assert result.dropped == 2
     assert regress("y ~ I(lag(z) > 0)", frame, family="normal").dropped == 1
-    assert np.isnan(regress("y ~ I(x > 0)", frame, family="normal").predict({"x": [np.nan]}))
+    assert np.isnan(regress("y ~ I(x > 0)", frame, family="normal").predict({"x": [np.nan]})[0])
     assert regress("y ~ I((x > 0) | x.isna())", frame, family="normal").dropped == 0

@@ -7,13 +7,12 @@ import simulations
 from scipy import stats
 from trials import covered, designs, groups, noise, regress
 
-pytestmark = pytest.mark.optimised
-slow = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 SAMPLES = 900  # so that the sizes up to 64 rows share a program; a coverage is good to 1.5 points
 
 
-@pytest.mark.parametrize("rows", [15, 40, pytest.param(200, marks=slow)])
+@pytest.mark.parametrize("rows", [15, 40, 200])
 def test_samples_of_real_tables(rows):
     trials = [real_tables.trial(table, rows, samples=400) for table in real_tables.TABLES[:10]]
     coverages = [trial.default for trial in trials]
@@ -27,9 +26,9 @@ def test_samples_of_real_tables(rows):
     [
         ("twint", 8, 2, 0.85),
         ("twint", 12, 2, 0.7),
-        pytest.param("twint", 15, 4, 0.65, marks=slow),
-        pytest.param("twint", 30, 8, 0.5, marks=slow),
-        pytest.param("t", 15, 2, 0.7, marks=slow),
+        ("twint", 15, 4, 0.65),
+        ("twint", 30, 8, 0.5),
+        ("t", 15, 2, 0.7),
     ],
 )
 def test_with_equal_spread(family, rows, columns, spoiled_error):
@@ -56,7 +55,6 @@ def test_small_p_values_are_as_rare_as_they_should_be(size, rng):
     assert np.sum(stats.false_discovery_control(pvalues) < 0.05) <= 2
 
 
-@slow
 @pytest.mark.parametrize("sizes", [(3, 3, 3), (4, 4, 4, 4), (5,) * 8])
 def test_joint_tests_have_their_size(sizes, rng):
     X = groups(*sizes)
@@ -64,7 +62,6 @@ def test_joint_tests_have_their_size(sizes, rng):
         assert 2 <= simulations.size_of_test(rng.normal(size=(4000, len(X))) * spreads, X) <= 8
 
 
-@slow
 @pytest.mark.parametrize("sizes", [(8,) * 8, (2, 3, 4, 5, 6, 8, 12, 24)])
 @pytest.mark.parametrize("level", ["cluster", "row", "treated"])
 def test_eight_clusters_cover(sizes, level, rng):
@@ -80,7 +77,7 @@ def test_tied_responses_get_honest_intervals(kind, rng):
 
 @pytest.mark.parametrize(
     ("rows", "moved", "least"),
-    [(30, 0, 94), pytest.param(100, 10, 90, marks=slow), pytest.param(100, 20, 90, marks=slow)],
+    [(30, 0, 94), (100, 10, 90), (100, 20, 90)],
 )
 def test_bad_remote_rows_do_not_capture_the_line(rows, moved, least, rng):
     y, X = simulations.with_remote_rows(rows, 2, moved, rng, SAMPLES)
@@ -94,7 +91,6 @@ def test_clean_designs_with_long_tails_keep_their_rows(rng):
     assert np.mean(regress(X.sum(axis=-1) + rng.normal(size=(SAMPLES, 24)), X).nobs < 24) <= 0.005
 
 
-@slow
 def test_the_bootstrap_covers(rng):
     result = regress(noise("t(3)", rng, (150, 20)), designs(rng, 150, 20, 2))
     ends = result.confint(0.8, "bootstrap", parameters="coef", draws=100)["coef"]

@@ -81,7 +81,7 @@ class RegressionResult(WithNewRows):
         rows = self._rows_of_line("new", new, callers_scope())
         return rows.labelled(self._line_at(rows))
 
-    def predict_interval(
+    def prediction_band(
         self,
         new: Tabular | None = None,
         level: float = 0.95,
@@ -198,7 +198,7 @@ class RegressionResult(WithNewRows):
         reach = np.hypot(of_noise, of_line)
         return rows.labelled(middle - reach), rows.labelled(middle + reach)
 
-    prediction_band = predict_interval  # under the name that goes with `confidence_band`
+    predict_interval = prediction_band  # under the name that goes with `predict`
 
     def _predictor(self, scope: Scope) -> Predictor:
         task = self._task_with_line()

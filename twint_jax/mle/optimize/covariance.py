@@ -9,6 +9,8 @@ from twint_jax.mle.optimize.linalg import dot, solve_definite
 from twint_jax.special._loops import fori_loop
 
 _TRUSTED = 16  # roundings; a variance that has cancelled to fewer is none
+# Beyond this many functions, a column at a time is far too slow. The widest design has fewer.
+_MOST_BY_COLUMNS = 256
 
 
 class Covariance(NamedTuple):
@@ -32,13 +34,26 @@ def sandwich(bread: Covariance, scores: Array, weights: Array, interior: Array) 
 def delta_method(covariance: Covariance, jacobian: Array) -> tuple[Array, Array]:
     """The standard deviations of functions with this Jacobian, and a root of their correlations.
 
-    The root is Cholesky's factor. It comes from Gram and Schmidt's process on the Jacobian's rows,
-    and not from the correlations, since those of an intercept and a slope far from 0 round to -1.
+    The root is Cholesky's factor.
     """
     matrix = covariance.matrix
     variances = jnp.sum(dot(jacobian, matrix) * jacobian, axis=1)
     varies = variances > 0
     divisors = jnp.sqrt(jnp.where(varies, variances, 1))
+    root_of = _root_by_columns if len(jacobian) <= _MOST_BY_COLUMNS else _root_of_correlations
+    return jnp.where(varies, divisors, 0), root_of(matrix, jacobian / divisors[:, None])
+
+
+def _root_of_correlations(matrix: Array, jacobian: Array) -> Array:
+    correlations = dot(dot(jacobian, matrix), jacobian.T)
+    rounding = len(jacobian) * jnp.finfo(matrix.dtype).eps  # since they may be singular
+    root = jnp.linalg.cholesky(correlations + rounding * jnp.eye(len(jacobian), dtype=matrix.dtype))
+    return jnp.where(jnp.diagonal(correlations)[:, None] > 0, root, 0)
+
+
+def _root_by_columns(matrix: Array, jacobian: Array) -> Array:
+    """Gram and Schmidt's process on the Jacobian's rows. It never forms the correlations, since
+    those of an intercept and a slope far from 0 round to -1."""
     places = jnp.arange(len(jacobian))
 
     def add_column(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -52,5 +67,5 @@ def delta_method(covariance: Covariance, jacobian: Array) -> tuple[Array, Array]
         return rows - column[:, None] * (gain * rows[k])[None], root.at[:, k].set(column)
 
     blank = jnp.zeros((len(jacobian),) * 2, matrix.dtype)
-    _, root = fori_loop(len(jacobian), add_column, (jacobian / divisors[:, None], blank))
-    return jnp.where(varies, divisors, 0), root
+    _, root = fori_loop(len(jacobian), add_column, (jacobian, blank))
+    return root
