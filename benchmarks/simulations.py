@@ -286,6 +286,17 @@ def growing_noise(kind, points, rng, samples=SAMPLES // 4):
     return covered(ours.confint()["coef"], truth).mean(axis=0).min(), np.sqrt(ratios.max())
 
 
+def inverse_coverage(kind, samples=SAMPLES):
+    """That of an unknown log dose, read from 16 standards. NaN pad those, to share a program."""
+    rng = np.random.default_rng(1)
+    standards = np.append(np.repeat(np.linspace(-2, 2, 8), 2), [np.nan] * 8)
+    unknown = rng.uniform(-0.7, 0.7, (samples, 1))
+    heights = dose_response(np.hstack([np.tile(standards, (samples, 1)), unknown]), 5, 100, 0, 1)
+    y = heights + (0.05 * heights if kind == "5% relative" else 2) * noise(kind, rng, heights.shape)
+    fit = quietly(twint_jax.curve_fit, dose_response, standards, y[:, :-1], [5, 90, 0.3, 1.2])
+    return covered(quietly(lambda: fit.inverse_predict(y[:, -1:]).confint()), unknown).mean()
+
+
 def curves() -> Iterator[str]:
     truth = np.array([0.0, 100.0, 0.0, 1.0])
     others = ("Has an estimate", "`confidence_band`", "`prediction_band`")
@@ -302,6 +313,10 @@ def curves() -> Iterator[str]:
             of_coef = covered(fit.confint()["coef"], truth).mean()
             figures.append([of_coef, 100 * fit.converged.mean(), *map(np.mean, bands)])
         yield line(points, *map(list, zip(*figures)))
+
+    kinds = (*NOISES, "5% relative")
+    yield header("16 standards", *kinds)
+    yield line("`inverse_predict`", *map(inverse_coverage, kinds))
 
     yield header("A peak of 16 / 32 / 100 points", "Lowest coverage", "Largest error")
     for kind in ("counts", "counts with empty bins", "10% relative noise"):

@@ -98,7 +98,7 @@ class Rounded(Wrapper):
         rounding = _TAIL_ROUNDINGS * jnp.finfo(centre.dtype).eps * (1 - larger)
         is_narrow = may_be_narrow & (jnp.abs(fine - rough) * gap <= rounding)
 
-        by_rule = fine + jnp.log(jnp.where(is_narrow & ~is_exact, width, 1))
+        by_rule = fine + jnp.log(jnp.where(is_narrow & jnp.logical_not(is_exact), width, 1))
         by_tails = log_minus(larger, jnp.where(is_narrow, -jnp.inf, smaller))
         log_prob = jnp.where(is_narrow, by_rule, by_tails)
         return jnp.where(self.resolution >= 0, log_prob, jnp.nan)

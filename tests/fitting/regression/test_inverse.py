@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import simulations
 from scipy import stats
-from trials import covered, noise, quietly
 
 from twint_jax import FitWarning, curve_fit, regress
 
@@ -84,12 +84,7 @@ def test_it_needs_one_numeric_predictor():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["normal", "t(3)", "relative"])
-def test_the_default_covers_the_true_dose(rng, kind):
-    doses = 10 ** rng.uniform(-0.7, 0.7, (1500, 1))
-    heights = logistic(np.hstack([np.tile(DOSES, (1500, 1)), doses]), 5, 100, 0, 1)
-    spreads = 0.05 * heights if kind == "relative" else 2
-    y = np.asarray(heights + spreads * noise(kind, rng, heights.shape))
-    result = quietly(curve_fit, logistic, DOSES, y[:, :-1], [0, 90, 0, 1])
-    ends = quietly(lambda: result.inverse_predict(y[:, -1:]).confint())
-    assert 92 <= covered(ends, doses).mean() <= 98
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", ["normal", "t(3)", "5% relative"])
+def test_the_default_covers_the_true_dose(kind):
+    assert 92 <= simulations.inverse_coverage(kind) <= 98

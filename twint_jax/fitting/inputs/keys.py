@@ -115,7 +115,7 @@ def _in_one_spelling(keys: Keys) -> Keys:
         {k: spelling.column_in_one_spelling(level).array for k, level in enumerate(levels)}
     )
     places, merged = _of_groupby(frame.groupby(list(frame), observed=True, dropna=False), None)
-    renumbered = np.append(places.values, -1)[codes.values]
+    renumbered = np.append(places.values, [-1])[codes.values]
     return Keys(Table(renumbered, codes.index), merged.set_names(labels.names))
 
 

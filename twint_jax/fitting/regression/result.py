@@ -198,7 +198,8 @@ class RegressionResult(WithNewRows):
         reach = np.hypot(of_noise, of_line)
         return rows.labelled(middle - reach), rows.labelled(middle + reach)
 
-    predict_interval = prediction_band  # under the name that goes with `predict`
+    predict_interval = prediction_band
+    """`prediction_band`, under the name that goes with `predict`."""
 
     def _predictor(self, scope: Scope) -> Predictor:
         task = self._task_with_line()
