@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from trials import groups, quietly
 
-from twint_jax import curve_fit, regress
+from twint_jax import FitWarning, curve_fit, regress
 
 # Made with limma 3.54.1: eBayes(lmFit(y, cbind(1, rep(0:1, each = 3)))).
 GENES = np.array(
@@ -105,6 +105,23 @@ def test_series_that_do_not_belong_leave_the_others_alone(pooled):
     np.testing.assert_allclose(result.coef[:400], pooled.coef, atol=0.02)
     np.testing.assert_allclose(result.stderr["coef"][:400], pooled.stderr["coef"], rtol=0.02)
     assert np.isnan(result.pvalues[401]).all() and result.pvalues[402, 1] > 0.05
+
+
+def test_two_constant_groups_are_judged_by_the_others_noise():
+    result = regress(np.vstack([Y, 6 * X[:, 1], 0.1 * X[:, 1]]), X, pool=True)
+    assert result.pvalues[400, 1] < 1e-3 and result.pvalues[401, 1] > 0.5
+
+
+@pytest.mark.parametrize("mean", [0.3, 3])
+def test_small_counts_give_no_more_discoveries_than_they_should(mean, rng):
+    pvalues = quietly(regress, rng.poisson(mean, (4000, 8)), X, pool=True).pvalues[:, 1]
+    assert 0.005 < np.mean(pvalues < 0.05) < 0.06 and np.mean(pvalues < 0.001) < 0.002
+
+
+def test_a_warning_shows_a_series_label_plainly():
+    y = np.where(np.arange(400)[:, None] == 207, np.nan, Y).reshape(2, 200, 8)
+    with pytest.warns(FitWarning, match=r"Series \(1, 7\): All"):
+        regress(y, X, pool=True)
 
 
 def test_a_pickle_keeps_the_prior_and_the_errors(pooled):

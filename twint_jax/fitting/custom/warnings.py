@@ -11,7 +11,7 @@ from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.probes import Probe
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.causes import FailedSeries
-from twint_jax.fitting.results.labelling import series_index
+from twint_jax.fitting.results.labelling import series_name
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, NON_FINITE
 from twint_jax.mle.models.common.rows import incomplete_rows, row_weights
 from twint_jax.mle.models.common.solution import Solution
@@ -80,7 +80,7 @@ def faulty_row(task: Task, solution: Solution[np.ndarray]) -> str:
     if not rows.size:
         return ""
     row = FailedSeries.at(task, position).row_name(rows[0])
-    series = f" of series {series_index(task)[position]}" if task.batch else ""
+    series = f" of series {series_name(task, position)}" if task.batch else ""
     fault = "is not finite" if lacks_value else "has a derivative that is not finite"
     return (
         f"At the start, the term of row {row}{series} {fault} ({len(rows)} such in all); check "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results.labelling import series_index
+from twint_jax.fitting.results.labelling import series_name
 from twint_jax.mle.core.status import DEGENERATE
 from twint_jax.mle.models.common.solution import Solution
 
@@ -42,7 +42,7 @@ def _prices(task: Task) -> str:
         suspects.extend(members[_look_like_prices(task.take(members).data.y)])
     if not suspects:
         return ""
-    which = f", as those of series {series_index(task)[min(suspects)]} do" if task.batch else ""
+    which = f", as those of series {series_name(task, min(suspects))} do" if task.batch else ""
     return (
         f"The data look like prices, not returns: each value is near the last{which}. Pass "
         "prices.pct_change(), or the differences of their logs."

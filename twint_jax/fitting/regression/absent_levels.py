@@ -18,7 +18,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import aliasing
 from twint_jax.fitting.regression.designs import COEFFICIENTS
 from twint_jax.fitting.results.causes import FailedSeries
-from twint_jax.fitting.results.labelling import element_names, series_index
+from twint_jax.fitting.results.labelling import element_names, series_name
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
 from twint_jax.mle.models.common.solution import Solution
@@ -77,7 +77,7 @@ def _complaint(task: Task, is_aliased: np.ndarray) -> str:
     names = [repr(name) for name, lacks in zip(element_names(task), is_aliased[first]) if lacks]
     return (
         f"{positions.size} of {task.count} series lack some category, and were fitted without it: "
-        f"series {series_index(task)[first]} has NaN for {', '.join(names)}. One that lacks the "
+        f"series {series_name(task, first)} has NaN for {', '.join(names)}. One that lacks the "
         "baseline has no coefficient that is measured from it, though it has predictions."
     )
 

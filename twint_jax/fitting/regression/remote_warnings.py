@@ -4,7 +4,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.causes import FailedSeries
-from twint_jax.fitting.results.labelling import element_names, series_index
+from twint_jax.fitting.results.labelling import element_names, series_name
 from twint_jax.mle.models.common.solution import Solution
 
 _ROWS_NAMED = 20
@@ -16,7 +16,7 @@ def _rows_named(task: Task, position: int, rows: tuple[int, ...]) -> str:
     series = FailedSeries.at(task, position)
     names = [str(series.row_name(row)) for row in rows[:_ROWS_NAMED]]
     more = f" and {len(rows) - _ROWS_NAMED:,} more" if len(rows) > _ROWS_NAMED else ""
-    where = f" of series {series_index(task)[position]}" if task.batch else ""
+    where = f" of series {series_name(task, position)}" if task.batch else ""
     return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(names)}{more}{where}"
 
 

@@ -9,7 +9,7 @@ from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.results.causes import Causes, FailedSeries
-from twint_jax.fitting.results.labelling import element_names, series_index
+from twint_jax.fitting.results.labelling import element_names, series_name
 from twint_jax.fitting.results.warnings import failures
 from twint_jax.mle.core.status import MAX_STEPS, TOO_FEW
 from twint_jax.mle.models.common.solution import Solution
@@ -74,7 +74,7 @@ def _empty_input(task: Task, solution: Solution[np.ndarray]) -> str:
         data = task.one_series(position).data
         for name, values in [*zip(model.input_names, model.inputs(data).T), ("y", data.y)]:
             if values.size and np.isnan(values).all():
-                series = f" of series {series_index(task)[position]}" if task.batch else ""
+                series = f" of series {series_name(task, position)}" if task.batch else ""
                 return f"{name!r} has no value in any row{series}."
     return ""
 

@@ -112,6 +112,12 @@ def series_index(task: Task) -> pd.Index:
     return product_of(*indexes)
 
 
+def series_name(task: Task, position: int | np.integer) -> str:
+    """Its label as a message shows it. Indexing alone would show NumPy's types in a tuple."""
+    (label,) = series_index(task)[[position]]
+    return str(label)
+
+
 def table_by_series(task: Task, columns: Mapping[str, object]) -> pd.DataFrame:
     import pandas as pd
 

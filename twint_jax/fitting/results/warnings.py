@@ -7,7 +7,7 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results import report
 from twint_jax.fitting.results.causes import Causes, FailedSeries
-from twint_jax.fitting.results.labelling import series_index
+from twint_jax.fitting.results.labelling import series_index, series_name
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, NON_FINITE, TOO_FEW
 from twint_jax.mle.models.common.solution import Solution
 
@@ -39,7 +39,7 @@ def _cures(task: Task, status: np.ndarray, causes: Causes) -> Iterator[str]:
 
     first_with = {cause: position for position, cause in reversed(found.items()) if cause}
     for cause, position in reversed(first_with.items()):
-        yield f"Series {series_index(task)[position]}: {cause}" if task.batch else cause
+        yield f"Series {series_name(task, position)}: {cause}" if task.batch else cause
     unexplained = (series for series in degenerate if not found[series.position])
     yield from dict.fromkeys(cure for series in unexplained for cure in causes.usual_cures(series))
 

@@ -14,7 +14,7 @@ from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.regression.inverse import search
 from twint_jax.fitting.regression.inverse.readings import read_readings
 from twint_jax.fitting.results import row_laws
-from twint_jax.fitting.results.labelling import RowValues, series_index
+from twint_jax.fitting.results.labelling import RowValues, series_name
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle._arguments import check_count
 
@@ -101,7 +101,7 @@ class InversePrediction:
             return ""
         task = self._result._task
         series, place = np.unravel_index(is_meant.argmax(), is_meant.shape)
-        where = f" in series {series_index(task)[series]}" if task.batch else ""
+        where = f" in series {series_name(task, series)}" if task.batch else ""
         example = f"{self._readings.values[series, place]:.4g}{where}"
         return f"{is_meant.sum():,} of the readings, such as {example}, {what}."
 

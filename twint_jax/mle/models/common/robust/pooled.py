@@ -97,8 +97,14 @@ class PooledLine(Line):
     def moderated_df(self) -> Array:
         return self.residual_df + self.prior.df
 
+    def _sizes(self, residuals: Array) -> Array:
+        """Tied values are taken as rounded. Once the prior is learnt, the step is at most its
+        scale, since the only step between two constant groups is the effect itself."""
+        most = jnp.where(self.prior.is_learning > 0, jnp.inf, jnp.exp(self.prior.log_scale) / 2)
+        return jnp.maximum(jnp.abs(residuals), jnp.minimum(self.noise_model.blur, most))
+
     def _log_densities(self, residuals: Array, log_scale: Array, tail: Array) -> Jet:
-        sizes = jnp.maximum(jnp.abs(residuals), self.noise_model.blur)
+        sizes = self._sizes(residuals)
         no_smoothing = jnp.zeros_like(log_scale)
         return self.family.row_derivatives(sizes, log_scale + self.log_spreads, tail, no_smoothing)
 
@@ -107,7 +113,7 @@ class PooledLine(Line):
         return self.family.discount(z, self.tail) * self.precisions
 
     def _squares(self, residuals: Array, weights: Array) -> Array:
-        sizes = jnp.maximum(jnp.abs(residuals), self.noise_model.blur)
+        sizes = self._sizes(residuals)
         return jnp.sum(self.counts * weights * sizes * sizes)
 
     def _log_scale(self, residuals: Array, weights: Array) -> Array:
