@@ -1,6 +1,5 @@
 """Batches of a user's curve, against loops of SciPy and against least squares in plain JAX."""
 
-import warnings
 from collections.abc import Iterator
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import optimize
 from simulations import dose_response
 from timing import Row, race
+from trials import quietly
 from user_models import P0, X, noisy_peaks, peak
 
 import twint_jax
@@ -16,11 +16,6 @@ import twint_jax
 SUBSET = 100  # of the curves, on which a loop is timed
 LOG_DOSE = np.linspace(-3, 3, 16)
 DOSE_START = [5, 90, 0.3, 1.2]
-
-
-def quiet_fit(*arguments, **options):
-    with warnings.catch_warnings(action="ignore"):
-        return twint_jax.curve_fit(*arguments, **options)
 
 
 def spoiled_responses(count: int = 2000) -> tuple[np.ndarray, np.ndarray]:
@@ -44,8 +39,12 @@ def dose_responses() -> Iterator[Row]:
             return [optimize.least_squares(residuals, args=[y], **options).x for y in data[:SUBSET]]
 
     calls = {
-        "robust": lambda: quiet_fit(dose_response, LOG_DOSE, data, DOSE_START, estimator="robust"),
-        "ml": lambda: quiet_fit(dose_response, LOG_DOSE, data, DOSE_START, estimator="ml"),
+        "robust": lambda: quietly(
+            twint_jax.curve_fit, dose_response, LOG_DOSE, data, DOSE_START, estimator="robust"
+        ),
+        "ml": lambda: quietly(
+            twint_jax.curve_fit, dose_response, LOG_DOSE, data, DOSE_START, estimator="ml"
+        ),
         "loop": loop,
     }
     seconds, answers = race(calls, rounds=5)
@@ -95,8 +94,12 @@ def peaks_in_jax() -> Iterator[Row]:
     on_device = jnp.asarray(data)
     plain, library = (jax.jit(jax.vmap(f)) for f in (plain_levenberg_marquardt, by_optimistix))
     calls = {
-        "normal": lambda: quiet_fit(peak, X, data, P0, "normal", estimator="ml").coef,
-        "twint": lambda: quiet_fit(peak, X, data, P0, "twint", estimator="ml").coef,
+        "normal": lambda: (
+            quietly(twint_jax.curve_fit, peak, X, data, P0, "normal", estimator="ml").coef
+        ),
+        "twint": lambda: (
+            quietly(twint_jax.curve_fit, peak, X, data, P0, "twint", estimator="ml").coef
+        ),
         "plain": lambda: plain(on_device),
         "library": lambda: library(on_device),
     }
@@ -130,7 +133,10 @@ def hopeless_start() -> Iterator[Row]:
 
         return [optimize.leastsq(residuals, start, (y,), full_output=True) for y in data]
 
-    calls = {"ours": lambda: quiet_fit(decay, x, data, start, estimator="ml"), "loop": loop}
+    calls = {
+        "ours": lambda: quietly(twint_jax.curve_fit, decay, x, data, start, estimator="ml"),
+        "loop": loop,
+    }
     seconds, _ = race(calls, rounds=3)
     work = "`curve_fit` giving up on 48 decays from a hopeless start"
     yield Row(work, "loop of SciPy's `leastsq`", seconds["ours"], seconds["loop"], None, True)

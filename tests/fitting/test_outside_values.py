@@ -29,29 +29,30 @@ def in_seconds(times):
     return lambda x, a, b: a + b * (jnp.asarray(times) - times[0])
 
 
-@pytest.mark.core
-def test_an_array_that_the_user_traced_in_float32_is_read_in_float64():
+@pytest.fixture
+def traced_in_float32():
+    """Times, a curve that reads them, and the trace that keeps JAX's float32 copy of them alive."""
     times = UNIX_SECONDS + 2 * X
     curve = in_seconds(times)
     with jax.enable_x64(False):
-        holding_its_copy = jax.make_jaxpr(curve)(X, 1.0, 1.0)
+        return times, curve, jax.make_jaxpr(curve)(X, 1.0, 1.0)
+
+
+@pytest.mark.core
+def test_an_array_that_the_user_traced_in_float32_is_read_in_float64(traced_in_float32):
+    times, curve, _ = traced_in_float32
     assert slope_of(curve) == pytest.approx(SLOPE / 2, rel=1e-7)
 
     line = regress(Y, np.vander(X, 2), family="normal")
     rise = line.derive(lambda p: p["coef"][0] * (jnp.asarray(times) - times[0]))
     np.testing.assert_allclose(rise.value, SLOPE * 2 * X, rtol=1e-7)
-    del holding_its_copy
 
 
 @pytest.mark.slow
-def test_a_density_reads_such_an_array_in_float64_too():
-    times = UNIX_SECONDS + 2 * X
-    curve = in_seconds(times)
-    with jax.enable_x64(False):
-        holding_its_copy = jax.make_jaxpr(curve)(X, 1.0, 1.0)
+def test_a_density_reads_such_an_array_in_float64_too(traced_in_float32):
+    _, curve, _ = traced_in_float32
     result = maximize(lambda p, y: -((y - curve(X, **p)) ** 2), Y, {"a": 0.0, "b": 1.0})
     assert result.params["b"] == pytest.approx(SLOPE / 2, rel=1e-7)
-    del holding_its_copy
 
 
 @pytest.mark.slow

@@ -62,6 +62,11 @@ def _moderated(task: Task, values: np.ndarray) -> np.ndarray:
     return np.where(task.free(), np.clip(values, low, high), values)
 
 
+def _refit_holding(task: Task, fixed: np.ndarray, names: list[str]) -> Solution[np.ndarray]:
+    series = task.without_start().series._replace(fixed=fixed)
+    return MaximumLikelihood().fit(task.with_series(series, held=names))
+
+
 def _with_both(
     task: Task, first: Solution[np.ndarray], held: Solution[np.ndarray], stretch: float = 1.0
 ) -> Solution[np.ndarray]:
@@ -104,8 +109,7 @@ class ForFewRows(MaximumLikelihood):
         has_failed = np.zeros_like(is_wanted)
         for positions, subset in solving.subsets(task, np.flatnonzero(is_wanted & is_extreme)):
             fixed = np.where(are_shapes(task), moderated[positions], subset.series.fixed)
-            series = subset.without_start().series._replace(fixed=fixed)
-            held = super().fit(subset.with_series(series, held=shapes))
+            held = _refit_holding(subset, fixed, shapes)
             mended = _with_both(task, solving.picked(solution, positions), held)
             solving.overwrite(solution, positions, mended)
             has_failed[positions] = held.status > LAST_WITH_ESTIMATE
@@ -122,8 +126,7 @@ class ForFewRows(MaximumLikelihood):
         for positions, subset in solving.subsets(task, np.flatnonzero(is_wanted)):
             fixed = subset.series.fixed.copy()
             fixed[:, place] = 0
-            series = subset.without_start().series._replace(fixed=fixed)
-            symmetric = super().fit(subset.with_series(series, held=[name]))
+            symmetric = _refit_holding(subset, fixed, [name])
             skew = solving.picked(solution, positions)
             # Only the distance counts, so that what both fits agree on keeps its error.
             exact = symmetric._replace(stderr=np.zeros_like(symmetric.stderr))

@@ -1,5 +1,6 @@
 """Wald intervals, and the choice among methods."""
 
+import math
 import numbers
 import statistics
 from collections.abc import Sequence
@@ -56,6 +57,8 @@ def widening(df: np.ndarray, level: float) -> np.ndarray:
 
 def pvalues(ratios: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Two-sided, for t statistics; or for z statistics, where df is inf."""
+    if np.size(ratios) == 1 and np.all(np.isinf(df)):  # so that a summary need not load SciPy
+        return np.full(np.shape(ratios), math.erfc(abs(ratios.item()) / math.sqrt(2)))
     from scipy import special
 
     return 2 * special.stdtr(df, -np.abs(ratios))

@@ -74,8 +74,7 @@ class WithNewRows(WithLine):
         return absent_levels.with_unknown(self._task, self._solution.values, rows)
 
     def _new_sigma(self, sigma: object, new: object, design: Table) -> np.ndarray | None:
-        if (sigma is None) != (self._task.data.measurement.sigma is None):
-            raise ValueError("Give sigma= for new rows if the fit had one, and only then.")
+        row_laws.check_new_sigma(self._task, sigma)
         if sigma is None:
             return None
         length = design.values.shape[-2]

@@ -67,6 +67,11 @@ class RowSet(NamedTuple):
         return pd.Series(values, self.labels) if values.ndim == 1 else values
 
 
+def check_new_sigma(task: Task, sigma: object) -> None:
+    if (sigma is None) != (task.data.measurement.sigma is None):
+        raise ValueError("Give sigma= for new rows if the fit had one, and only then.")
+
+
 def new_rows(
     task: Task, designs: Mapping[str, np.ndarray], sigma: np.ndarray | None, index: AxisLabels
 ) -> RowSet:

@@ -88,8 +88,7 @@ class InversePrediction:
 
     def _sigmas(self, sigma: object) -> np.ndarray:
         task = self._result._task
-        if (sigma is None) != (task.data.measurement.sigma is None):
-            raise ValueError("Give sigma= for new rows if the fit had one, and only then.")
+        row_laws.check_new_sigma(task, sigma)
         sigmas = read_readings("sigma", 1.0 if sigma is None else sigma, task).values
         row_wise.check_values("sigma", sigmas)
         if sigmas.shape[1] not in (1, self._readings.values.shape[1]):
