@@ -119,7 +119,7 @@ def as_one_program(monkeypatch):
 @pytest.fixture
 def executables(monkeypatch):
     """What XLA makes for the programs that are new to this process."""
-    from twint_jax.fitting.execution import compilation
+    from twint_jax.fitting.execution.compiling import compilation
 
     made = []
     compiled = compilation.compiled

@@ -51,7 +51,8 @@ class Settings:
 
 def _problem(model: Model, given: Series[Array]) -> Problem:
     series, log_gain = _subnormal.magnified(model, given)
-    fixed, start, lower, upper = jax.tree.map(model.layout.unflatten, series[1:-1])
+    vectors = series.fixed, series.start, series.lower, series.upper
+    fixed, start, lower, upper = jax.tree.map(model.layout.unflatten, vectors)
     bounds = None if lower is None else Box(lower, upper)
     return Problem(series.data, fixed, start, bounds, log_gain, series.prior)
 
@@ -190,15 +191,21 @@ def _given_peak(likelihood: Likelihood[Point], estimates: Parameters) -> Search[
     return Search.before_any_step(_peak_at(likelihood, coordinates))
 
 
+def _error_kind(settings: Settings, series: Series[Array]) -> ErrorKind:
+    kind = ErrorKind(settings.cov_type, settings.lags, series.data.clusters, settings.is_sampled)
+    if series.error_kind is None:
+        return kind
+    cov_type, lags = series.error_kind.astype(jnp.int32)
+    return kind._replace(cov_type=cov_type, lags=lags)
+
+
 def solve(
     model: Model, settings: Settings, series: Series[Array], first_round: Array
 ) -> Solution[Array]:
     """The estimate for one series, not differentiable. `Effort` explains `first_round`."""
     problem = _problem(model, series)
     if isinstance(model, SolvesItself):
-        kind = ErrorKind(
-            settings.cov_type, settings.lags, series.data.clusters, settings.is_sampled
-        )
+        kind = _error_kind(settings, series)
         return _finished(model, settings, problem, model.solution(problem, kind))
     likelihood = _likelihood(model, problem)
     if settings.start_is_peak and problem.start is not None:

@@ -18,7 +18,8 @@ import pytest
 
 from tests import declared
 from twint_jax import compare, fit
-from twint_jax.fitting.execution import cache, cache_key, compilation, programs
+from twint_jax.fitting.execution import programs
+from twint_jax.fitting.execution.compiling import cache, cache_key, compilation
 from twint_jax.mle import families
 
 pytestmark = pytest.mark.core
@@ -198,7 +199,7 @@ def test_a_users_family_or_optimiser_is_never_kept(folder, monkeypatch):
 
 SCRIPT = """
 import sys, jax, numpy as np, twint_jax
-from twint_jax.fitting.execution import compilation
+from twint_jax.fitting.execution.compiling import compilation
 
 if sys.argv[1] == "loading":
     jax.stages.Lowered.compile = None

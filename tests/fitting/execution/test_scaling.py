@@ -67,7 +67,7 @@ def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path, rng):
 
 _SHARDED = """
 import jax, numpy as np, twint_jax
-from twint_jax.fitting.execution import compilation
+from twint_jax.fitting.execution.compiling import compilation
 assert jax.device_count() == 3
 made, compiled = [], compilation.compiled
 compilation.compiled = lambda *arguments: made.append(compiled(*arguments)) or made[-1]

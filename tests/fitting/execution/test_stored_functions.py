@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from twint_jax import maximize
-from twint_jax.fitting.execution import cache, compilation
+from twint_jax.fitting.execution.compiling import cache, compilation
 from twint_jax.stats import twint
 
 SCRIPT = Path(__file__).with_name("edited_script.py")

@@ -15,6 +15,7 @@ from twint_jax.fitting.execution import tracing
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap
 from twint_jax.fitting.inputs import time_order
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.inputs.tables import Table, Tabular
 from twint_jax.fitting.regression.inverse.prediction import Predictor
 from twint_jax.fitting.regression.result import RegressionResult
@@ -28,6 +29,7 @@ from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.curve.model import CurveModel
 
 
+@public
 class CurveResult(WithFunction, RegressionResult):
     """A `RegressionResult` whose line is a curve. `curve_fit` returns one.
 

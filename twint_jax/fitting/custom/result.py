@@ -1,8 +1,10 @@
 """The result of `maximize`."""
 
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.results.with_function import WithFunction
 
 
+@public
 class MaximizeResult(WithFunction):
     """Estimates of a user's own model, for one series or a batch. `maximize` returns one.
 

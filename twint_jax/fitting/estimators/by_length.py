@@ -15,11 +15,17 @@ LONG_SERIES = 40  # rows, from which maximum likelihood's interval for loc cover
 
 
 class ByLength(Estimator):
-    """Only a fit counts a series' complete rows, so every series is first fitted as a long one."""
+    """Only a fit counts a series' complete rows, so any that may be long is first fitted as one."""
 
     def fit(self, task: Task) -> Solution[np.ndarray]:
-        solution = MaximumLikelihood().fit(task)
         robust_model = form_of(task.model, is_robust=True)
+        has_counts = task.data.weights is not None and not task.settings.is_sampled
+        if task.length < LONG_SERIES and not has_counts:
+            solution = Robust().fit(dataclasses.replace(task, model=robust_model))
+            is_short = np.ones(task.count, bool)
+            return solution._replace(details=solution.details | {"is_short": is_short})
+
+        solution = MaximumLikelihood().fit(task)
         df = fewer_for_design(task, np.full(task.count, np.inf))
         is_short = sampling.sample_sizes(task, solution) < LONG_SERIES
         details = {"df": np.repeat(df[:, None], robust_model.detail_sizes["df"], axis=1)}

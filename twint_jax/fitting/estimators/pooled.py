@@ -11,10 +11,12 @@ from twint_jax.fitting.estimators.base import are_shapes, free_family
 from twint_jax.fitting.estimators.robust import Robust
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.public import public
 from twint_jax.mle.models.common.robust.pooled import Prior
 from twint_jax.mle.models.common.solution import Solution
 
 
+@public
 class SharedPrior(NamedTuple):
     """The prior that a pooled fit learnt for its series' scales. A result's `prior` is one.
 

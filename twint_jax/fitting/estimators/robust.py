@@ -20,8 +20,8 @@ ROBUST_FAMILIES = ("twint", "t", "normal")  # those for which its intervals have
 def form_of(model: Model, is_robust: bool) -> Model:
     """The same model, for the robust estimator or for maximum likelihood."""
     kind = "robust_" * is_robust + model.kind.removeprefix("robust_")
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return MODELS[kind](**fields)
+    names = MODELS[kind].__dataclass_fields__.keys() & {f.name for f in dataclasses.fields(model)}
+    return MODELS[kind](**{name: getattr(model, name) for name in names})
 
 
 def has_screen(task: Task) -> bool:

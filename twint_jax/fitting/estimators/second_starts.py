@@ -51,10 +51,11 @@ def start_weights_of_suspects(task: Task, solution: Solution[np.ndarray]) -> dic
 
     def examine(positions: np.ndarray) -> None:
         table = Table.of(task, positions)
-        columns, counts = table.covariates()
+        columns, counts, basis = table.covariates()
         coef = task.model.layout.unflatten(solution.values[positions])["coef"]
-        is_lone = remote_rows.lone_rows(columns, counts)
-        group, _ = remote_rows.remote_group(columns, counts * ~is_lone)
+        is_lone = remote_rows.lone_rows(columns, counts, basis)
+        rest = counts * ~is_lone
+        group, _ = remote_rows.remote_group(rest, aliasing.orthonormal_under(columns, rest).basis)
         for is_remote in (is_lone | group, is_lone):  # a group may be sound, so the second wins
             bulk = counts * ~is_remote
             basis, _ = aliasing.orthonormal_under(columns, bulk)

@@ -24,8 +24,7 @@ from twint_jax.mle._arguments import (
 )
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.rows import Data, Series
-
-_COV_TYPES = ("observed", "sandwich", "cluster", "hac")
+from twint_jax.mle.models.common.solution import COV_TYPES
 
 
 class Options(NamedTuple):
@@ -140,11 +139,11 @@ def build_task(model: Model, seen: Observations, options: Options) -> Task:
     )
     dtype = check_dtype(options.dtype)
     if options.optimizer is None:
-        settings = check_settings(model, None, options.cov_type, dtype, _COV_TYPES)
+        settings = check_settings(model, None, options.cov_type, dtype, COV_TYPES)
     else:
         model = needing_hessian(model, "optimizer=", "leave it out, or keep fewer columns")
         with own_settings(dtype):  # an optimiser is checked by tracing it
-            settings = check_settings(model, options.optimizer, options.cov_type, dtype, _COV_TYPES)
+            settings = check_settings(model, options.optimizer, options.cov_type, dtype, COV_TYPES)
     settings = with_weight_type(settings, model, _weight_type(options.weight_type, data.weights))
     lags = _check_dependence(settings.cov_type, options.lags, data, data.y.shape[len(batch)])
     if settings.cov_type == "hac" and not model.holds_function:  # see `function_order`

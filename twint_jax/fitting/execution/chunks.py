@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from twint_jax.fitting.execution import plans
-from twint_jax.fitting.execution.compilation import is_on_a_terminal
+from twint_jax.fitting.execution.compiling.compilation import is_on_a_terminal
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.hardware import cores
 from twint_jax.fitting.execution.plans import Plan
@@ -55,7 +55,7 @@ def progress(total: int) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def _buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
+def buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
     """An aligned array, whose rows are NaN, like padding, as far as they will be read."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
@@ -66,16 +66,16 @@ def _buffer(shape: tuple[int, ...], dtype: np.dtype, rows: int) -> np.ndarray:
 
 
 def _load(buffers: Sequence[np.ndarray], arrays: Sequence[np.ndarray], count: int) -> None:
-    for buffer, array in zip(buffers, arrays):
-        buffer[(slice(count), *map(slice, array.shape[1:2]))] = array
-        if array.ndim > 1 and array.shape[1] < buffer.shape[1]:
-            buffer[:count, array.shape[1] :] = np.nan  # an earlier chunk may have been longer
+    for target, array in zip(buffers, arrays):
+        target[(slice(count), *map(slice, array.shape[1:2]))] = array
+        if array.ndim > 1 and array.shape[1] < target.shape[1]:
+            target[:count, array.shape[1] :] = np.nan  # an earlier chunk may have been longer
 
 
-def padded(signature: Signature, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The arrays of one series, as a chunk that holds no other."""
-    buffers = [_buffer(shape, signature.dtype, rows=1) for shape in signature.shapes]
-    _load(buffers, arrays, count=1)
+def padded(signature: Signature, arrays: Sequence[np.ndarray], count: int) -> list[np.ndarray]:
+    """The arrays of so many series, as a chunk that holds no other."""
+    buffers = [buffer(shape, signature.dtype, rows=count) for shape in signature.shapes]
+    _load(buffers, arrays, count)
     return buffers
 
 
@@ -117,7 +117,7 @@ def run(
         failures: list[Exception] = []
 
         def take_turns(interrupted: threading.Event) -> None:
-            buffers = [_buffer(shape, signature.dtype, rows) for shape in shapes]
+            buffers = [buffer(shape, signature.dtype, rows) for shape in shapes]
             for chunk in shared_queue:
                 if interrupted.is_set() or failures:
                     return

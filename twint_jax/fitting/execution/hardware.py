@@ -16,6 +16,9 @@ ACCELERATOR_NUMBERS = 2**23  # in a chunk that fills its lanes
 # one of those same threads. So two such batches at once can wait for each other for ever.
 BATCHED_LAPACK_MAY_HANG = jax.__version_info__ < (0, 12)
 
+# Before 0.10.1, its compiler can crash if it is told what to leave to its library of kernels.
+CAN_LIMIT_KERNEL_LIBRARY = jax.__version_info__ >= (0, 10, 1)
+
 _ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
 _SHARE_OF_MEMORY = 1 / 4  # for all the chunks that run at once; the rest is the user's
 _ASSUMED_MEMORY = 2**33  # bytes, where the system does not say

@@ -1,6 +1,5 @@
 """A kernel, compiled for one shape of chunk, on one device or sharded over several."""
 
-import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -11,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
-from twint_jax.fitting.execution import compilation, hardware
-from twint_jax.fitting.execution.compilation import CompilerOptions
+from twint_jax.fitting.execution import hardware
+from twint_jax.fitting.execution.compiling import compilation
+from twint_jax.fitting.execution.compiling.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
 from twint_jax.mle.models.common.user_function import FunctionModel, Shape
 from twint_jax.mle.tracing.constants import constants_embedded, converted_afresh
@@ -134,8 +134,7 @@ def _compile(signature: Signature) -> jax.stages.Compiled:
     ]
 
     def build() -> jax.stages.Compiled:
-        embedding = contextlib.nullcontext() if kernel.is_built_in else constants_embedded()
-        with embedding, converted_afresh():
+        with constants_embedded(), converted_afresh():
             lowered = jax.jit(_function(signature), out_shardings=whole).lower(*arguments)
         return lowered.compile(kernel.compiler_options(devices[0].platform))
 

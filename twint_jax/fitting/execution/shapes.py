@@ -10,10 +10,12 @@ import numpy as np
 from twint_jax.fitting.execution import hardware
 from twint_jax.fitting.execution.environment import Devices
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.abilities import HasDesigns, covariance_size
+from twint_jax.mle.core.ranks import MOST_BY_PAIRS
+from twint_jax.mle.models.common.abilities import HasDesigns, SolvesItself, covariance_size
 from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.common.solution import COV_TYPES, Solution
 from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.optimize.linalg import FEW_PRODUCTS
 
 
 class _Capacity(NamedTuple):
@@ -32,9 +34,12 @@ _MODEST_BATCH = 128  # series; in turn they lose some 10 ms, and compile a secon
 _MODEST_CHUNK = 8
 _INTERVAL_COST = 16  # of a row that needs tails, over one that needs a density
 _CHEAPER_THAN_COMPILING = 2**21  # numbers, which take under a second to fit
-_MOST_DRIVEN = 2**19  # numbers in a series; each step from Python copies several times as many
+# What is driven from Python takes a second or two at most, where compiling it whole would take ten.
+_PLATE = _Capacity(numbers=2**19, series=512)
+_PLATE_CHUNK = 16
+_SHORTEST_IN_PLATE = 16
 _SHORTEST = 64
-_FINEST_STEP = 16
+_FINEST_STEP = 4
 _MANY_SERIES = 1000  # for so many, padding to a power of two wastes a noticeable time
 _LONG = 2**17  # numbers; beyond this, padding to a power of two costs more than compiling
 
@@ -85,22 +90,36 @@ def is_driven_from_python(task: Task, load: Load) -> bool:
     model = task.model
     if not (isinstance(model, FunctionModel) and model.can_part_with_function):
         return False
-    most_series = 1 if hardware.is_accelerator(task.devices) else FEW
-    is_small = load.series <= most_series and load.length * load.row_cost <= _MOST_DRIVEN
+    most_series = 1 if hardware.is_accelerator(task.devices) else _PLATE.series
+    together = load.series if load.series > FEW else 1
+    is_small = (
+        load.series <= most_series and together * load.length * load.row_cost <= _PLATE.numbers
+    )
     return is_small and task.settings.optimizer is None and len(task.devices or ()) <= 1
 
 
-def is_taken_in_turn(model: Model, load: Load, devices: Devices) -> bool:
+def may_be_one_kernel(task: Task, load: Load) -> bool:
+    """Whether the series are short, and their fit is all plain arithmetic; see `in_turn`."""
+    model = task.model
+    if not (model.workload.is_plain_arithmetic and hardware.CAN_LIMIT_KERNEL_LIBRARY):
+        return False
+    is_short = load.length <= min(MOST_BY_PAIRS, FEW_PRODUCTS // model.layout.size**2)
+    must_sort = task.data.clusters is not None
+    return is_short and not (must_sort or model.calls_lapack) and task.settings.optimizer is None
+
+
+def is_taken_in_turn(task: Task, load: Load, devices: Devices) -> bool:
     """Whether a chunk's series are fitted one after another, rather than side by side.
 
     That is quicker to compile, and no series waits for a slower one. But each step has a fixed
     cost, which series side by side would share.
     """
+    model = task.model
     if hardware.is_accelerator(devices):
         return False
     if model.calls_lapack and hardware.BATCHED_LAPACK_MAY_HANG:
         return True
-    if model.workload.has_dear_steps:
+    if model.workload.has_dear_steps or may_be_one_kernel(task, load):
         return True
     pass_cost = load.length * load.row_cost / _FIXED_COST
     if model.workload.takes_many_steps:
@@ -108,8 +127,11 @@ def is_taken_in_turn(model: Model, load: Load, devices: Devices) -> bool:
     return pass_cost >= (1 if _is_modest(load) else 4)
 
 
-def chunk_rows(model: Model, load: Load, devices: Devices) -> int:
+def chunk_rows(task: Task, load: Load, devices: Devices) -> int:
     """Series in one device's chunk, if memory allows. It takes few values, whatever the batch."""
+    if is_driven_from_python(task, load):
+        return _PLATE_CHUNK if load.series > FEW else 1
+    model = task.model
     numbers_per_series = max(load.length * load.row_cost, covariance_size(model) ** 2)
     padded_share = _power_of_two(math.ceil(load.series / len(devices)))
 
@@ -119,7 +141,7 @@ def chunk_rows(model: Model, load: Load, devices: Devices) -> int:
     if hardware.is_accelerator(devices):
         return min(within(_ACCELERATOR_CHUNK), padded_share)
     rows = within(_CPU_CHUNK_FOR_FUNCTION if model.holds_function else _CPU_CHUNK)
-    if is_taken_in_turn(model, load, devices):
+    if is_taken_in_turn(task, load, devices):
         # A large chunk would be slow to hand over half empty.
         return min(rows, _MODEST_CHUNK) if _is_modest(load) else rows
     if load.series <= FEW:
@@ -167,6 +189,8 @@ def _length_for_function(task: Task, load: Load) -> int | None:
     """The length for a user's function, where it differs from that for our own models."""
     workload = task.model.workload
     if workload.exact_length is None:
+        if load.series > FEW and is_driven_from_python(task, load):
+            return max(_SHORTEST_IN_PLATE, _power_of_two(load.length))
         is_large = task.model.holds_function and load.series >= _MANY_SERIES
         return _finely_padded(load.length) if is_large else None
     if workload.keeps_lengths_apart:
@@ -198,7 +222,8 @@ def _with_spare_columns(task: Task) -> Task:
         whole[..., places] = flat
         return whole
 
-    data, fixed, start, *_, prior = task.series
+    data, fixed, start, *_ = task.series
+    prior = task.series.prior
     spare = wide.layout.size - task.model.layout.size
     designs = {
         name: _with_zeros(data.covariates[name], columns)
@@ -232,6 +257,17 @@ def _with_start_weights(task: Task) -> Task:
     return dataclasses.replace(task, series=task.series._replace(data=data))
 
 
+def _with_error_kind(task: Task) -> Task:
+    """So that every `cov_type` shares a program."""
+    kind = np.array([COV_TYPES.index(task.settings.cov_type), task.settings.lags], float)
+    clusters = _ones_by_row(task) if task.data.clusters is None else task.data.clusters
+    series = task.series._replace(
+        data=task.data._replace(clusters=clusters), error_kind=kind[(None,) * len(task.batch)]
+    )
+    settings = dataclasses.replace(task.settings, cov_type="observed", lags=0)
+    return dataclasses.replace(task, series=series, settings=settings)
+
+
 def _with_bounds(task: Task) -> Task:
     lower, upper = (end[(None,) * len(task.batch)] for end in task.model.layout.ends())
     return dataclasses.replace(task, series=task.series._replace(lower=lower, upper=upper))
@@ -247,11 +283,13 @@ def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
         length = _finely_padded(load.length)
     else:
         length = padded_length(load.length, load.row_cost)
+    if isinstance(task.model, SolvesItself) and task.series.prior is None and load.series <= FEW:
+        task = _with_error_kind(task)
     if isinstance(task.model, HasDesigns) and task.model.reads_start_weights:
         task = _with_start_weights(task)
     if task.model.holds_function:
         task = _with_bounds(task)
-    if _is_modest(load) and length <= _COARSE_LENGTHS[-1]:
+    if (_is_modest(load) or is_driven_from_python(task, load)) and length <= _COARSE_LENGTHS[-1]:
         task = _with_weights(task)
     return task, load_of(task, load.series, length)
 

@@ -1,22 +1,22 @@
 """The kernel that fits each series of a chunk, and the one vector that it returns for each."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import PyTreeDef
 
-from twint_jax.fitting.execution import compilation
-from twint_jax.fitting.execution.compilation import CompilerOptions
+from twint_jax.fitting.execution.compiling import compilation, in_turn
+from twint_jax.fitting.execution.compiling.compilation import CompilerOptions
 from twint_jax.fitting.execution.programs import Kernel, with_function_described
 from twint_jax.mle import families
 from twint_jax.mle._solve import Settings, solve
 from twint_jax.mle.models.common.abilities import covariance_size
 from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Series
 from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.common.user_function import ABSENT, FunctionModel, Shape
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
@@ -66,32 +66,22 @@ class Solver(Kernel):
     model: Model
     settings: Settings
     structure: PyTreeDef  # of a chunk, which is a `Series`
-    in_turn: bool  # see `shapes.is_taken_in_turn`
+    is_in_turn: bool  # see `shapes.is_taken_in_turn`
+    is_one_kernel: bool  # see `shapes.may_be_one_kernel`
 
     scalar_types = (np.int32, np.bool)  # how many series are real, and `Effort.first_round`
 
-    def _packed_solution(self, series: Series[Array], is_first: Array) -> Array:
-        return _pack(solve(self.model, self.settings, series, is_first))
-
-    def fit_series(self, leaves: Sequence[Array], index: Array | int, is_first: Array) -> Array:
-        """The packed solution of one series of a chunk."""
-        series = jax.tree.unflatten(self.structure, [array[index] for array in leaves])
-        return self._packed_solution(series, is_first)
+    def fit_series(self, *leaves: Array, is_first: Array | bool = False) -> Array:
+        """The packed solution of one series."""
+        series = jax.tree.unflatten(self.structure, leaves)
+        return _pack(solve(self.model, self.settings, series, jnp.asarray(is_first)))
 
     def __call__(self, *arguments: Array) -> Array:
         count, is_first, *leaves = arguments
-        chunk = jax.tree.unflatten(self.structure, leaves)
-
-        def fit_next(index: Array | int, packed: Array) -> Array:
-            return packed.at[index].set(self.fit_series(leaves, index, is_first))
-
-        rows = len(chunk.fixed)
-        blank = jnp.zeros((rows, packed_size(self.model)), chunk.fixed.dtype)
-        if rows == 1:
-            return fit_next(0, blank)
-        if self.in_turn:
-            return lax.fori_loop(0, jnp.minimum(count, rows), fit_next, blank)
-        return jax.vmap(self._packed_solution, (0, None))(chunk, is_first)
+        if len(leaves[0]) > 1 and not self.is_in_turn:
+            return jax.vmap(functools.partial(self.fit_series, is_first=is_first))(*leaves)
+        size = packed_size(self.model)
+        return in_turn.answers(self.fit_series, count, leaves, size, self.is_one_kernel)
 
     @property
     def _calls_function(self) -> bool:
@@ -122,7 +112,9 @@ class Solver(Kernel):
 
     def compiler_options(self, platform: str) -> CompilerOptions:
         options = compilation.options_for_sums(platform, may_reorder=self.is_built_in)
+        if self.is_one_kernel:
+            return options | compilation.options_for_one_kernel()
         if self.model.holds_function:
             options = options | compilation.options_for_short_sums(platform)
-        wants_cheap_steps = self.in_turn and self.model.workload.takes_many_steps
+        wants_cheap_steps = self.is_in_turn and self.model.workload.takes_many_steps
         return options if wants_cheap_steps else compilation.sooner(options)

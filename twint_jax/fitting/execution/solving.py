@@ -13,9 +13,7 @@ from twint_jax.fitting.execution.programs import Signature
 from twint_jax.fitting.execution.stepping import driver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import UNFINISHED
-from twint_jax.mle.models.common.abilities import (
-    DefersCovariance,
-)
+from twint_jax.mle.models.common.abilities import DefersCovariance
 from twint_jax.mle.models.common.model import Model
 from twint_jax.mle.models.common.solution import Solution
 
@@ -26,13 +24,14 @@ _NUMBERS_COPIED = 2**22  # at once, for the series that are fitted again
 def _signature(task: Task, load: shapes.Load) -> Signature:
     devices = task.devices or (default_device(),)
     is_driven = shapes.is_driven_from_python(task, load)
-    rows = 1 if is_driven else shapes.chunk_rows(task.model, load, devices) * len(devices)
+    rows = shapes.chunk_rows(task, load, devices) * len(devices)
     rank = len(task.batch)
     row_wise = [(rows, load.length, *a.shape[rank + 1 :]) for a in jax.tree.leaves(task.data)]
     leaves, structure = jax.tree.flatten(task.series)
     vectors = [(rows, vector.shape[-1]) for vector in leaves[len(row_wise) :]]
-    in_turn = not is_driven and shapes.is_taken_in_turn(task.model, load, devices)
-    kernel = solver.Solver(task.model, task.settings, structure, in_turn)
+    in_turn = not is_driven and shapes.is_taken_in_turn(task, load, devices)
+    is_one_kernel = (in_turn or is_driven) and rows > 1 and shapes.may_be_one_kernel(task, load)
+    kernel = solver.Solver(task.model, task.settings, structure, in_turn, is_one_kernel)
     return Signature(kernel, (*row_wise, *vectors), task.dtype, devices)
 
 
@@ -49,7 +48,7 @@ def _in_rounds(task: Task, wanted: np.ndarray, signature: Signature) -> np.ndarr
     needs unusual effort, and a second takes those together.
     """
     assert isinstance(signature.kernel, solver.Solver)
-    in_turn = signature.kernel.in_turn
+    in_turn = signature.kernel.is_in_turn
     signature = plans.within_memory(signature).signature  # so that the bar does not show compiling
     rows = signature.shapes[0][0]
     packed = np.empty((len(wanted), solver.packed_size(task.model)))

@@ -9,6 +9,7 @@ import numpy as np
 from twint_jax.fitting.garch import innovations, volatilities
 from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs import named_axes
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.labelling import RowValues, Values, labelled_along
 from twint_jax.fitting.results.with_distribution import WithDistribution
@@ -19,6 +20,7 @@ from twint_jax.stats._family import Univariate
 _MOST_NUMBERS = 2**27  # in an answer that is larger than the data; they take 1 GB
 
 
+@public
 class GarchResult(WithDistribution):
     """GARCH estimates for one series or a batch. `garch` returns one.
 

@@ -3,7 +3,10 @@
 import inspect
 import warnings
 
+from twint_jax.fitting.inputs.public import public
 
+
+@public
 class FitWarning(UserWarning):
     """Something in a result needs attention.
 

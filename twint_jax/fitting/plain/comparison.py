@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from twint_jax.fitting.inference import intervals
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.results import report, risk
@@ -55,6 +56,7 @@ def heavier_tail(result: FitResult, level: float, method: str) -> Tail:
     )
 
 
+@public
 class Comparison:
     """Fits of several families, with their Akaike weights. `compare` returns one.
 

@@ -9,6 +9,7 @@ import numpy as np
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, goodness, intervals, quantile_intervals
 from twint_jax.fitting.inference.laws import Law
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.results import risk, row_laws
 from twint_jax.fitting.results.labelling import Values
@@ -18,6 +19,7 @@ from twint_jax.mle._arguments import needing_hessian
 from twint_jax.stats import _univariate
 
 
+@public
 class GoodnessOfFit(NamedTuple):
     """A test of each fitted distribution. `FitResult.goodness_of_fit` returns one.
 
@@ -36,6 +38,7 @@ class GoodnessOfFit(NamedTuple):
     pvalue: Values
 
 
+@public
 class FitResult(WithDistribution):
     """Estimates for one series or a batch. `fit` returns one.
 

@@ -11,6 +11,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import wald_tests
 from twint_jax.fitting.inference.constraints import Names, read_constraints
 from twint_jax.fitting.inference.degrees import Degrees
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.results import labelling, tidy
 from twint_jax.fitting.results.labelling import Values
 from twint_jax.mle.models.common.solution import Solution
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from twint_jax.fitting.regression.formulas.designs import Term
 
 
+@public
 class WaldTest(NamedTuple):
     """A test of linear constraints, for each series. `RegressionResult.wald_test` returns one.
 

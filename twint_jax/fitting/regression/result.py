@@ -13,6 +13,7 @@ from twint_jax.fitting.estimators.pooled import SharedPrior
 from twint_jax.fitting.execution import limits
 from twint_jax.fitting.inference import bootstrap, intervals
 from twint_jax.fitting.inference.laws import at_probabilities
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import probabilities
 from twint_jax.fitting.regression import hypotheses
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@public
 class RegressionResult(WithNewRows):
     """A `FitResult` with predictions, residuals and tests. `regress` returns one.
 

@@ -14,6 +14,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import bootstrap, delta, intervals, jumps
 from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inputs.functions import check_callable
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.labelling import Values, labelled
 from twint_jax.fitting.results.portable import from_plain, to_plain
@@ -57,6 +58,7 @@ def _by_delta_method(
     return np.where(np.isfinite(values), propagated, np.nan), df
 
 
+@public
 class Derived:
     """A function of the parameters, for each series. A result's `derive` returns one.
 

@@ -12,13 +12,15 @@ from twint_jax.mle.core.sums import computed_once, fused_sums
 from twint_jax.mle.families import radial
 from twint_jax.mle.families.base import LEAST_DF, LOCATION, LOG_SCALE, BodyFrame, Parametrisation
 from twint_jax.mle.families.tuned import ClippedZ, Discounting, Innovation
-from twint_jax.special._arrays import Scalar
-from twint_jax.special._elementary import LOG2, positive_log
+from twint_jax.mle.families.twint_height import log_height_in_u
+from twint_jax.special._arrays import Scalar, by_precision
+from twint_jax.special._elementary import LOG2, at_most, positive_log
 from twint_jax.stats._formulas import twint
 from twint_jax.stats._formulas.radial import log_sphere
 
 # With tails about as heavy as a Cauchy's, the likelihood often has a peak at each cluster.
 MULTIMODAL_DF = 1.2
+_MOST_SINH = (1e150, 1e18)  # whose squares are in range, in float64 and float32
 
 
 class Terms(NamedTuple):
@@ -120,8 +122,9 @@ class Twin(radial.Radial, Innovation, Discounting):
         return jnp.zeros((), coordinates.dtype), jnp.sqrt(self.absolute_moment(2, coordinates))
 
     def discount(self, z: Array, coordinates: Array) -> Array:
-        alpha = 2 * self.heaviness(coordinates[0]).value
-        return 1 / jnp.hypot(1, alpha * z * z / 2)
+        alpha = computed_once(2 * self.heaviness(coordinates[0]).value)
+        sinh = at_most(alpha * z * z / 2, by_precision(z, *_MOST_SINH))
+        return jnp.sqrt(1 / (1 + sinh * sinh))  # XLA does not vectorise the inverse of a root
 
     def shapes_like_twin(self, df: Scalar) -> Sequence[Scalar]:
         return [df]
@@ -143,12 +146,18 @@ class Twin(radial.Radial, Innovation, Discounting):
         u = self.heaviness(coordinates[0]).u(beta=2.0, dim=self.dim)
         return u, radial.log_height_at_centre(u, 2.0, self.dim)
 
+    def _constant_jets(self, coordinates: Array) -> Sequence[Jet]:
+        if self.dim > 1:
+            return self.jets_of(self.kernel_constants, coordinates)
+        (u,) = self.jets_of(lambda at: [self.heaviness(at[0]).u(beta=2.0, dim=1)], coordinates)
+        return u, computed_once(log_height_in_u(u.value)).at(u=u)
+
     def log_density(self, z: ClippedZ, coordinates: Array, smoothing: Array) -> Jet:
-        u, log_height = self.jets_of(self.kernel_constants, coordinates)
+        u, log_height = self._constant_jets(coordinates)
         return log_kernel(z, u) + log_height
 
     def log_density_from_log_square(self, coordinates: Array) -> Callable[[Jet], Jet]:
-        u, log_height = self.jets_of(self.kernel_constants, coordinates)
+        u, log_height = self._constant_jets(coordinates)
         return lambda log_square: radial.kernel_from_log(log_square + -LOG2, u) + log_height
 
     def log_typical_square(self, coordinates: Array) -> Array:
@@ -166,7 +175,7 @@ class Twin(radial.Radial, Innovation, Discounting):
         smoothing: Array,
         weights: Array,
     ) -> Jet:
-        u, log_height = self.jets_of(self.kernel_constants, coordinates)
+        u, log_height = self._constant_jets(coordinates)
         log_unit = self.log_scale_of_z(log_scale, coordinates)
         terms = terms_of(ClippedZ.of(residual * jnp.exp(-log_unit.value)), u.value)
         count, *sums = fused_sums([weights, *(term * weights for term in terms)])

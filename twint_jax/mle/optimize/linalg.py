@@ -15,6 +15,11 @@ _FIRST_SHIFT = 1e-3
 _SHIFT_GROWTH = 8
 _LAST_SHIFT = 1e3
 
+# XLA's product of two matrices is made for large ones. On a CPU it takes ten times as long as these
+# few multiplications need, so small products are written as sums, or as a matrix times a vector.
+FEW_PRODUCTS = 2**15
+_SHORT_SUM = 16
+
 
 class Solved(NamedTuple):
     solution: Array
@@ -23,7 +28,26 @@ class Solved(NamedTuple):
 
 def dot(first: Array, second: Array) -> Array:
     """A matrix product at full precision, which GPUs do not give float32 by default."""
-    return jnp.matmul(first, second, precision="highest")
+    if not (first.ndim == second.ndim == 2 and len(first) * second.size <= FEW_PRODUCTS):
+        return jnp.matmul(first, second, precision="highest")
+    if len(second) <= _SHORT_SUM:
+        return jnp.sum(first[:, :, None] * second[None], axis=1)
+    return cross_products(first, second.T, jnp.ones_like(second[:, 0]))
+
+
+def cross_products(first: Array, second: Array, weights: Array) -> Array:
+    """The weighted sum of products of each of the `first` columns with each of the `second`.
+
+    Both have their columns before their rows, so that each sum runs along the vector axis.
+    """
+    if len(first) * second.size > FEW_PRODUCTS:
+        return dot(first * weights[None], second.T)
+    products = (first[:, None] * second[None]).reshape(len(first) * len(second), len(weights))
+    return dot(products, weights).reshape(len(first), len(second))
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    return cross_products(columns, columns, weights)
 
 
 def _eliminate(matrix: Array, right: Array) -> Solved:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import re
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -39,6 +40,11 @@ _IN_LAPACK = frozenset(
     ]
 )
 
+# The operations of a lowered program that XLA hands to its runtime or to a library.
+_NOT_PLAIN = re.compile(
+    r"hlo\.\w*(custom_call|sort|top_k|scatter|fft|dot|convolution|cholesky|solve|rng|feed|send|recv)"
+)
+
 
 class Lowering(NamedTuple):
     """What a function and its derivatives lower to, on some number of rows."""
@@ -48,6 +54,7 @@ class Lowering(NamedTuple):
     has_callback: bool
     unseen: tuple[Hashable, ...]  # the parts that the digest cannot tell from others like them
     calls_lapack: bool
+    is_plain_arithmetic: bool
     longest_axis: int  # of the user's arrays that it holds
 
     @property
@@ -141,5 +148,6 @@ def lowered(
         has_callback="callback" in text,
         unseen=tuple(_unseen_parts(traced.jaxpr)),
         calls_lapack=calls_lapack(jaxpr),
+        is_plain_arithmetic=not _NOT_PLAIN.search(text),
         longest_axis=max(map(_longest_axis, _users_parts(jaxpr))),
     )

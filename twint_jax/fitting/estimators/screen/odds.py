@@ -7,9 +7,9 @@ fit, and those set aside get that of responses which have nothing to do with the
 
 import numpy as np
 
-from twint_jax.fitting.estimators.screen.suspects import LEAST_DISTANCE
 from twint_jax.fitting.estimators.screen.tables import Table, deviation, median
 from twint_jax.fitting.inputs import aliasing
+from twint_jax.mle.models.common.robust.remoteness import LEAST_DISTANCE
 
 # The log odds of a fault before the responses are seen, at the least distance that is suspect. They
 # grow with the log of the distance, since few real covariates have a row a hundred deviations out.

@@ -10,6 +10,8 @@ A series' solution gains three details, each of which is empty for most:
 - "without_disputed", the coefficients that leaving those out would give.
 """
 
+import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +21,14 @@ from twint_jax.fitting.estimators.screen.tables import Table
 from twint_jax.fitting.execution import blocks, solving
 from twint_jax.fitting.execution.task import Task, no_rows, row_mask
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, TOO_FEW
+from twint_jax.mle.models.common.abilities import HasDesigns
 from twint_jax.mle.models.common.solution import Solution
 
 DETAILS = ("set_aside", "disputed", "without_disputed")
 
 _LEAST_DISPUTED = 4  # rows beyond the coefficients; fewer often disagree with the rest by chance
 _DISPUTED_FROM = -0.5  # the evidence for each row; a group that agrees with the rest has far less
+_MANY_DESIGNS = 1000  # with fewer, the host is done before a device's triage would have compiled
 _MOST_PASSES = 4  # each may show a fault that the last one hid
 
 
@@ -53,9 +57,10 @@ def _cases(task: Task, positions: np.ndarray, set_aside: np.ndarray) -> list[_Ca
 
     def examine(block: np.ndarray) -> None:
         table = _table(task, block, set_aside)
-        findings = [suspects.lone_suspects(table)]
+        covariates = table.covariates()
+        findings = [suspects.lone_suspects(table, covariates)]
         if not table.is_curve:
-            findings.append(suspects.suspect_group(table))
+            findings.append(suspects.suspect_group(table, covariates))
         for found in findings:
             for k in np.flatnonzero(found.rows.any(axis=1)):
                 rows = tuple(np.flatnonzero(found.rows[k]).tolist())
@@ -140,8 +145,18 @@ def _one_pass(task: Task, solution: Solution[np.ndarray], positions: np.ndarray)
     return changed
 
 
+def _with_triage(task: Task) -> Task:
+    """The task whose fit also says which series are worth screening, where that saves time."""
+    designs = task.count if task.parts else math.prod(task.data.covariates["design"].shape[:-2])
+    is_worth_it = designs >= _MANY_DESIGNS and task.remote != "keep"
+    if not (is_worth_it and isinstance(task.model, HasDesigns)):
+        return task
+    return dataclasses.replace(task, model=task.model.with_triage())
+
+
 def _with_counts_screened(task: Task) -> Solution[np.ndarray]:
-    solution = solving.run(task)
+    solution = solving.run(_with_triage(task))
+    is_worth_screening = solution.details.pop("is_worth_screening", np.ones(1)).ravel() > 0
     details = solution.details | {name: no_rows(task.count) for name in DETAILS}
     solution = solution._replace(details=details)
     if task.remote == "keep":
@@ -150,7 +165,7 @@ def _with_counts_screened(task: Task) -> Solution[np.ndarray]:
     may_be_mended = (solution.status != TOO_FEW) & (
         task.model.holds_function | (solution.status <= LAST_WITH_ESTIMATE)
     )
-    positions = np.flatnonzero(may_be_mended)
+    positions = np.flatnonzero(may_be_mended & is_worth_screening)
     for _ in range(_MOST_PASSES):
         positions = _one_pass(task, solution, positions)
     return solution

@@ -5,8 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.estimators.screen import remote_rows
-from twint_jax.fitting.estimators.screen.tables import Table, deviation, median
+from twint_jax.fitting.estimators.screen.tables import Covariates, Table, deviation, median
 from twint_jax.fitting.inputs import aliasing
+from twint_jax.mle.models.common.robust.remoteness import (
+    LEAST_DISTANCE,
+    SEPARATION_OF_A_LARGE_GROUP,
+    distances,
+)
 
 LEAST_DF_LEFT = 3  # that setting rows aside must leave, so that the noise is still known
 
@@ -21,7 +26,6 @@ _ONE_IN = 5  # rows, at most, are set aside unless the user asks for more
 
 # A long tail of good rows also has groups, and some of their rows are off the line. A fault differs
 # from those in lying beyond a gap, and in being off the line as a whole.
-LEAST_DISTANCE = 6.0  # deviations from the bulk
 _LONE_GAP = 3.5  # times as far out as the bulk itself reaches
 _GROUP_GAP = 1.9
 _USUAL_LEAN = 1.5
@@ -29,7 +33,6 @@ _ROWS_TO_SHOW_A_TAIL = 25
 _MOST_SCATTER = 0.2  # of a group's distances, as a share of their mean
 _LEAST_GROUP = 3  # rows
 _SHARE_OFF_THE_LINE = 0.7  # of a group
-_SEPARATION_OF_A_LARGE_GROUP = 0.78  # cutting a uniform covariate in two gives 0.75
 
 
 class Suspects(NamedTuple):
@@ -97,7 +100,7 @@ def _remoteness(columns: np.ndarray, counts: np.ndarray, is_remote: np.ndarray) 
     series = np.flatnonzero(is_remote.any(axis=1))
     bulk = counts[series] * ~is_remote[series]
     basis, _ = aliasing.orthonormal_under(columns[series], bulk)
-    found.distances[series] = remote_rows.distances(remote_rows.leverages(basis), bulk)
+    found.distances[series] = distances(remote_rows.leverages(basis), bulk)
 
     centred = basis[:, 1:]
     direction = centred @ (counts[series] - bulk)[..., None]
@@ -119,20 +122,20 @@ def _tested(table: Table, is_remote: np.ndarray, distances: np.ndarray) -> Suspe
     return Suspects(series, rows, np.min(np.where(rows, distances, np.inf), axis=1))
 
 
-def lone_suspects(table: Table) -> Suspects:
+def lone_suspects(table: Table, covariates: Covariates) -> Suspects:
     """A curve cannot be tested here, so its one suspect is its loneliest row."""
-    columns, counts = table.covariates()
+    columns, counts, basis = covariates
     most = 1 if table.is_curve else remote_rows.MOST_LONE_ROWS
-    is_lone = remote_rows.lone_rows(columns, counts, most)
+    is_lone = remote_rows.lone_rows(columns, counts, basis, most)
     is_lone &= _remoteness(columns, counts, is_lone).are_beyond_a_lone_gap(counts)
     # The rows that fell short belong to the bulk, and so take it further out.
     remoteness = _remoteness(columns, counts, is_lone)
     return _tested(table, is_lone & remoteness.are_beyond_a_lone_gap(counts), remoteness.distances)
 
 
-def suspect_group(table: Table) -> Suspects:
-    columns, counts = table.covariates()
-    group, separation = remote_rows.remote_group(columns, counts)
+def suspect_group(table: Table, covariates: Covariates) -> Suspects:
+    columns, counts, basis = covariates
+    group, separation = remote_rows.remote_group(counts, basis)
     distances, reach, _ = _remoteness(columns, counts, group)
     size = np.sum(counts * group, axis=1)
     shares = counts * group / size[:, None]
@@ -142,7 +145,7 @@ def suspect_group(table: Table) -> Suspects:
     is_far = (distances > np.maximum(LEAST_DISTANCE, gap * reach)) & (
         scatter < _MOST_SCATTER * mean
     )
-    is_a_cluster = (separation > _SEPARATION_OF_A_LARGE_GROUP) & is_large(size, counts.sum(axis=1))
+    is_a_cluster = (separation > SEPARATION_OF_A_LARGE_GROUP) & is_large(size, counts.sum(axis=1))
     is_apart = group & (is_far | is_a_cluster[:, None]) & (size >= _LEAST_GROUP)[:, None]
     found = _tested(table, is_apart, distances)
 

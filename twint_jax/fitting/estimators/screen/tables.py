@@ -6,6 +6,7 @@ import numpy as np
 
 from twint_jax.fitting.estimators.screen import remote_rows
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs import aliasing
 from twint_jax.mle.models.common.robust.line import DEVIATION_PER_MEDIAN
 from twint_jax.mle.models.common.rows import row_weights
 
@@ -23,6 +24,14 @@ def median(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def deviation(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A column with each series' resistant deviation about 0."""
     return DEVIATION_PER_MEDIAN * median(np.abs(values), counts)
+
+
+class Covariates(NamedTuple):
+    """The arguments of `remote_rows`."""
+
+    columns: np.ndarray
+    counts: np.ndarray
+    basis: np.ndarray
 
 
 class Table(NamedTuple):
@@ -56,11 +65,12 @@ class Table(NamedTuple):
         design = self.design if len(self.design) == 1 else self.design[series]
         return Table(self.counts[series], self.y[series], self.sigma[series], design, self.is_curve)
 
-    def covariates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The arguments of `remote_rows`. A design that all the series share is given once."""
+    def covariates(self) -> Covariates:
+        """A design that all the series share is given once."""
         is_shared = len(self.design) == 1 and np.all(self.counts == self.counts[0])
         counts = self.counts[:1] if is_shared else self.counts
-        return remote_rows.columns_of(self.design, counts), counts
+        columns = remote_rows.columns_of(self.design, counts)
+        return Covariates(columns, counts, aliasing.orthonormal_under(columns, counts).basis)
 
     def standard_columns(self) -> np.ndarray:
         """The line's own, with each row divided by its known error."""

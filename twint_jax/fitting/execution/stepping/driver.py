@@ -1,4 +1,4 @@
-"""Fits series one by one from Python, which passes between the search and a user's function.
+"""Fits series from Python, which passes between the search and a user's function.
 
 The search is the one that a batch compiles whole, paused wherever it needs the function. Its
 programs hold none of the user's code, so they serve every function with as many parameters, and a
@@ -12,18 +12,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.fitting.execution import chunks, compilation, plans, programs, solver
-from twint_jax.fitting.execution.compilation import CompilerOptions
+from twint_jax.fitting.execution import chunks, plans, programs, solver
+from twint_jax.fitting.execution.compiling import compilation, in_turn
+from twint_jax.fitting.execution.compiling.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.programs import FunctionKernel, Kernel, Program, Signature
 from twint_jax.fitting.execution.solver import Solver
 from twint_jax.fitting.execution.stepping import memory
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.rows import Series
 from twint_jax.mle.models.common.user_function import FunctionModel, Question, Shape
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ class _Search:
 
     solver: Solver
     questions: tuple[Question, ...]
-    shapes: tuple[Shape, ...]  # of the arrays of a chunk of one series
+    shapes: tuple[Shape, ...]  # of the arrays of one series
     dtype: np.dtype
 
     @property
@@ -64,7 +63,7 @@ def _traced(search: _Search) -> "Pausing":
     asking = dataclasses.replace(search.solver, model=dataclasses.replace(model, relay=relay))
     requests = [memory.size_of(question.arguments) for question in search.questions]
     return pausing.Pausing(
-        lambda *chunk: asking.fit_series(chunk, 0, is_first=jnp.asarray(False)),
+        asking.fit_series,
         [jax.ShapeDtypeStruct(shape, search.dtype) for shape in search.shapes],
         message_size=max(search.answer_size, *requests),
         reply_size=search.reply_size,
@@ -73,14 +72,18 @@ def _traced(search: _Search) -> "Pausing":
 
 @dataclass(frozen=True)
 class Block(Kernel):
-    """The first takes a series; and any other takes the memory and the last reply."""
+    """The first takes some series; and any other takes their memories and the last replies."""
 
     search: _Search
     number: int
 
+    scalar_types = (np.int32,)  # how many series are real
+
     def __call__(self, *arguments: Array) -> Array:
+        count, *arrays = arguments
         traced = _traced(self.search)
-        return traced.resume(self.number, *arguments) if self.number else traced.begin(*arguments)
+        of_one = functools.partial(traced.resume, self.number) if self.number else traced.begin
+        return in_turn.answers(of_one, count, arrays, traced.size, self.search.solver.is_one_kernel)
 
     @property
     def is_built_in(self) -> bool:
@@ -96,20 +99,28 @@ class Block(Kernel):
 
 @dataclass(frozen=True)
 class _Reply(FunctionKernel):
-    """From a series' columns, and the arguments of a question, to the function's reply."""
+    """From each series' columns, and the arguments of its question, to the function's reply."""
 
     model: FunctionModel
     question: Question
     size: int
+    is_one_kernel: bool
 
-    def __call__(self, *arguments: Array) -> Array:
-        columns, message = arguments
+    scalar_types = (np.int32,)
+
+    def _reply(self, columns: Array, message: Array) -> Array:
         method = getattr(self.model, self.question.method)
         reply = method(columns, *memory.split(message, self.question.arguments))
         return memory.joined(reply, self.size)
 
+    def __call__(self, *arguments: Array) -> Array:
+        count, *arrays = arguments
+        return in_turn.answers(self._reply, count, arrays, self.size, self.is_one_kernel)
+
     def compiler_options(self, platform: str) -> CompilerOptions:
         options = compilation.options_for_sums(platform, may_reorder=False)
+        if self.is_one_kernel:
+            return options | compilation.options_for_one_kernel()
         return options | compilation.options_for_short_sums(platform)
 
 
@@ -118,60 +129,89 @@ class _Driver:
 
     def __init__(self, model: FunctionModel, whole: Signature):
         assert isinstance(whole.kernel, Solver)
-        _, rows = whole.shapes[0]
+        self._at_once, rows = whole.shapes[0]
         bare = dataclasses.replace(whole.kernel, model=model.without_function())
+        shapes = tuple(shape[1:] for shape in whole.shapes)
         self._model = model
         self._whole = whole
-        self._search = _Search(bare, model.questions(rows, whole.dtype), whole.shapes, whole.dtype)
+        self._search = _Search(bare, model.questions(rows, whole.dtype), shapes, whole.dtype)
         self._later_blocks: dict[int, Program] = {}
         self._repliers: dict[int, Program] = {}
 
-    def _program(self, kernel: Kernel, *shapes: Shape) -> Program:
-        return programs.program(self._whole._replace(kernel=kernel, shapes=shapes))
-
-    def _find_later_blocks(self, first_memory: np.ndarray, columns: np.ndarray) -> None:
-        """Other threads begin on them while this one traces the user's function."""
-        shapes = first_memory.shape, (self._search.reply_size,)
-
-        def find(number: int) -> None:
-            self._later_blocks[number] = self._program(Block(self._search, number), *shapes)
-
-        numbers = range(1, memory.heading_of(first_memory).blocks)
-        chunks.side_by_side(find, numbers, meanwhile=lambda: self._replier(0, columns))
+    def _signature(self, kernel: Kernel, *shapes: Shape) -> Signature:
+        """The shapes are those of one series' arrays."""
+        of_chunk = tuple((self._at_once, *shape) for shape in shapes)
+        return self._whole._replace(kernel=kernel, shapes=of_chunk)
 
     def _message_size(self, question: int) -> int:
         return memory.size_of(self._search.questions[question].arguments)
 
-    def _replier(self, question: int, columns: np.ndarray) -> Program:
+    def _replier(self, question: int, columns: Shape) -> Program:
         if question not in self._repliers:
-            kernel = _Reply(self._model, self._search.questions[question], self._search.reply_size)
-            shapes = columns.shape, (self._message_size(question),)
-            signature = self._whole._replace(kernel=kernel, shapes=shapes)
+            kernel = _Reply(
+                self._model,
+                self._search.questions[question],
+                self._search.reply_size,
+                self._search.solver.is_one_kernel,
+            )
+            signature = self._signature(kernel, columns, (self._message_size(question),))
             self._repliers[question] = plans.for_one_series(signature)
         return self._repliers[question]
 
-    def packed_solution(self, series: Series[np.ndarray]) -> np.ndarray:
-        """`series` is one, on a leading axis."""
-        search = self._search
-        chunk = chunks.padded(self._whole, jax.tree.leaves(series))
-        padded = jax.tree.unflatten(search.solver.structure, [array[0] for array in chunk])
-        columns = self._model.inputs(padded.data)
+    def _begun(self, task: Task, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The memories of a chunk's series after the first block, and their columns."""
+        count = len(positions)
+        chunk = chunks.padded(self._whole, jax.tree.leaves(task.take(positions)), count)
+        signature = self._signature(Block(self._search, 0), *self._search.shapes)
+        memories = programs.program(signature)(np.int32(count), *chunk)
+        data = jax.tree.unflatten(self._search.solver.structure, chunk).data
+        return memories[:count], self._model.inputs(data)[:count]
 
-        state = self._program(Block(search, 0), *search.shapes)(*chunk)
+    def _find_later_blocks(self, first_memory: np.ndarray, columns: Shape) -> None:
+        """Other threads begin on them while this one traces the user's function."""
+        shapes = first_memory.shape, (self._search.reply_size,)
+
+        def find(number: int) -> None:
+            signature = self._signature(Block(self._search, number), *shapes)
+            self._later_blocks[number] = programs.program(signature)
+
+        numbers = range(1, memory.heading_of(first_memory).blocks)
+        chunks.side_by_side(find, numbers, meanwhile=lambda: self._replier(0, columns))
+
+    def packed_solutions(self, task: Task, positions: np.ndarray) -> np.ndarray:
+        """Each trip runs the block that most series are waiting for, on a chunk of them."""
+        in_chunks = np.split(positions, range(self._at_once, len(positions), self._at_once))
+        memories, columns = map(np.concatenate, zip(*(self._begun(task, k) for k in in_chunks)))
         if not self._later_blocks:
-            self._find_later_blocks(state, columns)
-        reply = np.zeros(search.reply_size, search.dtype)
-        while (heading := memory.heading_of(state)).question != memory.FINISHED:
-            if heading.question != memory.NO_QUESTION:
-                message = memory.message_in(state, self._message_size(heading.question))
-                reply = self._replier(heading.question, columns)(columns, message)
-            state = self._later_blocks[heading.next_block](state, reply)
-        return memory.message_in(state, search.answer_size)
+            self._find_later_blocks(memories[0], columns.shape[1:])
+        own_memories, own_columns = (
+            chunks.buffer((self._at_once, *each.shape[1:]), each.dtype, rows=self._at_once)
+            for each in (memories, columns)
+        )
+        replies = np.zeros((self._at_once, self._search.reply_size), memories.dtype)
+
+        questions, blocks, _ = memory.heading_of(memories)
+        while (is_waiting := questions != memory.FINISHED).any():
+            block = int(np.bincount(blocks[is_waiting]).argmax())
+            places = np.flatnonzero(is_waiting & (blocks == block))[: self._at_once]
+            count = np.int32(len(places))
+            own_memories[:count] = memories[places]
+            question = int(questions[places[0]])  # a block always follows the same one
+            if question != memory.NO_QUESTION:
+                own_columns[:count] = columns[places]
+                messages = memory.message_in(own_memories, self._message_size(question))
+                replies = self._replier(question, columns.shape[1:])(count, own_columns, messages)
+            resumed = self._later_blocks[block](count, own_memories, replies)[:count]
+            memories[places] = resumed
+            questions[places], blocks[places], _ = memory.heading_of(resumed)
+        return memory.message_in(memories, self._search.answer_size).astype(float)
 
 
 def packed_solutions(task: Task, wanted: np.ndarray, whole: Signature) -> np.ndarray:
-    """Those of the `wanted` series. `whole` is the program that would fit one of them alone."""
+    """Those of the `wanted` series. `whole` is the program that would fit a chunk of them."""
     assert isinstance(task.model, FunctionModel)
+    # Series that go one at a time may be long, and then only one's memory is kept.
+    lots = wanted[:, None] if whole.shapes[0][0] == 1 else [wanted]
     with own_settings(task.dtype), np.errstate(over="ignore"):
         driver = _Driver(task.model, whole)
-        return np.array([driver.packed_solution(task.take(one)) for one in wanted[:, None]], float)
+        return np.concatenate([driver.packed_solutions(task, positions) for positions in lots])

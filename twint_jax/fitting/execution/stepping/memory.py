@@ -27,12 +27,13 @@ class Heading(NamedTuple, Generic[Number]):
     blocks: Number  # in all
 
 
-def heading_of(memory: np.ndarray) -> Heading[int]:
-    return Heading(*memory[: len(Heading._fields)].astype(int).tolist())
+def heading_of(memories: np.ndarray) -> Heading[np.ndarray]:
+    """Those of some series, or of one."""
+    return Heading(*memories[..., : len(Heading._fields)].T.astype(int))
 
 
-def message_in(memory: np.ndarray, size: int) -> np.ndarray:
-    return memory[len(Heading._fields) :][:size]
+def message_in(memories: np.ndarray, size: int) -> np.ndarray:
+    return memories[..., len(Heading._fields) :][..., :size]
 
 
 def size_of(shapes: Sequence[Shape]) -> int:

@@ -171,23 +171,34 @@ class _Blocks:
     def _add_loop(
         self, loop: core.JaxprEqn, inputs: list[_Operand], state: list[_Variable]
     ) -> None:
-        """The inputs are the constants of its test, then those of its body, and then its state."""
+        """The inputs are the constants of its test, then those of its body, and then its state.
+
+        A block that ends with the test goes on to the body's first question, in case the test
+        passes. That work changes nothing outside the body, and saves a trip in each step.
+        """
         test_constants = inputs[: loop.params["cond_nconsts"]]
         body_constants = inputs[len(test_constants) : len(inputs) - len(state)]
-        body, after = self._new_block(), self._new_block()
+        heading = [self.heading.question, self.heading.next_block]
 
-        def branch(goes_on: Array) -> list[ArrayLike]:
-            return [NO_QUESTION, jnp.where(goes_on, body.number, after.number)]
-
-        def end_block_with_test(new_state: Sequence[_Operand]) -> None:
+        def tested(new_state: Sequence[_Operand]) -> tuple[_Block, _Operand]:
             self._current.copy(state, new_state)
-            goes_on = self._add_program(loop.params["cond_jaxpr"], [*test_constants, *state])
-            self._current.assign([self.heading.question, self.heading.next_block], branch, goes_on)
+            (goes_on,) = self._add_program(loop.params["cond_jaxpr"], [*test_constants, *state])
+            return self._current, goes_on
 
-        end_block_with_test(inputs[len(inputs) - len(state) :])
-        self._current = body
-        end_block_with_test(self._add_program(loop.params["body_jaxpr"], [*body_constants, *state]))
-        self._current = after
+        before = tested(inputs[len(inputs) - len(state) :])
+        self._current = opening = _Block(number=-1)
+        end = tested(self._add_program(loop.params["body_jaxpr"], [*body_constants, *state]))
+        self._current = after = self._new_block()
+
+        def branch(goes_on: Array, question: Array, next_block: Array) -> list[Array]:
+            return [
+                jnp.where(goes_on, question, NO_QUESTION),
+                jnp.where(goes_on, next_block, after.number),
+            ]
+
+        for block, goes_on in (before, end):
+            block.assignments += opening.assignments
+            block.assign(heading, branch, [goes_on, *heading])
 
 
 class Pausing:
@@ -211,7 +222,7 @@ class Pausing:
         ends = np.cumsum([math.prod(variable.shape) for variable in kept]).tolist()
         self._blocks = blocks
         self._places = dict(zip(kept, map(slice, [0, *ends], ends)))
-        self._size = ends[-1]
+        self.size = ends[-1]  # of the memory
 
     def _recall(self, memory: Array, variable: _Variable) -> Array:
         return memory[self._places[variable]].reshape(variable.shape).astype(variable.dtype)
@@ -245,7 +256,7 @@ class Pausing:
     def begin(self, *arguments: Array) -> Array:
         """The memory after the first block."""
         blocks = self._blocks
-        blank = jnp.zeros(self._size, blocks.message.dtype)
+        blank = jnp.zeros(self.size, blocks.message.dtype)
         return self._run(blocks.listed[0], blank, dict(zip(blocks.arguments, arguments)))
 
     def resume(self, block: int, memory: Array, reply: Array) -> Array:

@@ -11,6 +11,7 @@ from twint_jax.fitting.execution import limits
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import row_wise
 from twint_jax.fitting.inputs.complaints import warn
+from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.regression.inverse import search
 from twint_jax.fitting.regression.inverse.readings import read_readings
 from twint_jax.fitting.results import row_laws
@@ -46,6 +47,7 @@ class _Result(Protocol):
     def _band_parts(self, rows: RowSet, level: float) -> BandParts: ...
 
 
+@public
 class InversePrediction:
     """The x at which a fitted line or curve meets each reading. `inverse_predict` returns one.
 

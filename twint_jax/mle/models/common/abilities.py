@@ -50,6 +50,10 @@ class HasDesigns(Model):
     def reads_start_weights(self) -> bool:
         """Whether remote rows of its design can capture its search; see `Data.start_weights`."""
 
+    def with_triage(self) -> Self:
+        """The model whose fit has the detail "is_worth_screening", if it has such a form."""
+        return self
+
 
 class SolvesItself(Model):
     """A model whose estimates are not at a likelihood's peak, so that the search cannot serve."""

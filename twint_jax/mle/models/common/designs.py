@@ -3,18 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twint_jax.mle.models.common.standardise import summarise
-from twint_jax.mle.optimize.linalg import back_substitute, dot, solve_definite
+from twint_jax.mle.optimize.linalg import back_substitute, cross_products, dot, gram, solve_definite
 from twint_jax.special._arrays import by_precision
-from twint_jax.special._loops import fori_loop
+from twint_jax.special._loops import fori_loop, while_loop
 
 FEW_COLUMNS = 3  # up to here, unrolled sums beat a batch of tiny matrix products
 
 _GROSS_OUTLIER = 1e6  # spreads from the centre; it would swamp the first least-squares step
 _ABSOLUTE_DEVIATION_ROUNDS = 4  # of reweighting towards least absolute deviations
 _RESISTANT_ROUNDS = 9  # in all; the later ones use a Cauchy's weights
+_SETTLED = 0.01  # typical residuals; a round that moves the line less is the last
 _LEAST_PART = (1e-7, 1e-3)  # of one column in another, in float64 and float32; less is rounding
 LEAST_ROOM = 1e-6  # a row whose leverage is this near 1 has a coefficient to itself
 
@@ -26,9 +27,9 @@ HIGH_LEVERAGE = 0.5  # a row with more has the larger say in its own fitted valu
 
 
 class Basis(NamedTuple):
-    """Free columns of a design, orthonormal under the weights: `columns = design @ transform`.
+    """Free columns of a design, orthonormal under the weights: those of `design @ transform`.
 
-    A held coefficient's column is zero.
+    They come before the rows, which are then on the vector axis. A held coefficient's is zero.
     """
 
     columns: Array
@@ -37,19 +38,19 @@ class Basis(NamedTuple):
     collinear: Array
 
     def combine(self, coordinates: Array) -> Array:
-        """`columns @ coordinates`, in a form that fuses with what follows if it can."""
+        """The sum of the columns times these, in a form that fuses with what follows if it can."""
         if len(coordinates) > FEW_COLUMNS:
-            return dot(self.columns, coordinates)
-        parts = [column * coordinate for column, coordinate in zip(self.columns.T, coordinates)]
+            return dot(coordinates, self.columns)
+        parts = [column * coordinate for column, coordinate in zip(self.columns, coordinates)]
         return sum(parts[1:], start=parts[0])
 
     def project(self, values: Array) -> Array:
         """The coordinates of the least-squares fit."""
-        return dot(self.share * values, self.columns)
+        return dot(self.columns, self.share * values)
 
     def residuals(self, values: Array) -> Array:
         """The residuals of the least-squares fit."""
-        return values - dot(self.columns, self.project(values))
+        return values - dot(self.project(values), self.columns)
 
     def constant(self) -> Array:
         """The coordinates of a constant 1."""
@@ -82,32 +83,28 @@ def orthonormalise(
     size = jnp.max(jnp.abs(design), axis=0)
     _, exponent = jnp.frexp(size)
     gain = jnp.where(free, jnp.ldexp(jnp.ones_like(size), -exponent), 0)
-    first_norms = jnp.sqrt(dot(share, (design * gain[None]) ** 2))
+    columns = design.T * gain[:, None]
+    first_norms = jnp.sqrt(dot(columns**2, share))
 
     def sweep(k: Array, basis: Basis) -> Basis:
-        products = dot(share * basis.columns[:, k], basis.columns)
+        products = dot(basis.columns, share * basis.columns[k])
         norm = jnp.sqrt(products[k])
         independent = norm > least_share * first_norms[k]
         is_later = jnp.arange(count) > k
         is_own = jnp.arange(count) == k
-        overlap = jnp.where(is_later & independent, products / products[k], 0)[None]
-        rescale = jnp.where(is_own, jnp.where(independent, 1 / norm, 0), 1)[None]
+        overlap = jnp.where(is_later & independent, products / products[k], 0)[:, None]
+        rescale = jnp.where(is_own, jnp.where(independent, 1 / norm, 0), 1)[:, None]
 
-        def eliminated(matrix: Array) -> Array:
-            return (matrix - matrix[:, k, None] * overlap) * rescale
+        def eliminated(columns: Array) -> Array:
+            return (columns - columns[k][None] * overlap) * rescale
 
         return basis._replace(
             columns=eliminated(basis.columns),
-            transform=eliminated(basis.transform),
+            transform=eliminated(basis.transform.T).T,
             collinear=basis.collinear | (free[k] & ~independent),
         )
 
-    scaled = Basis(
-        columns=design * gain[None],
-        transform=jnp.diag(gain),
-        share=share,
-        collinear=jnp.asarray(False),
-    )
+    scaled = Basis(columns, jnp.diag(gain), share, collinear=jnp.asarray(False))
     return fori_loop(count, sweep, scaled)
 
 
@@ -119,12 +116,12 @@ def held_at_origin(held: Array) -> Array:
 def is_lopsided(design: Array, basis: Basis) -> Array:
     """Whether a few rows hold much of some column, as a rare category's may without harm."""
     squares = basis.columns**2
-    weighted = basis.share[:, None] * squares
-    skewness = jnp.sum(weighted * basis.columns, axis=0)
-    kurtosis = jnp.sum(weighted * squares, axis=0)
+    weighted = basis.share[None] * squares
+    skewness = jnp.sum(weighted * basis.columns, axis=1)
+    kurtosis = jnp.sum(weighted * squares, axis=1)
     is_indicator = jnp.all((design == 0) | (design == 1), axis=0)
     is_unusual = (jnp.abs(skewness) > _USUAL_SKEWNESS) | (kurtosis > _USUAL_KURTOSIS)
-    return jnp.any(is_unusual & ~is_indicator) | jnp.any(jnp.sum(weighted, axis=1) > HIGH_LEVERAGE)
+    return jnp.any(is_unusual & ~is_indicator) | jnp.any(jnp.sum(weighted, axis=0) > HIGH_LEVERAGE)
 
 
 def entangled(design: Array, basis: Basis, free: Array) -> Array:
@@ -133,43 +130,61 @@ def entangled(design: Array, basis: Basis, free: Array) -> Array:
     size = jnp.max(jnp.abs(design), axis=0)
     unit_columns = design / jnp.where(size > 0, size, 1)[None]
     # Column k of this holds the multiples of the independent unit columns that make up column k.
-    multiples = dot(
-        basis.transform * size[:, None], dot(basis.columns.T * basis.share, unit_columns)
-    )
+    overlaps = cross_products(basis.columns, unit_columns.T, basis.share)
+    multiples = dot(basis.transform * size[:, None], overlaps)
     takes_part = jnp.abs(multiples) > by_precision(design, *_LEAST_PART)
     return dependent | jnp.any(takes_part & dependent[None], axis=1)
 
 
 class _Reweighted(NamedTuple):
     line: Array
+    residuals: Array
     emphasis: Array  # of each row
+    rounds: Array
+    is_settled: Array
 
 
 def resistant_line(
     y: Array, weights: Array, basis: Basis, free: Array, rounds: int = _RESISTANT_ROUNDS
 ) -> Array:
-    """Coordinates near least absolute deviations, then with far points let go of altogether."""
+    """Coordinates near least absolute deviations, then with far points let go of altogether.
+
+    They are only an origin and a start, and so are constants to JAX's derivatives.
+    """
+    y, basis = lax.stop_gradient((y, basis))
     marginal = summarise(y, weights)
     unit = jnp.where(marginal.spread > 0, marginal.spread, jnp.abs(marginal.centre) + 1)
     share = jnp.where(jnp.abs(y - marginal.centre) < _GROSS_OUTLIER * unit, basis.share, 0)
     target = jnp.where(share > 0, y, 0) / unit
     columns = basis.columns
 
-    def refit(done: Array, last: _Reweighted) -> _Reweighted:
-        weighted = columns * (share * last.emphasis)[:, None]
-        pull = dot(target - dot(columns, last.line), weighted)
-        step, _ = solve_definite(dot(weighted.T, columns), pull[:, None], free)
+    def refit(last: _Reweighted) -> _Reweighted:
+        weights = share * last.emphasis
+        pull = dot(columns, weights * last.residuals)
+        step, _ = solve_definite(gram(columns, weights), pull[:, None], free)
         line = last.line + step[:, 0]
-        distance = jnp.abs(target - dot(columns, line))
+        residuals = target - dot(line, columns)
+        distance = jnp.abs(residuals)
         typical = jnp.sum(share * jnp.sqrt(distance)) ** 2
         ratio = distance / jnp.where(typical > 0, typical, 1)
         # The small constants keep a row that lies on the line from taking all the weight.
-        early = done < _ABSOLUTE_DEVIATION_ROUNDS
-        emphasis = jnp.where(early, 1 / (0.1 + ratio), 1 / (0.5 + ratio * ratio))
-        return _Reweighted(line=line, emphasis=emphasis)
+        early = last.rounds < _ABSOLUTE_DEVIATION_ROUNDS
+        emphasis = 1 / jnp.where(early, 0.1 + ratio, 0.5 + ratio * ratio)
+        is_settled = (last.rounds > _ABSOLUTE_DEVIATION_ROUNDS) & (
+            jnp.sum(step * step) <= (_SETTLED * typical) ** 2
+        )
+        return _Reweighted(line, residuals, emphasis, last.rounds + 1, is_settled)
 
-    flat = _Reweighted(line=jnp.zeros_like(columns[0]), emphasis=jnp.ones_like(y))
-    return unit * fori_loop(rounds, refit, flat).line
+    flat = _Reweighted(
+        line=jnp.zeros_like(columns[:, 0]),
+        residuals=target,
+        emphasis=jnp.ones_like(y),
+        rounds=jnp.int32(0),
+        is_settled=jnp.asarray(False),
+    )
+    return (
+        unit * while_loop(lambda last: ~last.is_settled & (last.rounds < rounds), refit, flat).line
+    )
 
 
 class ResistantFit(NamedTuple):
@@ -191,7 +206,7 @@ def resistant_fit(
     known = dot(design, given)
     rest = y - known
     coordinates = resistant_line(rest, weights, basis, free, rounds)
-    fitted = dot(basis.columns, coordinates)
+    fitted = dot(coordinates, basis.columns)
     coef = given + dot(basis.transform, coordinates)
     # From the orthogonalisation, and from the terms of design @ coef in the user's own y.
     sizes = 32 * jnp.abs(fitted) + 2 * dot(jnp.abs(design), jnp.abs(coef))
@@ -206,7 +221,7 @@ def misfit_without_worst_row(y: Array, weights: Array, basis: Basis) -> Array:
 
     In a very short series one outlier can lead even a resistant line away from an exact fit.
     """
-    room = 1 - basis.share * jnp.sum(basis.columns**2, axis=1)  # one less the leverage
+    room = 1 - basis.share * jnp.sum(basis.columns**2, axis=0)  # one less the leverage
     removable = (weights > 0) & (weights <= 1) & (room > LEAST_ROOM)  # a heavier row is several
     gain = jnp.where(removable, jnp.abs(basis.residuals(y)) * jnp.sqrt(basis.share / room), -1)
     is_worst = (jnp.arange(len(y)) == jnp.argmax(gain)) & removable

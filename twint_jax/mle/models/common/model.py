@@ -24,6 +24,7 @@ from twint_jax.mle.optimize.objective import Box
 from twint_jax.stats._family import Family
 
 MODELS: dict[str, type["Model"]] = {}  # by `kind`
+NOT_STORED = {"is_stored": False}  # the metadata of a field that pickles leave out
 
 
 class Problem(NamedTuple):
@@ -43,6 +44,7 @@ class Workload(NamedTuple):
     numbers_per_row: int  # roughly, how many times a plain fit's memory one row takes
     takes_many_steps: bool = True  # dozens for an ordinary series, and far more for some
     has_dear_steps: bool = False  # so that it pays neither to pad a series far, nor to wait for one
+    is_plain_arithmetic: bool = False  # so a short series needs no sort, scatter or library
     two_rounds_from: float = math.inf  # the length from which a first round finishes most series
     exact_length: int | None = None  # of the longest series, if it may be padded no further
     keeps_lengths_apart: bool = False  # padding would change the fit of a shorter group too

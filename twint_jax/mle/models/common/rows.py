@@ -61,6 +61,8 @@ class Series(NamedTuple, Generic[Values]):
     lower: Values | None = None  # a user's bounds, so that new ones need no new program
     upper: Values | None = None
     prior: Values | None = None  # what it shares with others; see `robust/pooled.py`
+    # The place in `COV_TYPES` and the lags, as data, so that one program serves every kind.
+    error_kind: Values | None = None
 
 
 class Rows(NamedTuple):

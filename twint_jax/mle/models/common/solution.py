@@ -6,12 +6,14 @@ from jax import Array
 
 from twint_jax.stats._family import Values
 
+COV_TYPES = ("observed", "sandwich", "cluster", "hac")
+
 
 class ErrorKind(NamedTuple):
     """What a model that makes its own errors needs to know of the user's options."""
 
-    cov_type: str
-    lags: int
+    cov_type: str | Array  # or its place in `COV_TYPES`; see `Series.error_kind`
+    lags: int | Array
     clusters: Array | None
     is_sampled: bool
 

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.common.model import NOT_STORED, Model
 from twint_jax.mle.models.common.rows import Data
 from twint_jax.mle.tracing.constants import converted_afresh
 from twint_jax.mle.tracing.lowering import Lowering, lowered
@@ -40,10 +40,11 @@ class Question(NamedTuple):
 @dataclass(frozen=True)
 class UserFunction:
     function: Callable[..., object] | None = field(compare=False)  # None if a pickle has lost it
-    digest: str | None = None  # these four are its `Lowering`'s, once it has been lowered
+    digest: str | None = None  # these five are its `Lowering`'s, once it has been lowered
     unseen: tuple[Hashable, ...] = ()
     has_callback: bool = False
     calls_lapack: bool = False
+    is_plain_arithmetic: bool = False
     # New for each one, so that no trace of the function's parts is left over from an earlier call.
     reading: int = field(default_factory=_reading_numbers.__next__, compare=False)
     # Those that have been worked out so far, by the number of rows and the dtype.
@@ -63,8 +64,6 @@ class UserFunction:
 
 ABSENT = UserFunction(None)
 
-_NOT_STORED = {"is_stored": False}  # in pickles
-
 
 @dataclass(frozen=True)
 class FunctionModel(Model):
@@ -73,14 +72,14 @@ class FunctionModel(Model):
     They rely on the user's start, and take the user's bounds.
     """
 
-    function: UserFunction = field(default=ABSENT, kw_only=True, repr=False, metadata=_NOT_STORED)
+    function: UserFunction = field(default=ABSENT, kw_only=True, repr=False, metadata=NOT_STORED)
     # Of each element of the user's parameters. Programs take them as data, and so ignore these.
     bounds: tuple[tuple[float, float], ...] = field(compare=False, repr=False)
     # Of a group.
     is_spoilt_by_padding: bool = field(default=False, kw_only=True, compare=False, repr=False)
     # In a search that is compiled without the function, this takes its questions.
     relay: Callable[[str, Sequence[Array]], Sequence[Array]] | None = field(
-        default=None, kw_only=True, repr=False, metadata=_NOT_STORED
+        default=None, kw_only=True, repr=False, metadata=NOT_STORED
     )
 
     holds_function = True
@@ -92,7 +91,7 @@ class FunctionModel(Model):
 
     @abstractmethod
     def inputs(self, data: Data[Values]) -> Values:
-        """The `columns` that `call` takes, from the data of one series."""
+        """The `columns` that `call` takes, from the data of one series or of a chunk."""
 
     @property
     @abstractmethod
@@ -153,5 +152,6 @@ class FunctionModel(Model):
             unseen=lowering.unseen,
             has_callback=lowering.has_callback,
             calls_lapack=lowering.calls_lapack,
+            is_plain_arithmetic=lowering.is_plain_arithmetic,
         )
         return dataclasses.replace(self, function=known)

@@ -16,6 +16,7 @@ from twint_jax.mle.core.parameters import SCALE, Bounded, Parameter, Parameters
 from twint_jax.mle.core.status import BOUNDARY, CONVERGED, NON_FINITE, first_status
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import Parametrisation
+from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common import univariate
 from twint_jax.mle.models.common.abilities import HasRowLaws, RowLaw
 from twint_jax.mle.models.common.designs import (
@@ -118,7 +119,9 @@ class CurveModel(FunctionModel, LocationScaleModel, HasRowLaws, kind="curve"):
     def workload(self) -> Workload:
         usual = super().workload
         two_rounds_from = math.inf if usual.takes_many_steps else FEW_ROWS
+        is_simple = issubclass(FAMILIES[self.family].parametrisation, Discounting)
         return usual._replace(
+            is_plain_arithmetic=is_simple and self.function.is_plain_arithmetic,
             two_rounds_from=two_rounds_from,
             exact_length=self.rows,
             keeps_lengths_apart=self.is_spoilt_by_padding,

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from twint_jax.mle.core.ranks import ranked
 from twint_jax.mle.core.status import BOUNDARY, CONVERGED, MAX_STEPS, first_status
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.tuned import Discounting
@@ -123,7 +124,9 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
     def workload(self) -> Workload:
         usual = super().workload
         is_least_squares = FAMILIES[self.family].parametrisation.is_least_squares
-        return usual if is_least_squares else report.workload(usual)
+        if is_least_squares:
+            return usual
+        return report.workload(usual)._replace(is_plain_arithmetic=usual.is_plain_arithmetic)
 
     @property
     def detail_sizes(self) -> dict[str, int]:
@@ -132,10 +135,8 @@ class RobustCurveModel(CurveModel, SolvesItself, kind="robust_curve"):
     def _spread_of(self, residuals: Array, sample: Sample) -> Array:
         """A curve can pass through k points, so this is from the median of the other residuals."""
         middle = (jnp.sum(sample.weights) + jnp.sum(sample.free)) / 2
-        order = jnp.argsort(jnp.abs(residuals))
-        is_beyond = jnp.cumsum(sample.weights[order]) > middle
-        sizes = jnp.abs(residuals[order])
-        return jnp.min(jnp.where(is_beyond, sizes, sizes[-1])) / _NORMAL_QUARTILE
+        sizes, _, up_to = ranked(jnp.abs(residuals), sample.weights)
+        return jnp.min(jnp.where(up_to > middle, sizes, jnp.max(sizes))) / _NORMAL_QUARTILE
 
     def _unit(self, spread: Array, residuals: Array, sample: Sample) -> Array:
         return jnp.maximum(spread, self._spread_of(residuals, sample))

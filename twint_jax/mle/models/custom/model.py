@@ -85,7 +85,7 @@ class CustomModel(FunctionModel, kind="custom"):
 
     def inputs(self, data: Data[Values]) -> Values:
         others: list[Values] = [data.covariates[str(k)] for k in range(1, len(self.entries))]
-        return module_of(data.y).concatenate([data.y[:, None], *others], axis=1)
+        return module_of(data.y).concatenate([data.y[..., None], *others], axis=-1)
 
     @property
     def input_names(self) -> Sequence[Hashable]:

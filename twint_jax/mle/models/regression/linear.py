@@ -45,7 +45,7 @@ def coefficients(name: str, count: int) -> Parameter:
 
 
 class _Dispersion(NamedTuple):
-    """log scale, in standard units, is `basis.columns @ coordinates + offset`."""
+    """log scale, in standard units, is `basis.combine(coordinates) + offset`."""
 
     basis: Basis
     offset: Array
@@ -59,10 +59,10 @@ def _dispersion(design: Array, held_coef: Array, rows: Rows, log_unit: Array) ->
     offset = dot(design, given) / 2 - log_unit
     # As much of the offset as the free columns span goes into the origin; twice, for accuracy.
     absorbed = basis.project(offset)
-    absorbed += basis.project(offset - dot(basis.columns, absorbed))
+    absorbed += basis.project(offset - dot(absorbed, basis.columns))
     return _Dispersion(
         basis=basis,
-        offset=rows.zeroed(offset - dot(basis.columns, absorbed)),
+        offset=rows.zeroed(offset - dot(absorbed, basis.columns)),
         origin=given - 2 * dot(basis.transform, absorbed),
     )
 
@@ -89,9 +89,9 @@ class LinearLikelihood(univariate.UnivariateLikelihood):
 
     def derivatives(self, point: PlacedShapes, weights: Array, smoothing: Array) -> Derivatives:
         rows = self.row_derivatives(self.family, point, smoothing)
-        designs = {LOCATION: self.basis.columns}
+        designs = {LOCATION: self.basis.columns.T}
         if self.dispersion is not None:
-            designs[LOG_SCALE] = self.dispersion.basis.columns
+            designs[LOG_SCALE] = self.dispersion.basis.columns.T
         variables = [LOCATION, LOG_SCALE, *self.family.shape_variables]
         return summed_over_designs(rows * weights, variables, designs)
 

@@ -84,7 +84,7 @@ class ModalLikelihood(Likelihood[ModalPoint]):
     resistant: ModalPoint
 
     def _shapes(self, point: ModalPoint) -> tuple[Array, Array]:
-        mode = dot(self.basis.columns, point.line) + self.offset
+        mode = dot(point.line, self.basis.columns) + self.offset
         standard_mode = (mode - point.loc) * jnp.exp(-point.log_scale)
         df = jnp.exp(point.log_df)[None]
         return self.form.shapes(jnp.where(self.rows.weights > 0, standard_mode, 0), df)
@@ -235,7 +235,7 @@ class ModalModel(HasRowLaws, kind="modal"):
         given = jnp.where(free, 0, fixed["coef"])
         basis = orthonormalise(design, rows.weights, free)
         level = basis.project(centre - dot(design, given))
-        offset = dot(design, given) + dot(basis.columns, level) - centre
+        offset = dot(design, given) + dot(level, basis.columns) - centre
         offset = jnp.where(rows.weights > 0, offset / spread, 0)
         y = jnp.where(rows.weights > 0, (y - centre) / spread, 0)
         units = Units(
@@ -246,7 +246,7 @@ class ModalModel(HasRowLaws, kind="modal"):
         held = units.to_standard(fixed)
 
         line = resistant_line(y - offset, rows.weights, basis, free)
-        residuals = summarise(y - offset - dot(basis.columns, line), rows.weights)
+        residuals = summarise(y - offset - dot(line, basis.columns), rows.weights)
         zero = jnp.zeros_like(spread)
         return ModalLikelihood(
             rows=rows,

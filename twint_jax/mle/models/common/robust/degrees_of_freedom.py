@@ -5,8 +5,15 @@ row's `part` is what one copy of it is expected to add. A result needs this for 
 it serves NumPy as well as JAX. Arrays have the rows last.
 """
 
+from itertools import pairwise
+from typing import TypeVar
+
+from jax import Array
+
 from twint_jax.mle.core.triangles import module_of
 from twint_jax.stats._family import Values
+
+Numbers = TypeVar("Numbers", float, Array)
 
 _TEXTBOOK_UP_TO = 3  # residual degrees of freedom
 
@@ -16,7 +23,6 @@ _TEXTBOOK_UP_TO = 3  # residual degrees of freedom
 _RESIDUAL_DF = (4.0, 6.0, 9.0)
 _BORROWED_DF = (0.45, 0.33, 1.2)
 _LEAST_WITH_BORROWING = 1.45  # with fewer, a short curve's intervals cover over 98%
-_STRESS = 1.5  # a power on the spreads, as the noisiest rows' part is the least well known
 
 
 def observations(weights: Values, is_sampled: bool) -> Values:
@@ -40,8 +46,11 @@ def is_textbook(counts: Values, leverage: Values) -> Values:
 
 
 def stressed(spreads: Values) -> Values:
-    """The factor on how far each row moves a contrast. The square of that is its part."""
-    return spreads**_STRESS
+    """The factor on how far each row moves a contrast. The square of that is its part.
+
+    It is more than the spread itself, since the noisiest rows' part is the least well known.
+    """
+    return spreads * module_of(spreads).sqrt(spreads)
 
 
 def _effective_count(parts: Values, counts: Values, divisors: Values) -> Values:
@@ -49,10 +58,19 @@ def _effective_count(parts: Values, counts: Values, divisors: Values) -> Values:
     return 1 / (counts * (parts / total) * (divisors / total)).sum(axis=-1)
 
 
+def _borrowed_df(residual_df: Values) -> Values:
+    """Linear interpolation. JAX's own searches in a loop, which is slow for three knots."""
+    xp = module_of(residual_df)
+    borrowed = xp.full_like(residual_df, _BORROWED_DF[0])
+    for (low, high), (first, last) in zip(pairwise(_RESIDUAL_DF), pairwise(_BORROWED_DF)):
+        borrowed += (last - first) * xp.clip((residual_df - low) / (high - low), 0, 1)
+    return borrowed
+
+
 def with_borrowing(parts: Values, counts: Values, leverage: Values, residual_df: Values) -> Values:
     """For the default errors. `residual_df` has a last axis of length 1."""
     xp = module_of(parts)
-    borrowed = xp.interp(residual_df, *xp.asarray([_RESIDUAL_DF, _BORROWED_DF], parts.dtype))
+    borrowed = _borrowed_df(residual_df)
     # A row that has a coefficient to itself takes the whole table's variance.
     of_row = xp.where(leverage < 1, 1 - leverage + borrowed * leverage, residual_df)
     count = _effective_count(parts, counts, parts / of_row)
@@ -74,6 +92,6 @@ def without_borrowing(
     return xp.minimum(xp.maximum(count - 1, 1), residual_df[..., 0])
 
 
-def overlap_of_lags(lags: int) -> float:
+def overlap_of_lags(lags: Numbers) -> Numbers:
     """The sum of the squares of Bartlett's weights, over the sum of the weights."""
     return (2 + 1 / (lags + 1) ** 2) / 3

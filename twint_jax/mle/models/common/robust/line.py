@@ -17,7 +17,7 @@ from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common.designs import LEAST_ROOM, Basis
 from twint_jax.mle.models.common.robust import degrees_of_freedom, spread
 from twint_jax.mle.models.common.robust.noise import Noise, NoiseModel
-from twint_jax.mle.optimize.linalg import dot, solve_definite
+from twint_jax.mle.optimize.linalg import dot, gram, solve_definite
 from twint_jax.mle.optimize.objective import Box, choose, flatten
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import fori_loop, while_loop
@@ -50,8 +50,11 @@ _MEDIAN_RANGE = 32.0  # powers of 2 under the unit, in which the median residual
 _BISECTIONS = 8  # which find it to a tenth
 _INFLATED = 0.25  # the unit is, if the deviation from that median is a smaller share of it
 _HALF = 0.499  # of the rows, which rounding cannot tip
-_ROUGH = 1e-3  # the change in a round, in log weights and spreads, at which fits are compared
-_FINE = (1e-6, 2e-3)  # and at which the best is finished, in float64 and float32
+# The change in a round, in log weights and spreads, at which fits are compared. A log-likelihood is
+# then within about its square for each row, so a short series can do with the looser one.
+_ROUGH = 1e-3
+_ROUGH_FOR_ONE_ROW = 0.03
+_FINE = (1e-5, 2e-3)  # and at which the best is finished, in float64 and float32
 _FULL_STEPS = 25  # later rounds take half steps, which ends any see-saw
 _MOST_ROUNDS = 150
 # Bits kept of each weight. Rows that the data cannot tell apart, such as a group's only two, must
@@ -84,6 +87,7 @@ class Line:
     counts: Array
     is_sampled: bool  # so each row is one observation, however much it counts
     leverage: Array  # of one observation in each row
+    stretch: Array  # see `studentised`
     coefficients: Array  # the number that are free
     repeats: Array  # see `Ties`
     held_log_scale: Array  # NaN if it is free
@@ -107,19 +111,20 @@ class Line:
     ) -> "Line":
         columns = basis.columns
         of_one = degrees_of_freedom.weight_of_one(counts, is_sampled)
-        leverage = of_one * jnp.sum(columns * columns, axis=1) / jnp.sum(counts)
+        leverage = of_one * jnp.sum(columns * columns, axis=0) / jnp.sum(counts)
         is_alone = leverage > 1 - by_precision(y, LEAST_ROOM, 1e-4)
         with_residual = jnp.where(is_alone, 0, counts)
 
-        frame = spread.frame_of(spread_follows.columns.T, basis.share)
-        terms = spread.terms_at(spread_follows.columns.T, frame).T
+        frame = spread.frame_of(spread_follows.columns, basis.share)
+        terms = spread.terms_at(spread_follows.columns, frame)
         if family.is_least_squares or family.holds_scale:  # the spread is then constant
-            terms = terms[:, :1]
-        is_slope = jnp.arange(terms.shape[1]) > 0
-        term_means = jnp.where(is_slope, dot(with_residual, terms) / jnp.sum(with_residual), 0)
+            terms = terms[:1]
+        is_slope = jnp.arange(len(terms)) > 0
+        term_means = jnp.where(is_slope, dot(terms, with_residual) / jnp.sum(with_residual), 0)
+        is_counted = with_residual[None] > 0
         noise_model = NoiseModel(
             family=family,
-            terms=jnp.where(with_residual[:, None] > 0, terms - term_means[None], ~is_slope[None]),
+            terms=jnp.where(is_counted, terms - term_means[:, None], ~is_slope[:, None]),
             ridge=jnp.where(is_slope, _RIDGE * frame.dimension[0, 0], 0),
             counts=with_residual,
             blur=blur,
@@ -130,6 +135,7 @@ class Line:
             counts=counts,
             is_sampled=is_sampled,
             leverage=jnp.where(is_alone, 1, leverage),
+            stretch=jnp.where(is_alone, 0, lax.rsqrt(1 - leverage)),
             coefficients=coefficients,
             repeats=repeats,
             held_log_scale=held_log_scale,
@@ -162,17 +168,16 @@ class Line:
 
     def weighted(self, weights: Array) -> Weighted:
         columns = self.basis.columns
-        emphasised = columns.T * (self.counts * weights)[None]
-        identity = jnp.eye(columns.shape[1], dtype=columns.dtype)
+        weights = self.counts * weights
+        identity = jnp.eye(len(columns), dtype=columns.dtype)
         is_spanned = jnp.diagonal(self.basis.transform) != 0
-        inverse_gram, _ = solve_definite(dot(emphasised, columns), identity, is_spanned)
-        coordinates = dot(inverse_gram, dot(emphasised, self.y))
-        return Weighted(coordinates, self.y - dot(columns, coordinates), inverse_gram)
+        inverse_gram, _ = solve_definite(gram(columns, weights), identity, is_spanned)
+        coordinates = dot(inverse_gram, dot(columns, weights * self.y))
+        return Weighted(coordinates, self.y - dot(coordinates, columns), inverse_gram)
 
     def studentised(self, residuals: Array) -> Array:
         """Residuals with the spread of the noise itself, which a row's own pull had shrunk."""
-        has_residual = self.leverage < 1
-        return jnp.where(has_residual, residuals * lax.rsqrt(1 - self.leverage * has_residual), 0)
+        return residuals * self.stretch
 
     # One fit
 
@@ -184,7 +189,7 @@ class Line:
         step = model.step(fit.noise, derivatives, box)
         noise = box.clip(jax.tree.map(lambda at, by: at + stride * by, fit.noise, step))
         weights = model.discounts(noise, residuals)
-        weights = jnp.where(stride < 1, jnp.sqrt(weights * fit.weights), weights)
+        weights = jnp.where(stride < 1, (weights + fit.weights) / 2, weights)
         return Fit(rounded(weights), noise, box, derivatives.value, fit.rounds + 1)
 
     def _settled(self, start: Fit, tolerance: Array, is_wanted: Array) -> Fit:
@@ -224,10 +229,11 @@ class Line:
             rounds=jnp.int32(0),
         )
 
-    def _mean_size(self, residuals: Array, power: float) -> Array:
-        model = self.noise_model
-        sizes = jnp.maximum(jnp.abs(self.studentised(residuals)), model.blur)
-        return (jnp.sum(model.counts * sizes**power) / jnp.sum(model.counts)) ** (1 / power)
+    def _sizes(self, residuals: Array) -> Array:
+        return jnp.maximum(jnp.abs(self.studentised(residuals)), self.noise_model.blur)
+
+    def _mean(self, values: Array) -> Array:
+        return jnp.sum(self.noise_model.counts * values) / jnp.sum(self.noise_model.counts)
 
     def _deviation_of_the_majority(self) -> Array:
         """From the median residual, since a third of the rows can inflate the unit itself."""
@@ -248,7 +254,7 @@ class Line:
     def from_least_squares(self) -> Fit:
         residuals = self.weighted(jnp.ones_like(self.y)).residuals
         normal = self.tail_of(math.inf)
-        return self._start(self._mean_size(residuals, 2), Box(normal, normal))
+        return self._start(jnp.sqrt(self._mean(self._sizes(residuals) ** 2)), Box(normal, normal))
 
     def _from_resistant_line(self, deviation: Array, floor: float, spread_may_vary: bool) -> Fit:
         """The scale would collapse onto a share p of the rows if df fell below p / (1 - p)."""
@@ -273,7 +279,7 @@ class Line:
         crowding = self.coefficients / self.residual_df
         df_is_held = jnp.any(self.family.held)
         may_discount = must_choose & ~df_is_held & (self.residual_df >= _LEAST_RESIDUAL_DF)
-        rough = _SIZE_PER_MEAN_ROOT * self._mean_size(self.y, 0.5)
+        rough = _SIZE_PER_MEAN_ROOT * self._mean(jnp.sqrt(self._sizes(self.y))) ** 2
         deviation = jnp.minimum(rough, jnp.ones_like(rough))  # a wild row inflates the first
         of_majority = self._deviation_of_the_majority()
         typical = jnp.where(of_majority < _INFLATED, of_majority, 1)
@@ -289,7 +295,8 @@ class Line:
         is_wanted = jnp.append(is_wanted, jnp.stack([may_discount & is_spoiled, is_sound]))
         usual_charge = jnp.where(df_is_held, 0, _USUAL_CHARGE + _CHARGE_FOR_CROWDING * crowding**2)
         charges = self.family.vector([-jnp.inf, usual_charge, 0, -jnp.inf])
-        tolerances = self.family.vector([_ROUGH] * 3 + [by_precision(self.y, *_FINE)])
+        to_compare = jnp.maximum(_ROUGH, _ROUGH_FOR_ONE_ROW / jnp.sqrt(jnp.sum(self.counts)))
+        tolerances = self.family.vector([to_compare] * 3 + [by_precision(self.y, *_FINE)])
         least_squares = self.from_least_squares()
 
         def take_turn(turn: Array, best: Fit) -> Fit:

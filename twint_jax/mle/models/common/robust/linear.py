@@ -134,7 +134,7 @@ def solve_line(
     outcome = Outcome(
         name=name,
         coef=resistant.coef + unit * dot(basis.transform, coordinates),
-        residuals=residuals - dot(basis.columns, coordinates),
+        residuals=residuals - dot(coordinates, basis.columns),
         unit=unit,
         sigma=sigma,
         defect=defect,

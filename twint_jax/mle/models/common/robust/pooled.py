@@ -79,7 +79,7 @@ class PooledLine(Line):
         tail = line.tail_of(math.inf)  # which gives way to the one that is held
         zero = jnp.zeros_like(log_unit)
         at_centre = line.family.row_derivatives(zero, zero, tail, zero)
-        log_spreads = dot(line.noise_model.terms[:, 1:], prior.pattern[: len(line.term_means) - 1])
+        log_spreads = dot(prior.pattern[: len(line.term_means) - 1], line.noise_model.terms[1:])
         return PooledLine(
             **{field.name: getattr(line, field.name) for field in dataclasses.fields(line)},
             prior=prior._replace(log_scale=prior.log_scale - log_unit),
@@ -97,14 +97,14 @@ class PooledLine(Line):
     def moderated_df(self) -> Array:
         return self.residual_df + self.prior.df
 
-    def _sizes(self, residuals: Array) -> Array:
+    def _blurred(self, residuals: Array) -> Array:
         """Tied values are taken as rounded. Once the prior is learnt, the step is at most its
         scale, since the only step between two constant groups is the effect itself."""
         most = jnp.where(self.prior.is_learning > 0, jnp.inf, jnp.exp(self.prior.log_scale) / 2)
         return jnp.maximum(jnp.abs(residuals), jnp.minimum(self.noise_model.blur, most))
 
     def _log_densities(self, residuals: Array, log_scale: Array, tail: Array) -> Jet:
-        sizes = self._sizes(residuals)
+        sizes = self._blurred(residuals)
         no_smoothing = jnp.zeros_like(log_scale)
         return self.family.row_derivatives(sizes, log_scale + self.log_spreads, tail, no_smoothing)
 
@@ -113,7 +113,7 @@ class PooledLine(Line):
         return self.family.discount(z, self.tail) * self.precisions
 
     def _squares(self, residuals: Array, weights: Array) -> Array:
-        sizes = self._sizes(residuals)
+        sizes = self._blurred(residuals)
         return jnp.sum(self.counts * weights * sizes * sizes)
 
     def _log_scale(self, residuals: Array, weights: Array) -> Array:
@@ -226,7 +226,7 @@ class PooledLine(Line):
     def _gains(self) -> Array:
         """The variance of each fitted value, over that of a row with a weight of 1."""
         columns = self.basis.columns
-        return jnp.sum(dot(columns, self.weighted(self.precisions).inverse_gram) * columns, axis=1)
+        return jnp.sum(dot(self.weighted(self.precisions).inverse_gram, columns) * columns, axis=0)
 
     def scores(self, fit: Fit) -> Array:
         """What the series teaches: a column of means, over the posterior of its scale.
@@ -248,7 +248,7 @@ class PooledLine(Line):
             log_u = 2 * (self.prior.log_scale - log_scale)
             of_tail = dot(self.counts, rows.slope(shape)) + of_line
             of_pattern = dot(
-                self.counts * rows.slope(LOG_SCALE) + hidden, self.noise_model.terms[:, 1:]
+                self.noise_model.terms[1:], self.counts * rows.slope(LOG_SCALE) + hidden
             )
             values = jnp.append(self.family.vector([1, jnp.exp(log_u), log_u, of_tail]), of_pattern)
             return sums + jnp.exp(posterior - fit.log_likelihood) * values

@@ -55,7 +55,7 @@ def pooled_detail_sizes(usual: dict[str, int]) -> dict[str, int]:
 
 def workload(usual: Workload) -> Workload:
     """A round costs several passes, and a few series need many times as many rounds as most."""
-    return usual._replace(takes_many_steps=True, has_dear_steps=True)
+    return usual._replace(takes_many_steps=True, has_dear_steps=True, is_plain_arithmetic=True)
 
 
 def _typical_noise(sandwich: Sandwich) -> Noise:

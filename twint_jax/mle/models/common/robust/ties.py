@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from twint_jax.mle.core.ranks import ranked
 from twint_jax.special._loops import fori_loop
 
 _EUCLID_ROUNDS = 6  # each at least halves the step, and most do far more
@@ -41,11 +42,8 @@ def _grid_step(offsets: Array, counts: Array) -> Array:
 
 
 def ties_in(y: Array, counts: Array) -> Ties:
-    ordered, ordered_counts = lax.sort((jnp.where(counts > 0, y, jnp.inf), counts), num_keys=1)
-    up_to = jnp.cumsum(ordered_counts)
-    is_new = jnp.concatenate([jnp.ones(1, bool), ordered[1:] != ordered[:-1]])
-    below = lax.cummax(jnp.where(is_new, up_to - ordered_counts, 0))
-    median = jnp.min(jnp.where(2 * up_to >= up_to[-1], ordered, jnp.inf))
+    values, below, up_to = ranked(jnp.where(counts > 0, y, jnp.inf), counts)
+    median = jnp.min(jnp.where(2 * up_to >= jnp.max(up_to), values, jnp.inf))
     return Ties(
         repeats=jnp.maximum(jnp.max(up_to - below) - 1, 0),
         step=_grid_step(jnp.where(counts > 0, y - median, 0), counts),

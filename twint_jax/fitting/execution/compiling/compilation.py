@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from twint_jax.fitting.execution import cache, cache_key, hardware
+from twint_jax.fitting.execution import hardware
+from twint_jax.fitting.execution.compiling import cache, cache_key
 
 CompilerOptions = dict[str, Any]  # JAX's own type leaves out the integers that XLA takes
 
@@ -47,12 +48,25 @@ def options_for_sums(platform: str, may_reorder: bool = True) -> CompilerOptions
 
 
 @functools.cache
+def _kernel_library_only_for(work: str, platform: str) -> CompilerOptions:
+    options = {"xla_cpu_experimental_ynn_fusion_type": work}
+    is_safe = platform == "cpu" and hardware.CAN_LIMIT_KERNEL_LIBRARY
+    return options if is_safe and _are_known(options) else {}
+
+
 def options_for_short_sums(platform: str) -> CompilerOptions:
     """Options for small Hessians, whose sums XLA's kernel library does many times slower."""
-    if jax.__version_info__ < (0, 10, 1):  # whose compiler can crash with this option
-        return {}
-    options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
-    return options if platform == "cpu" and _are_known(options) else {}
+    return _kernel_library_only_for("LIBRARY_FUSION_TYPE_DOT", platform)
+
+
+def options_for_one_kernel() -> CompilerOptions:
+    """See `in_turn`."""
+    options = _kernel_library_only_for("", "cpu")
+    options = options | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}  # for long sums
+    if jax.config.values["jax_disable_most_optimizations"]:
+        return options
+    # LLVM's highest level unrolls short loops, which are then slower to compile and to run.
+    return options | {"xla_backend_optimization_level": 2}
 
 
 def sooner(options: CompilerOptions) -> CompilerOptions:

@@ -11,7 +11,7 @@ import jax
 import jaxlib
 import numpy as np
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[3]
 
 # The settings that change a program, beyond those which `own_settings` fixes.
 _JAX_SETTINGS = (

@@ -1,0 +1,1 @@
+"""From a kernel to machine code: the options that XLA is given, and the cache on disk."""
