@@ -3,34 +3,65 @@
 python benchmarks/accelerator.py
 """
 
+import functools
+import os
 import sys
 
 import jax
+from fits import plain_lbfgs
 from timing import race
+from trials import header, line, quietly
 from workloads import WORKLOADS, worst_gap
 
 MOST_GAP = 0.01  # standard errors
-CPU_SHARE = 10  # the CPU fits one series in so many, and its time is scaled up
+
+
+def _milliseconds(seconds):
+    return "" if seconds is None else f"{1e3 * seconds:,.0f}"
+
+
+def _by_lbfgs(data, device):
+    """It is timed from host memory, as our fits are."""
+    minima = jax.jit(jax.vmap(plain_lbfgs))
+
+    def call():
+        with jax.enable_x64():
+            return jax.device_get(minima(jax.device_put(data, device)))
+
+    return call
+
+
+def _timed(workload, device, cpu):
+    """The seconds for the whole batch in each way, and the gap between the device and the CPU."""
+    whole = workload.make(workload.count)
+    part = workload.make(workload.count // workload.cpu_share)
+    calls = {
+        "device": functools.partial(quietly, whole, devices=[device]),
+        "cpu": functools.partial(quietly, part, devices=[cpu]),
+    }
+    if workload.aim is not None:
+        calls["float32"] = functools.partial(calls["device"], dtype="float32")
+    if workload.has_lbfgs:
+        calls["lbfgs"] = _by_lbfgs(*whole.args, device)
+    seconds, results = race(calls, rounds=3)
+    seconds["cpu"] *= workload.cpu_share
+    return seconds, worst_gap(results["device"], results["cpu"])
 
 
 def compare(workloads, device, cpu):
     """Prints a row for each, and returns whether all their answers agree."""
-    print(f"JAX {jax.__version__}: {device.device_kind} beside the CPU, in float64.\n")
-    print(
-        "| Work | Device, ms | CPU, ms | Ratio | Worst gap, standard errors |\n" + "|---" * 5 + "|"
-    )
+    print(f"JAX {jax.__version__}: {device.device_kind}, beside {os.cpu_count()} cores.")
+    print("Times are in milliseconds, from host memory, and in float64 unless a column says not.")
+    columns = "Device", "In float32", "Aim", "vmapped `optax.lbfgs`", "CPU"
+    print(header("Work", *columns, "Device over CPU", "Worst gap, standard errors"))
     gaps = []
-    for title, make, count in workloads:
-        whole, part = make(count), make(count // CPU_SHARE)
-        calls = {
-            "device": lambda fit=whole: fit(devices=[device]),
-            "cpu": lambda fit=part: fit(devices=[cpu]),
-        }
-        seconds, results = race(calls, rounds=3)
-        ours, theirs = seconds["device"], CPU_SHARE * seconds["cpu"]
-        gaps.append(worst_gap(results["device"], results["cpu"]))
-        times = f"{1e3 * ours:,.0f} | {1e3 * theirs:,.0f} | {theirs / ours:.3g}x faster"
-        print(f"| {title} | {times} | {gaps[-1]:.0e} |", flush=True)
+    for workload in workloads:
+        seconds, gap = _timed(workload, device, cpu)
+        gaps.append(gap)
+        seconds["aim"] = workload.aim
+        times = (seconds.get(way) for way in ("device", "float32", "aim", "lbfgs", "cpu"))
+        ratio = f"{seconds['cpu'] / seconds['device']:.3g}x faster"
+        print(line(workload.title, *map(_milliseconds, times), ratio, f"{gap:.0e}"), flush=True)
     return max(gaps) <= MOST_GAP
 
 

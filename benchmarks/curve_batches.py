@@ -49,7 +49,7 @@ def dose_responses() -> Iterator[Row]:
     }
     seconds, answers = race(calls, rounds=5)
     their_error = np.median(np.abs(answers["loop"] - truth[:SUBSET]) / np.ptp(truth, axis=0))
-    for estimator, target in (("robust", 20), ("ml", 5)):
+    for estimator, target in (("robust", 40), ("ml", 5)):
         errors = np.abs(answers[estimator].coef - truth) / np.ptp(truth, axis=0)
         assert np.nanmedian(errors) < 1.2 * their_error
         yield Row(
@@ -94,9 +94,7 @@ def peaks_in_jax() -> Iterator[Row]:
     on_device = jnp.asarray(data)
     plain, library = (jax.jit(jax.vmap(f)) for f in (plain_levenberg_marquardt, by_optimistix))
     calls = {
-        "normal": lambda: (
-            quietly(twint_jax.curve_fit, peak, X, data, P0, "normal", estimator="ml").coef
-        ),
+        "normal": lambda: quietly(twint_jax.curve_fit, peak, X, data, P0, "normal").coef,
         "twint": lambda: (
             quietly(twint_jax.curve_fit, peak, X, data, P0, "twint", estimator="ml").coef
         ),

@@ -40,6 +40,16 @@ design, y = rng.normal(size=(100, 8)), rng.standard_t(4, 100)
 for columns in range(1, 9):
     seconds(lambda: twint_jax.regress(y, design[:, :columns], estimator="ml"))
 """
+_KINDS_OF_ERROR = """
+design, y = rng.normal(size=(100, 3)), rng.standard_t(4, 100)
+for options in (
+    {},
+    {"cov_type": "sandwich"},
+    {"cov_type": "cluster", "clusters": np.arange(100) // 5},
+    {"cov_type": "hac", "lags": 3},
+):
+    seconds(lambda: twint_jax.regress(y, design, **options))
+"""
 
 
 def run(code: str, cache: str) -> str:
@@ -69,15 +79,16 @@ def seconds_when_run_again(*scripts: str) -> list[float]:
 def whole_script() -> Iterator[Row]:
     ours, theirs = seconds_when_run_again(OUR_SCRIPT, _SCIPY_SCRIPT)
     work = "a script that fits one series, run again"
-    yield Row(work, "the same with `scipy.stats.t.fit`", ours, theirs, 1.25, at_most=True)
+    yield Row(work, "the same with `scipy.stats.t.fit`", ours, theirs, 1.1, at_most=True)
 
 
 def without_cache() -> Iterator[Row]:
     ours, theirs = _without_cache(_PANEL, rounds=3)
     yield Row("no cache: first `fit`, 100 x 1,000", "loop of `scipy.stats.t.fit`", ours, theirs, 2)
-    for work, code in (
-        ("no cache: 30 fits of 20 to 16,000 points", _SINGLE_FITS),
-        ("no cache: regressions on 1 to 8 columns", _REGRESSIONS),
+    for work, code, target in (
+        ("no cache: 30 fits of 20 to 16,000 points", _SINGLE_FITS, 2.5),
+        ("no cache: regressions on 1 to 8 columns", _REGRESSIONS, 2.5),
+        ("no cache: a regression with each `cov_type`", _KINDS_OF_ERROR, 1.5),
     ):
         times = _without_cache(code, rounds=1)
-        yield Row(work, "the first of them", times.sum(), times[0], 2.5, at_most=True)
+        yield Row(work, "the first of them", times.sum(), times[0], target, at_most=True)

@@ -28,6 +28,22 @@ start = time.perf_counter()
 jax.block_until_ready([jax.jit(f)(np.array(p0), x) for f in (curve, jax.jacfwd(curve))])
 print(time.perf_counter() - start)
 """
+_PLATE = """
+import time, warnings, jax.numpy as jnp, numpy as np, scipy.optimize
+from twint_jax import curve_fit
+warnings.simplefilter("ignore")
+def response(x, bottom, top, middle, hill, exp=jnp.exp):
+    return bottom + (top - bottom) / ({one} + exp(-hill * (x - middle)))
+x, p0, rng = np.linspace(-3, 3, 16), [5, 90, 0.3, 1.2], np.random.default_rng(0)
+noise = rng.normal(0, np.where(rng.random(({count}, 16)) < 0.1, 40, 4))
+plate = response(x, 0, 100, 0, 1, np.exp) + noise
+start = time.perf_counter()
+curve_fit(response, x, plate, p0).stderr
+middle = time.perf_counter()
+for y in plate:
+    scipy.optimize.least_squares(lambda coef: response(x, *coef, np.exp) - y, p0, loss="soft_l1")
+print(middle - start, time.perf_counter() - middle)
+"""
 _CURVE_SCRIPT = """
 import twint_jax
 result = twint_jax.curve_fit(peak, x, y, p0)
@@ -67,6 +83,17 @@ def new_function() -> Iterator[Row]:
     ours, theirs = (statistics.median(times[1:]) for times in seconds.values())
     work = "first `curve_fit` of a new function"
     yield Row(work, "jitting it and its Jacobian", ours, theirs, 5, at_most=True)
+
+
+def plates() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        run(_PLATE.format(one=1, count=17), cache)  # which leaves the search in the cache
+        for count in (17, 96, 400):
+            edits = (_PLATE.format(one=1 + count / 1e5 + k / 1e6, count=count) for k in range(3))
+            times = [map(float, run(code, cache).split()) for code in edits]
+            ours, theirs = map(statistics.median, zip(*times))
+            work = f"first `curve_fit` of an edited function, {count} dose-response curves"
+            yield Row(work, "loop of SciPy's `least_squares`, `soft_l1`", ours, theirs, None)
 
 
 def scripts_run_again() -> Iterator[Row]:

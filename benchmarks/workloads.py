@@ -27,6 +27,14 @@ def robust_regression(count):
     return functools.partial(twint_jax.regress, y, x)
 
 
+def short_regressions(count, **options):
+    """Two groups of six, in which a tenth of the noise is ten times as wide."""
+    design = np.column_stack([np.ones(12), np.arange(12) >= 6])
+    is_spoiled = np.random.default_rng(0).random((count, 12)) < 0.1
+    y = np.random.default_rng(1).normal(size=(count, 12)) * np.where(is_spoiled, 10, 1)
+    return functools.partial(twint_jax.regress, y, design, **options)
+
+
 def garch(count):
     shocks = np.random.default_rng(0).standard_t(6, (count, 2000)).T * np.sqrt(2 / 3)
     returns, variance = np.empty_like(shocks), np.ones(count)
@@ -69,11 +77,21 @@ class Workload(NamedTuple):
     title: str
     make: Callable
     count: int
+    aim: float | None = None  # seconds on a GPU
+    has_lbfgs: bool = False
+    cpu_share: int = 10  # a CPU fits one series in so many, and its time is scaled up
 
 
 WORKLOADS = {
-    "fit": Workload("`fit`, 20,000 x 1,000", plain, 20_000),
-    "regress": Workload("robust `regress`, 10,000 x 100, 4 columns", robust_regression, 10_000),
+    "fit": Workload("`fit`, 100,000 x 1,000", plain, 100_000, aim=0.5, has_lbfgs=True),
+    "regress": Workload("`regress`, 10,000 x 100, 4 columns", robust_regression, 10_000),
+    "short": Workload("`regress`, 1,000,000 x 12, one design", short_regressions, 10**6, aim=1.0),
+    "pooled": Workload(
+        "`regress` with `pool=True`, 20,000 x 12",
+        functools.partial(short_regressions, pool=True),
+        20_000,
+        cpu_share=1,  # since a part of the batch would learn another prior
+    ),
     "garch": Workload("`garch`, 5,000 x 2,000", garch, 5000),
     "curve_fit": Workload("`curve_fit`, 10,000 peaks of 100 points", curves, 10_000),
     "maximize": Workload("`maximize`, 1,000 Gaussian processes of 200 points", processes, 1000),

@@ -6,6 +6,7 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
@@ -17,6 +18,7 @@ from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.families import FAMILIES, register
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, Parametrisation, Spherical
 from twint_jax.mle.families.tuned import Tuned
+from twint_jax.mle.families.twint_height import log_height_in_u
 from twint_jax.mle.models.common.assembly import as_derivatives
 from twint_jax.stats import _univariate
 
@@ -153,3 +155,23 @@ def test_the_automatic_route_finds_the_tuned_maximum(family, declare):
     for name, value in tuned.params.items():
         np.testing.assert_allclose(untuned.params[name], value, rtol=1e-5, atol=1e-6)
         np.testing.assert_allclose(untuned.stderr[name], tuned.stderr[name], rtol=2e-3)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("df", [1e6, 300, 49.1, 48.9, 20, 4, 1, 0.01])
+def test_the_twin_ts_height_and_its_derivatives_are_mpmaths(df):
+    def exact(u):
+        df = 2 / mpmath.sqrt(u) - 1
+        gammas = mpmath.loggamma(df / 4 + 1.5) - mpmath.loggamma(df / 4)
+        of_paper = mpmath.log(2**2.5 / mpmath.sqrt(mpmath.pi * df) / (df + 1)) + gammas
+        return of_paper + mpmath.log(df / (df + 1)) / 2  # in units of the body
+
+    u = 4 / (1 + df) ** 2
+    jet = log_height_in_u(jnp.asarray(u))
+    with mpmath.workdps(60):
+        expected = [
+            float(mpmath.diff(exact, mpmath.mpf(u), order, h=u * 1e-15)) for order in range(3)
+        ]
+    assert jet.value == pytest.approx(expected[0], abs=1e-13)
+    assert jet.slope("u") == pytest.approx(expected[1], rel=1e-11)
+    assert jet.curvature("u", "u") == pytest.approx(expected[2], rel=1e-8)

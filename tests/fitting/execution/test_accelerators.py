@@ -13,7 +13,6 @@ from benchmarks.workloads import WORKLOADS, worst_gap
 from tests.conftest import ROOT
 from twint_jax import fit
 from twint_jax.fitting.execution import hardware, programs, shapes
-from twint_jax.mle.models.plain.model import PlainModel
 
 
 @pytest.fixture
@@ -41,9 +40,11 @@ def as_accelerator(monkeypatch):
 def test_a_batch_is_padded_at_most_twofold(as_accelerator, device_count):
     devices = tuple(jax.devices()[:device_count])
 
+    task = WORKLOADS["fit"].make(1)()._task
+
     def rows(count):
         load = shapes.Load(count, 1024, row_cost=1)
-        return device_count * shapes.chunk_rows(PlainModel("twint"), load, devices)
+        return device_count * shapes.chunk_rows(task, load, devices)
 
     on_cpu = rows(10**6)
     with as_accelerator():
@@ -129,6 +130,6 @@ def test_the_owners_command_runs_and_refuses_a_cpu(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     options = {"cwd": ROOT / "benchmarks", "text": True, "capture_output": True, "timeout": 600}
     table = subprocess.run([sys.executable, "-c", _OWNERS_CHECK], check=True, **options).stdout
-    assert "x faster" in table
+    assert "x faster" in table and "| |" not in table.splitlines()[-1].replace("  ", " ")
     refusal = subprocess.run([sys.executable, "accelerator.py"], check=False, **options)
     assert refusal.returncode and "no accelerator" in refusal.stderr

@@ -161,6 +161,7 @@ def test_a_fit_goes_on_after_memory_runs_out(runs, rng):
 
 def test_a_users_function_is_padded_at_most_twofold_on_a_cpu_too():
     model = CustomModel("f", ((0.0, 1.0),), (("p", ()),), (("y", None, False),), False, rows=50)
-    for count in range(1, 300):
-        rows = shapes.chunk_rows(model, shapes.Load(count, 50, row_cost=1), SIGNATURE.devices)
+    task = dataclasses.replace(workloads.plain(1)()._task, model=model)
+    for count in range(1, 1200):
+        rows = shapes.chunk_rows(task, shapes.Load(count, 50, row_cost=1), SIGNATURE.devices)
         assert count + -count % rows < 2 * count

@@ -88,6 +88,25 @@ def test_both_routes_fit_the_same_curves(options, as_one_program, monkeypatch):
     assert_alike(driven, as_one_program(curve_fit, peak, X, awkward_curves(), P0, **options))
 
 
+@pytest.mark.slow
+@pytest.mark.core
+@pytest.mark.filterwarnings("ignore::twint_jax.FitWarning")
+def test_a_plate_is_driven_in_chunks_and_an_edit_compiles_none_of_the_search(monkeypatch, rng):
+    plate = np.array([*awkward_curves(), *(CLEAN + 0.1 * rng.standard_t(3, (30, 60)))])
+    together = curve_fit(peak, X, plate, P0)
+    for some in (slice(5), slice(30, 35)):
+        assert_alike(together[some], curve_fit(peak, X, plate[some], P0), tolerance=1e-3)
+
+    kernels = []
+    compile_program = programs._compile
+    monkeypatch.setattr(
+        programs, "_compile", lambda new: kernels.append(new.kernel) or compile_program(new)
+    )
+    doubled = curve_fit(lambda x, *coef: 2 * peak(x, *coef), X, np.tile(2 * plate[5:], (9, 1)), P0)
+    assert [type(kernel) for kernel in kernels] == [driver._Reply]
+    np.testing.assert_allclose(doubled.coef[-30:], np.asarray(together.coef)[5:], atol=1e-4)
+
+
 def autoregression(params, y):
     z = (y[1:] - params["rho"] * y[:-1]) / params["scale"]
     return -z * z / 2 - jnp.log(params["scale"])

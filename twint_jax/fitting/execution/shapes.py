@@ -25,7 +25,7 @@ class _Capacity(NamedTuple):
 
 _CPU_CHUNK = _Capacity(numbers=2**16, series=256)  # fits a core's cache
 _CPU_CHUNK_FOR_FUNCTION = _Capacity(numbers=2**15, series=64)  # so that few wait for the slowest
-_ACCELERATOR_CHUNK = _Capacity(numbers=hardware.ACCELERATOR_NUMBERS, series=2**13)
+_ACCELERATOR_CHUNK = _Capacity(numbers=hardware.ACCELERATOR_NUMBERS, series=2**16)
 
 FEW = 16  # a CPU fits this many series one at a time, sooner than pad a whole chunk
 _COARSE_LENGTHS = (2**10, 2**14)  # for those; a pass over the longer takes 0.1 ms
@@ -283,7 +283,8 @@ def as_compiled(task: Task, positions: np.ndarray) -> tuple[Task, Load]:
         length = _finely_padded(load.length)
     else:
         length = padded_length(load.length, load.row_cost)
-    if isinstance(task.model, SolvesItself) and task.series.prior is None and load.series <= FEW:
+    has_own_errors = isinstance(task.model, SolvesItself) and task.series.prior is None
+    if has_own_errors and load.series <= FEW and length <= _COARSE_LENGTHS[-1]:
         task = _with_error_kind(task)
     if isinstance(task.model, HasDesigns) and task.model.reads_start_weights:
         task = _with_start_weights(task)

@@ -114,7 +114,7 @@ class Solver(Kernel):
         options = compilation.options_for_sums(platform, may_reorder=self.is_built_in)
         if self.is_one_kernel:
             return options | compilation.options_for_one_kernel()
-        if self.model.holds_function:
+        if self.model.holds_function or self.model.workload.has_dear_steps:
             options = options | compilation.options_for_short_sums(platform)
         wants_cheap_steps = self.is_in_turn and self.model.workload.takes_many_steps
         return options if wants_cheap_steps else compilation.sooner(options)

@@ -9,6 +9,8 @@ where G = log(Gamma(m + 3/4) / Gamma(m + 1/4)) - log(m) / 2 at m = 1 / (4 h). G 
 series in h^2 (DLMF 5.11.8), which a larger h reaches by the gamma function's recurrence.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,13 +22,18 @@ from twint_jax.special._elementary import horner
 from twint_jax.special._gamma import HALF_LOG_2PI
 
 _EULER_NUMBERS = (-1, 5, -61, 1385, -50521, 2702765, -199360981, 19391512145)  # E_2, E_4, ...
-_SERIES = np.polynomial.Polynomial([0, *(-e / (4 * n) for n, e in enumerate(_EULER_NUMBERS, 1))])
+_SERIES = (0.0, *(-number / (4 * n) for n, number in enumerate(_EULER_NUMBERS, 1)))
 _SMALL = (0.02, 0.06)  # in float64 and float32; for a smaller h, the recurrence's slopes cancel
 
 # Eight steps in m take h to h / (1 + 32 h), and add the logs of powers of 1 + j h.
 _SHIFT = 32
 _MULTIPLES = np.array([*range(1, _SHIFT, 2), _SHIFT])
 _POWERS = np.array([1, -1] * (_SHIFT // 4) + [1 / 2])
+
+
+def _series(square: Array, order: int) -> Array:
+    """G, or one of its derivatives in h^2."""
+    return horner(square, [c * math.perm(k, order) for k, c in enumerate(_SERIES)][order:])
 
 
 def _recurrence(h: Jet) -> Jet:
@@ -52,7 +59,7 @@ def log_height_in_u(u: Array) -> Jet:
     h = square.apply(root, 1 / (2 * root), -1 / (4 * root**3))
 
     argument = choose(is_small, square, _shifted_square(h))
-    series = [horner(argument.value, _SERIES.deriv(order).coef.tolist()) for order in range(3)]
+    series = [_series(argument.value, order) for order in range(3)]
     remainder = argument.apply(*series) + _recurrence(h) * jnp.where(is_small, 0, jnp.ones_like(u))
     log_rest = (-square + 1.0).log(jnp.log1p(-square.value))
     return log_rest - remainder + -HALF_LOG_2PI

@@ -17,8 +17,10 @@ _TIED = 1e-7  # leverages that differ by a smaller share are equal
 
 def columns_of(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A constant and the design's columns, which are 0 in a row that does not count."""
-    columns = np.where(counts[:, None] > 0, design.mT, 0.0)
-    return np.concatenate([np.ones_like(columns[:, :1]), columns], axis=1)
+    columns = np.zeros((len(counts), 1 + design.shape[-1], counts.shape[-1]))
+    columns[:, 0] = 1
+    np.copyto(columns[:, 1:], design.mT, where=counts[:, None] > 0)
+    return columns
 
 
 def leverages(basis: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def _kernel_library_only_for(work: str, platform: str) -> CompilerOptions:
 
 def options_for_short_sums(platform: str) -> CompilerOptions:
     """Options for small Hessians, whose sums XLA's kernel library does many times slower."""
-    return _kernel_library_only_for("LIBRARY_FUSION_TYPE_DOT", platform)
+    return _kernel_library_only_for("LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", platform)
 
 
 def options_for_one_kernel() -> CompilerOptions:

@@ -49,6 +49,10 @@ class Groups(NamedTuple, Generic[Values]):
     separation: Values  # 0 for a group that is not worth a look
 
 
+def _product(first: Values, second: Values) -> Values:
+    return dot(first, second) if isinstance(first, Array) else first @ second
+
+
 def grown_groups(centred: Values, counts: Values, starts: Values) -> Groups[Values]:
     """A group grows from one row, by regressing its indicator and cutting halfway.
 
@@ -56,15 +60,14 @@ def grown_groups(centred: Values, counts: Values, starts: Values) -> Groups[Valu
     `centred` is a basis less its constant, and `starts` has a line for each start's row of it.
     """
     xp = module_of(centred)
-    product = dot if xp is jnp else np.matmul
     counts = counts[..., None, :]
     total = counts.sum(axis=-1)
     counted = xp.concatenate([counts, counts * centred], axis=-2).mT
     directions = starts
     cut = xp.vecdot(directions, directions) / 2
     for _ in range(_REGROUPINGS):
-        members = (product(directions, centred) > cut[..., None]).astype(centred.dtype)
-        sums = product(members, counted)
+        members = (_product(directions, centred) > cut[..., None]).astype(centred.dtype)
+        sums = _product(members, counted)
         size, directions = sums[..., 0], sums[..., 1:]
         explained = xp.vecdot(directions, directions)
         cut = (explained / size - explained / (total - size)) / 2
