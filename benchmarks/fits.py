@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.scipy.special import gammaln
 from scipy import stats
-from timing import Row, race
+from timing import Row, assert_close, race
 
 import twint_jax
 
@@ -66,8 +66,8 @@ def symmetric() -> Iterator[Row]:
         rounds=5,
     )
     loglik = answers["ours"].loglik
-    np.testing.assert_allclose(answers["pass"], loglik, atol=1e-6, rtol=0)
-    np.testing.assert_allclose(one_pass(answers["lbfgs"], on_device), loglik, atol=1e-3, rtol=0)
+    assert_close(answers["pass"], loglik, atol=1e-6, rtol=0)
+    assert_close(one_pass(answers["lbfgs"], on_device), loglik, atol=1e-3, rtol=0)
     ours, scipy_each = seconds["ours"], seconds["scipy"] / SUBSET
     yield Row(WORK, "loop of `scipy.stats.t.fit`", ours, scipy_each * SERIES, 1500)
     yield Row(WORK, "vmapped `optax.lbfgs`", ours, seconds["lbfgs"], 25)

@@ -12,7 +12,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 from scipy import stats
-from timing import Row, race
+from timing import Row, assert_close, race
 
 import twint_jax
 from twint_jax.distributions import TwinT
@@ -62,8 +62,8 @@ def evaluation() -> Iterator[Row]:
         "t.ppf": lambda: stats.t.ppf(p, *PARAMS),
     }
     s, answers = race(calls, 5)
-    np.testing.assert_allclose(answers["cdf"], answers["betainc"], rtol=1e-10)
-    np.testing.assert_allclose(twint.cdf(answers["ppf"], *PARAMS), p, rtol=1e-10)
+    assert_close(answers["cdf"], answers["betainc"], rtol=1e-10)
+    assert_close(twint.cdf(answers["ppf"], *PARAMS), p, rtol=1e-10)
     yield Row("`cdf`, 1e6 points", "`scipy.stats.t.cdf`", s["cdf"], s["t.cdf"], 10)
     yield Row("`cdf`, 1e6 points", 'our `"betainc"` route', s["cdf"], s["betainc"], None)
     yield Row("`ppf`, 1e6 points", "`scipy.stats.t.ppf`", s["ppf"], s["t.ppf"], 4)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from fits import POINTS, panel
 from scipy import stats
-from timing import Row, race
+from timing import Row, assert_close, race
 
 import twint_jax
 
@@ -46,5 +46,5 @@ def parts() -> Iterator[Row]:
     cases["`window`, 2,000 of 1,000"] = (lambda: twint_jax.fit(series, window=POINTS), windows)
     for work, (call, array) in cases.items():
         seconds, answers = race({"parts": call, "array": lambda a=array: twint_jax.fit(a)})
-        np.testing.assert_allclose(*(answer.loglik for answer in answers.values()))
+        assert_close(*(answer.loglik for answer in answers.values()))
         yield Row(work, "the same series as an array", *seconds.values(), 1.5, at_most=True)

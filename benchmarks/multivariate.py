@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg, optimize, special
-from timing import Row, race
+from timing import Row, assert_close, race
 
 import twint_jax
 
@@ -51,6 +51,6 @@ def rows() -> Iterator[Row]:
             "numpy": lambda y=y: numpy_fit(y),
         }
         seconds, answers = race(calls, rounds=5)
-        np.testing.assert_allclose(*answers.values(), atol=1e-3, rtol=0)
+        assert_close(*answers.values(), atol=1e-3, rtol=0)
         work = f"`multivariate` fit, {count:,} x {dim}"
         yield Row(work, "reweighting in NumPy", *seconds.values(), 1.5, at_most=True)

@@ -1,11 +1,16 @@
 """Timing of our code beside its peers in one run."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+
+# For the answers of two ways, of which two that both failed must not pass.
+assert_close = functools.partial(np.testing.assert_allclose, equal_nan=False)  # noqa: TID251
 
 
 class Row(NamedTuple):

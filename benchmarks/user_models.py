@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from fits import minimum_by_lbfgs, panel
 from scipy import optimize
-from timing import Row, race
+from timing import Row, assert_close, race
 
 import twint_jax
 from twint_jax.stats import twint
@@ -128,5 +128,5 @@ def maximize() -> Iterator[Row]:
         "lbfgs": lambda: lbfgs(on_device),
     }
     seconds, answers = race(calls, rounds=5)
-    np.testing.assert_allclose(answers["ours"].loglik, answers["lbfgs"], atol=1e-3, rtol=0)
+    assert_close(answers["ours"].loglik, answers["lbfgs"], atol=1e-3, rtol=0)
     yield Row("`maximize`, 2,000 x 1,000", "vmapped `optax.lbfgs`", *seconds.values(), 5)

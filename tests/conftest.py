@@ -69,16 +69,19 @@ def _optimised_if_marked(request):
         optimise(is_wanted)
 
 
+def shared_path(name):
+    """A file that cannot be distributed with the project. A test skips without it, unless the
+    folder was named."""
+    if not (SHARED / name).exists():
+        if "TWINT_SHARED" in os.environ:
+            pytest.fail(f"TWINT_SHARED is {SHARED}, which lacks {name}")
+        pytest.skip(f"{name} is not distributed; set TWINT_SHARED to the folder that holds it")
+    return SHARED / name
+
+
 @pytest.fixture(scope="session")
 def shared():
-    """Reads a table that cannot be distributed with the project, or skips the test."""
-
-    def read(name, **options):
-        if not (SHARED / name).exists():
-            pytest.skip(f"{name} is not distributed; set TWINT_SHARED to the folder that holds it")
-        return pd.read_csv(SHARED / name, **options)
-
-    return read
+    return lambda name, **options: pd.read_csv(shared_path(name), **options)
 
 
 @pytest.fixture

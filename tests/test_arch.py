@@ -9,6 +9,7 @@ from arch.univariate import EGARCH, GARCH, ConstantMean, Normal, StudentsT
 from scipy import stats
 
 from tests.fitting.garch.test_garch import DAX, TIGHT, flat
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import garch, to_arch
 
 pytestmark = pytest.mark.slow
@@ -35,7 +36,7 @@ def test_it_equals_archs_own(name, peer, shapes):
         ("moment", (4, shapes)),
         *(("partial_moment", (n, z, shapes)) for n in range(5) for z in (-2.0, 0.0, 3.0)),
     ]:
-        np.testing.assert_allclose(
+        assert_allclose(
             getattr(ours, method)(*arguments), getattr(peer, method)(*arguments), rtol=1e-8
         )
     if shapes:
@@ -51,14 +52,14 @@ def test_every_family_is_standardised_and_can_be_fitted(name):
         assert law.moment(order, shapes) == pytest.approx(moment, abs=1e-12)
     twin = copy.deepcopy(law)
     draws = law.simulate(shapes)((40, 100))
-    np.testing.assert_array_equal(draws, twin.simulate(shapes)((40, 100)))
+    assert_array_equal(draws, twin.simulate(shapes)((40, 100)))
     assert stats.kstest(law.cdf(draws.ravel(), shapes), "uniform").pvalue > 0.01
 
     fitted = ConstantMean(DAX, volatility=GARCH(), distribution=law).fit(**TIGHT)
     symmetric = garch(DAX)
     assert fitted.convergence_flag == 0 and fitted.loglikelihood > symmetric.loglik - 1e-6
     if name == "twint":
-        np.testing.assert_allclose(fitted.params, flat(symmetric.params), rtol=1e-3)
+        assert_allclose(fitted.params, flat(symmetric.params), rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_simulation_fitting_and_forecasts(process, truth):
     horizon = 1 if isinstance(process, EGARCH) else 3  # all that arch has a formula for
     analytic = fitted.forecast(horizon=horizon).variance.iloc[-1]
     simulated = fitted.forecast(horizon=3, method="simulation", simulations=5000).variance.iloc[-1]
-    np.testing.assert_allclose(simulated[:horizon], analytic, rtol=0.02)
+    assert_allclose(simulated[:horizon], analytic, rtol=0.02)
 
 
 def test_bad_input_is_explained():

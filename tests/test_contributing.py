@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 from tests import oracle
+from tests.strict import assert_allclose
 from tests.test_docs import blocks
 from twint_jax import FitWarning
 from twint_jax.stats import twint
@@ -77,7 +78,7 @@ def test_it_has_held_values_and_every_interval(recipe):
         held = best_loglik(lambda df, scale, rho=rho: loglik(y, df, rho, scale), [3, 1])
         assert result.loglik - held == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=1e-3)
     resampled = result.confint(method="bootstrap", draws=200)["rho"]
-    np.testing.assert_allclose(resampled, result.confint()["rho"], atol=0.02)
+    assert_allclose(resampled, result.confint()["rho"], atol=0.02)
     normal = recipe.autoregression(y, fixed={"df": np.inf})
     assert normal.params["rho"] == pytest.approx(y[1:] @ y[:-1] / (y[:-1] @ y[:-1]))
     assert normal.stderr["df"] == 0

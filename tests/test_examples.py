@@ -1,5 +1,6 @@
 """The examples and benchmarks run, and the package installs."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -8,7 +9,7 @@ import venv
 
 import pytest
 
-from tests.conftest import ROOT, SHARED
+from tests.conftest import ROOT, SHARED, shared_path
 
 pytestmark = pytest.mark.slow
 
@@ -79,7 +80,7 @@ def test_importance_sampling(tmp_path):
 
 
 def test_paper(tmp_path):
-    data = [SHARED / "data"] if (SHARED / "data").is_dir() else []
+    data = [shared_path("data")] if SHARED.exists() or "TWINT_SHARED" in os.environ else []
     text = example("paper", *data, cwd=tmp_path)
     assert 0.6 < numbers_after("100 twint", text)[0] < 0.75
     assert len(list((tmp_path / "paper_figures").iterdir())) == (7 if data else 3)

@@ -25,6 +25,7 @@ LAYERS = [
     [f"mle.models.{name}" for name in ("plain", "regression", "multivariate")]
     + [f"mle.models.{name}" for name in ("curve", "custom", "garch")],
     ["mle.models.common"],
+    ["mle.models.interface"],
     ["mle.families", "mle.tracing"],
     ["mle.optimize"],
     ["mle.core"],
@@ -78,7 +79,10 @@ def test_shared_code_knows_no_model():
     shared = tuple(f"fitting.{name}" for name in ("results", "inference", "estimators"))
     shared += ("fitting.execution", "fitting.inputs")
     shared += ("mle._solve", "mle._arguments", "mle._subnormal")
-    of_models = [(a, b) for a, b in links() if b.startswith("mle.models") and "common" not in b]
+    for_all = ("mle.models.common", "mle.models.interface")
+    of_models = [
+        (a, b) for a, b in links() if b.startswith("mle.models") and not b.startswith(for_all)
+    ]
     assert of_models and [link for link in of_models if link[0].startswith(shared)] == []
 
 

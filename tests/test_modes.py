@@ -16,6 +16,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import twint_jax
 from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module, with_first
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import distributions, mle, special
 from twint_jax.distributions import Censored, HalfTwinT, Rounded, Truncated, TwinT
 from twint_jax.distributions._families import BY_FAMILY
@@ -153,9 +154,9 @@ def assert_the_modes_agree(function, rows, random=False):
         assert np.isfinite(want).all()
         for got in others:
             assert got.shape == want.shape and got.dtype == want.dtype and np.isfinite(got).all()
-        np.testing.assert_allclose(others[0], want, rtol=1e-9, atol=1e-12)
+        assert_allclose(others[0], want, rtol=1e-9, atol=1e-12)
         if not random:  # under shard_map each device draws for its own rows
-            np.testing.assert_allclose(others[1], want, rtol=1e-9, atol=1e-12)
+            assert_allclose(others[1], want, rtol=1e-9, atol=1e-12)
     return on_mesh
 
 
@@ -244,7 +245,7 @@ def test_a_large_sharded_array_stays_sharded(axis_type):
     sharded = jax.device_put(x, NamedSharding(mesh, BY_ROW))
     slopes = jax.jit(jax.grad(lambda x, df: twint.logpdf(x, df).sum(), (0, 1)))
     for got, want in zip(slopes(sharded, 4.0), slopes(x, 4.0)):
-        np.testing.assert_allclose(got, want, rtol=1e-11)
+        assert_allclose(got, want, rtol=1e-11)
     assert "all-gather" not in slopes.lower(sharded, 4.0).compile().as_text()
     assert twint.logpdf(sharded, 4.0).sharding.is_equivalent_to(sharded.sharding, 1)
 
@@ -252,7 +253,7 @@ def test_a_large_sharded_array_stays_sharded(axis_type):
 @pytest.mark.slow
 def test_large_arrays_and_draws_under_shard_map():
     p = np.random.default_rng(0).uniform(size=(2, 2**18))
-    np.testing.assert_allclose(under_shard_map(lambda p: twint.ppf(p, 3), p), twint.ppf(p, 3))
+    assert_allclose(under_shard_map(lambda p: twint.ppf(p, 3), p), twint.ppf(p, 3))
     df = 5 + p[:, :10_000]
     draws = under_shard_map(lambda df: twint.sample(jax.random.key(0), df, method="rejection"), df)
     assert abs(np.mean(np.abs(draws) < twint.ppf(0.75, 5.5)) - 0.5) < 0.02
@@ -309,14 +310,14 @@ def everything_eager():
 def test_the_eager_entry_points_ignore_the_mode(mode):
     answers = []
     mode(lambda rows: answers.append(everything_eager()) or rows, FACTORS)
-    np.testing.assert_array_equal(answers[0], everything_eager())
+    assert_array_equal(answers[0], everything_eager())
 
 
 @pytest.mark.core
 def test_fit_reads_sharded_data_on_a_mesh():
     y = np.random.default_rng(0).standard_t(3, (4, 60))
     on_mesh = on_an_explicit_mesh(lambda rows: twint_jax.fit(rows).loglik, y)
-    np.testing.assert_array_equal(on_mesh, twint_jax.fit(y).loglik)
+    assert_array_equal(on_mesh, twint_jax.fit(y).loglik)
 
 
 @pytest.mark.core
@@ -335,7 +336,7 @@ def test_any_byte_order_after_a_native_call(dtype):
     native = np.dtype(dtype).newbyteorder("=") if dtype != np.longdouble else np.float64
     for call in calls:
         want = call(x.astype(native))
-        np.testing.assert_array_equal(call(x.astype(dtype)), want)
+        assert_array_equal(call(x.astype(dtype)), want)
 
 
 @pytest.mark.core

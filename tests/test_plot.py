@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import fit, plot, regress
 
 RNG = np.random.default_rng(0)
@@ -22,7 +23,7 @@ def test_density_draws_the_chosen_series_on_the_given_axes():
     panel, (_, ax) = fit(pd.DataFrame({"a": Y, "b": 5 + Y})), plt.subplots()
     assert plot.density(panel, ax, log=True, series="b") is ax and ax.get_yscale() == "log"
     x, height = ax.lines[0].get_data()
-    np.testing.assert_allclose(np.log(height), fit(Y).distribution.log_prob(x - 5), rtol=1e-6)
+    assert_allclose(np.log(height), fit(Y).distribution.log_prob(x - 5), rtol=1e-6)
     bars = ax.patches[0].get_data()
     assert bars.values @ np.diff(bars.edges) == pytest.approx(1)
     for series in (None, "c", 2):
@@ -33,16 +34,14 @@ def test_density_draws_the_chosen_series_on_the_given_axes():
 def test_qq_points_lie_in_the_band():
     ax = plot.qq(fit(Y))
     points = np.column_stack(ax.lines[1].get_data())
-    np.testing.assert_array_equal(points[:, 1], np.sort(Y))
+    assert_array_equal(points[:, 1], np.sort(Y))
     assert ax.collections[0].get_paths()[0].contains_points(points).mean() > 0.9
 
 
 def test_the_profile_crosses_its_cut_at_the_interval():
     result = fit(Y)
     ends = result.confint(method="profile", parameters="df")["df"]
-    np.testing.assert_allclose(
-        np.interp(ends, *plot.profile(result).lines[0].get_data()), -1.9207, atol=0.01
-    )
+    assert_allclose(np.interp(ends, *plot.profile(result).lines[0].get_data()), -1.9207, atol=0.01)
     assert np.all(np.diff(plot.profile(fit(np.linspace(0, 1, 250))).lines[0].get_ydata()) > -1e-9)
     with pytest.raises(ValueError, match="not a free shape"):
         plot.profile(result, parameter="gamma")
@@ -51,11 +50,9 @@ def test_the_profile_crosses_its_cut_at_the_interval():
 def test_diagnostics_leave_out_dropped_rows():
     x = np.column_stack([np.ones(60), np.arange(60.0)])
     result = regress(np.append(np.nan, Y[:59] + x[1:, 1]), x)
-    left, _, right = plot.diagnostics(result)
-    np.testing.assert_allclose(left.collections[0].get_offsets()[:, 1], result.residuals[1:])
-    np.testing.assert_allclose(
-        right.collections[0].get_offsets()[:, 1], result.robustness_weights[1:]
-    )
+    left, _, right, _ = plot.diagnostics(result)
+    assert_allclose(left.collections[0].get_offsets()[:, 1], result.residuals[1:])
+    assert_allclose(right.collections[0].get_offsets()[:, 1], result.robustness_weights[1:])
     with pytest.raises(TypeError, match="result of regress"):
         plot.diagnostics(fit(Y))
 
@@ -76,7 +73,7 @@ def test_the_axes_level_series_and_bins_are_those_asked_for():
     lines = regress(np.stack([5 * Y[:60], Y[:60]]), np.ones((60, 1)))
     left, *_ = plot.diagnostics(lines, axes[3:], series=1)
     assert left is axes[3]
-    np.testing.assert_allclose(left.collections[0].get_offsets()[:, 1], lines.residuals[1])
+    assert_allclose(left.collections[0].get_offsets()[:, 1], lines.residuals[1])
 
 
 def test_a_family_keeps_its_colour():

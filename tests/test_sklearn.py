@@ -1,6 +1,5 @@
 """`TwinTRegressor`, as scikit-learn's own checks and pipelines use it."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
@@ -8,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
+from tests.strict import assert_allclose
 from twint_jax.sklearn import TwinTRegressor
 
 
@@ -28,7 +28,7 @@ def test_after_a_one_hot_encoder_it_ignores_an_outlier(rng):
     spoiled = clean.mask(X.index == 7, 500)
     ours = make_pipeline(OneHotEncoder(), TwinTRegressor()).fit(X, spoiled)
     peer = make_pipeline(OneHotEncoder(), LinearRegression()).fit(X, clean)
-    np.testing.assert_allclose(ours.predict(X), peer.predict(X), atol=0.05)
+    assert_allclose(ours.predict(X), peer.predict(X), atol=0.05)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
@@ -36,4 +36,4 @@ def test_with_normal_noise_it_is_weighted_least_squares(rng, fit_intercept):
     X, y, weights = rng.normal(size=(30, 2)), rng.normal(size=30), rng.uniform(0.5, 2, 30)
     ours = TwinTRegressor(fit_intercept=fit_intercept, family="normal").fit(X, y, weights)
     peer = LinearRegression(fit_intercept=fit_intercept).fit(X, y, weights)
-    np.testing.assert_allclose([*ours.coef_, ours.intercept_], [*peer.coef_, peer.intercept_])
+    assert_allclose([*ours.coef_, ours.intercept_], [*peer.coef_, peer.intercept_])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.strict import assert_allclose
 from twint_jax.distributions import Censored, Truncated, TwinT
 
 ROW_CODES = np.array([0, 1, 0, -1, 0, 1])
@@ -33,9 +34,9 @@ def test_a_censored_normal_and_its_slopes_in_any_layout(rng, codes, loc_shape, v
         return np.where(sides == 0, law.logpdf(value), tail)
 
     found, slope = jax.jit(lambda loc: jax.jvp(log_prob, (loc,), (np.ones(loc_shape),)))(loc)
-    np.testing.assert_allclose(found, expected(loc), rtol=1e-12)
+    assert_allclose(found, expected(loc), rtol=1e-12)
     differences = (expected(loc + 1e-5) - expected(loc - 1e-5)) / 2e-5
-    np.testing.assert_allclose(slope, differences, rtol=1e-7, atol=1e-9)
+    assert_allclose(slope, differences, rtol=1e-7, atol=1e-9)
 
 
 def test_known_codes_give_the_gradient_that_traced_ones_do(rng):
@@ -48,7 +49,7 @@ def test_known_codes_give_the_gradient_that_traced_ones_do(rng):
     known = jax.jit(jax.value_and_grad(lambda params: total(params, ROW_CODES)))(params)
     traced = jax.jit(jax.value_and_grad(total))(params, ROW_CODES)
     for found, expected in zip(*map(jax.tree.leaves, (known, traced)), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-12)
+        assert_allclose(found, expected, rtol=1e-12)
 
 
 def test_only_censored_rows_reach_a_tail(monkeypatch):

@@ -22,6 +22,7 @@ from tests.cases import (
     outside,
     with_first,
 )
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax.distributions import (
     Censored,
     HalfTwinT,
@@ -64,9 +65,9 @@ def test_methods_are_the_familys_functions(family):
     f, params = module(family), parameters(family)
     d = BY_FAMILY[family](*params)
     x = d.sample(KEY, (4,))
-    np.testing.assert_array_equal(x, f.sample(KEY, *params, shape=(4,)))
+    assert_array_equal(x, f.sample(KEY, *params, shape=(4,)))
     thinned = BY_FAMILY[family](*params, sampler="rejection").sample(KEY, (4,))
-    np.testing.assert_array_equal(thinned, f.sample(KEY, *params, shape=(4,), method="rejection"))
+    assert_array_equal(thinned, f.sample(KEY, *params, shape=(4,), method="rejection"))
     pairs = [(d.mean, f.mean(*params)), (d.entropy(), f.entropy(*params))]
     if family in UNIVARIATE:
         pairs += [(d.variance, f.var(*params)), (d.mode, f.mode(*params)), (d.icdf(d.cdf(x)), x)]
@@ -74,7 +75,7 @@ def test_methods_are_the_familys_functions(family):
     else:
         pairs += [(d.variance, np.diag(f.cov(*params))), (d.mode, LOC)]
     for got, want in pairs:
-        np.testing.assert_allclose(got, want, atol=1e-10)
+        assert_allclose(got, want, atol=1e-10)
 
 
 @each(EVERY, slow=SLOW_TO_COMPILE)
@@ -84,15 +85,15 @@ def test_wrappers_and_pytrees(family):
     x = d.expand((2, 4)).sample(KEY)
     want = module(family).logpdf(x, *params)
     assert x.shape == (2, 4, *d.event_shape) and len(np.unique(x)) == x.size and d.has_rsample
-    np.testing.assert_allclose(d.expand((4,)).to_event(1).log_prob(x), want.sum(-1))
-    np.testing.assert_allclose(d.mask(np.arange(4) > 0).log_prob(x), want * (np.arange(4) > 0))
-    np.testing.assert_allclose(jax.jit(lambda d: d.log_prob(x))(d), want)
+    assert_allclose(d.expand((4,)).to_event(1).log_prob(x), want.sum(-1))
+    assert_allclose(d.mask(np.arange(4) > 0).log_prob(x), want * (np.arange(4) > 0))
+    assert_allclose(jax.jit(lambda d: d.log_prob(x))(d), want)
 
     mapped = jax.vmap(lambda one: kind(*parameters(family, lambda first: first * one)))(jnp.ones(4))
     draws = mapped.sample(KEY, (2,))
     assert mapped.batch_shape == (4,) and draws.shape == x.shape and len(np.unique(draws)) == x.size
     mixture = dist.MixtureSameFamily(dist.Categorical(np.full(4, 0.25)), mapped)
-    np.testing.assert_allclose(mixture.log_prob(x[0, 0]), want[0, 0])
+    assert_allclose(mixture.log_prob(x[0, 0]), want[0, 0])
     invalid = parameters(family, lambda _: outside(first_domain(family))[0])
     with pytest.raises(ValueError, match="invalid"):
         kind(*invalid, validate_args=True)
@@ -126,7 +127,7 @@ def test_decentring_in_a_plate_keeps_the_distribution(family):
     ]
     decentred = numpyro.handlers.reparam(model, {"x": LocScaleReparam(0, shape_params=names)})
     plain, moved = (Predictive(m, num_samples=3)(KEY)["x"] for m in (model, decentred))
-    np.testing.assert_allclose(moved, plain, atol=1e-12)
+    assert_allclose(moved, plain, atol=1e-12)
 
 
 @each(EVERY, slow=EVERY)
@@ -225,14 +226,14 @@ def test_truncation_of_a_skew_family_far_out(low, high):
     start, end = (low or 3 * high, high or 3 * low)
     grid = np.linspace(start, end, 20001)
     cdf = integrate.cumulative_simpson(np.exp(d.log_prob(grid)), x=grid, initial=0)
-    np.testing.assert_allclose(d.cdf(grid), cdf, atol=1e-7)
+    assert_allclose(d.cdf(grid), cdf, atol=1e-7)
     assert cdf[-1] == pytest.approx(1, abs=1e-7)
     draws = d.sample(KEY, (4000,))
     assert (
         stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).pvalue > 1e-3
         and d.support(draws).all()
     )
-    np.testing.assert_allclose(d.cdf(d.icdf(np.array([0.01, 0.7]))), [0.01, 0.7], rtol=1e-8)
+    assert_allclose(d.cdf(d.icdf(np.array([0.01, 0.7]))), [0.01, 0.7], rtol=1e-8)
     outside = edge - 1 if low else edge + 1
     assert Truncated(base, low, high, validate_args=False).log_prob(outside) == -np.inf
 
@@ -255,16 +256,14 @@ def test_censoring_does_not_saturate_in_float32():
     x = np.float32([-1e6, 0.5, 1e6])
     got = Censored(TwinT(np.float32(5)), np.array([-1, 0, 1])).log_prob(x)
     f = module("twint")
-    np.testing.assert_allclose(
-        got, [f.logcdf(-1e6, 5), f.logpdf(0.5, 5), f.logsf(1e6, 5)], rtol=1e-6
-    )
+    assert_allclose(got, [f.logcdf(-1e6, 5), f.logpdf(0.5, 5), f.logsf(1e6, 5)], rtol=1e-6)
 
 
 def test_the_half_twin_t():
     half, whole, x = HalfTwinT(4.0, 2.0), TwinT(4.0, 0.0, 2.0), np.array([1e-12, 0.4, 7.0])
-    np.testing.assert_allclose(half.log_prob(x), whole.log_prob(x) + np.log(2))
-    np.testing.assert_allclose(half.cdf(x[1:]), 2 * whole.cdf(x[1:]) - 1)
-    np.testing.assert_allclose(half.icdf(np.exp(half.log_cdf(x))), x)
+    assert_allclose(half.log_prob(x), whole.log_prob(x) + np.log(2))
+    assert_allclose(half.cdf(x[1:]), 2 * whole.cdf(x[1:]) - 1)
+    assert_allclose(half.icdf(np.exp(half.log_cdf(x))), x)
     assert half.variance + half.mean**2 == pytest.approx(4 * 3 * np.pi / 8)
     assert stats.kstest(half.sample(KEY, (4000,)), lambda v: np.asarray(half.cdf(v))).pvalue > 1e-3
 

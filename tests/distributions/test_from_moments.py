@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special
 
 from tests.cases import LOC, MULTIVARIATE, SLOW_TO_COMPILE, TRIL, UNIVARIATE, each
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax.distributions import (
     AzzaliniTwinT,
     GeneralizedTwinT,
@@ -32,7 +33,7 @@ def moment_about_loc(law, order):
 def test_the_mean_and_deviation_are_those_asked_for(family):
     law = BY_FAMILY[family].from_moments(*UNIVARIATE[family], mean=1.5, std=3.0)
     shift, square = (moment_about_loc(law, order) for order in (1, 2))
-    np.testing.assert_allclose([law.loc + shift, square - shift**2], [1.5, 9], rtol=1e-7)
+    assert_allclose([law.loc + shift, square - shift**2], [1.5, 9], rtol=1e-7)
 
 
 @each(MULTIVARIATE, slow=SLOW_TO_COMPILE)
@@ -45,11 +46,11 @@ def test_the_covariance_is_that_asked_for(family):
         special.logsumexp(log_density + 5 * LOGS) - special.logsumexp(log_density + 3 * LOGS)
     )
     assert square == pytest.approx(3, rel=1e-7)
-    np.testing.assert_allclose(law.covariance_matrix, COVARIANCE)
-    np.testing.assert_allclose(law.precision_matrix, np.linalg.inv(COVARIANCE))
+    assert_allclose(law.covariance_matrix, COVARIANCE)
+    assert_allclose(law.precision_matrix, np.linalg.inv(COVARIANCE))
     by_factor = kind.from_moments(*shapes, covariance_tril=TRIL)
-    np.testing.assert_allclose(by_factor.scale_tril, law.scale_tril)
-    np.testing.assert_array_equal(by_factor.loc, np.zeros(3))
+    assert_allclose(by_factor.scale_tril, law.scale_tril)
+    assert_array_equal(by_factor.loc, np.zeros(3))
 
 
 @pytest.mark.slow
@@ -60,7 +61,7 @@ def test_the_gradient_reaches_every_argument():
 
     point = np.array([4.0, 2.0, 0.2, 1.5])
     differences = [(log_prob(point + h) - log_prob(point - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    np.testing.assert_allclose(jax.grad(log_prob)(point), differences, rtol=1e-6)
+    assert_allclose(jax.grad(log_prob)(point), differences, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

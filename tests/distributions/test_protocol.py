@@ -15,6 +15,7 @@ from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
 
+from tests.strict import assert_allclose
 from twint_jax import distributions as ours
 from twint_jax.distributions import Censored, HalfTwinT, Rounded, Truncated, TwinT
 from twint_jax.distributions._families import FittedStudentT
@@ -214,4 +215,4 @@ def test_traced_parameters_and_bounds_with_numpy_data(pair):
         return jax.jit(jax.jacfwd(lambda level: (law(level).log_prob(y),) * 2, has_aux=True))(1.0)
 
     for got, want in zip(loglik(pair.build), loglik(pair.peer)):
-        np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-10)
+        assert_allclose(got, want, rtol=1e-8, atol=1e-10)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import fit
 from twint_jax.distributions import GeneralizedTwinT, HalfTwinT, Rounded, Truncated, TwinT
 
@@ -52,7 +53,7 @@ def assert_near(base, exact, dtype, values=VALUES):
     got = Rounded(jax.tree.map(dtype, base), step).log_prob(y)
     tolerance = 1e-11 if dtype is np.float64 else 2e-5
     assert got.dtype == dtype
-    np.testing.assert_allclose(got, expected, rtol=tolerance, atol=tolerance)
+    assert_allclose(got, expected, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -67,7 +68,7 @@ def test_it_holds_in_light_tails_and_to_six_digits_on_a_cusp(beta):
     assert_near(base, functools.partial(power_mass, beta=beta), np.float64, [0.7, *VALUES[1:]])
     steps = np.geomspace(1e-16, 1, 42)
     expected = np.array([power_mass(0, step, beta) for step in steps], float)
-    np.testing.assert_allclose(Rounded(base, steps).log_prob(0.0), expected, rtol=0, atol=1e-6)
+    assert_allclose(Rounded(base, steps).log_prob(0.0), expected, rtol=0, atol=1e-6)
 
 
 def test_its_gradient_is_that_of_the_integral():
@@ -89,7 +90,7 @@ def test_its_gradient_is_that_of_the_integral():
             return float((at(small) - at(-small)) / (2 * small))
 
         expected = [[slope(k, **{name: 1}) for k in range(5)] for name in ("df", "loc", "widening")]
-    np.testing.assert_allclose([*got[:2], got[2] * step], expected, rtol=1e-8, atol=1e-10)
+    assert_allclose([*got[:2], got[2] * step], expected, rtol=1e-8, atol=1e-10)
 
 
 def test_it_is_the_likelihood_that_fit_maximises(rng):
@@ -104,9 +105,9 @@ def test_an_interval_may_cross_or_miss_the_end_of_a_support():
     y = np.array([-1.0, 0.0, 0.5])
     expected = stats.halfnorm.cdf(y + 0.25) - stats.halfnorm.cdf(y - 0.25)
     for base in (HalfTwinT(np.inf, validate_args=True), Truncated(TwinT(np.inf), low=0.0)):
-        np.testing.assert_allclose(np.exp(Rounded(base, 0.5).log_prob(y)), expected, rtol=1e-12)
+        assert_allclose(np.exp(Rounded(base, 0.5).log_prob(y)), expected, rtol=1e-12)
     edges = Rounded(TwinT(4.0), 0.5, validate_args=False).log_prob([np.inf, -np.inf, np.nan])
-    np.testing.assert_array_equal(edges, [-np.inf, -np.inf, np.nan])
+    assert_array_equal(edges, [-np.inf, -np.inf, np.nan])
 
 
 def test_draws_are_rounded_and_have_its_probabilities():
@@ -114,7 +115,7 @@ def test_draws_are_rounded_and_have_its_probabilities():
     rounded, exact = np.asarray(law.sample(jax.random.key(0), (20_000,))).T
     grid = np.arange(-2, 2.5, 0.5)
     shares = (rounded == grid[:, None]).mean(axis=1)
-    np.testing.assert_allclose(shares, np.exp(law.log_prob(grid[:, None]))[:, 0], atol=0.01)
+    assert_allclose(shares, np.exp(law.log_prob(grid[:, None]))[:, 0], atol=0.01)
     assert len(np.unique(exact)) == 20_000 and not law.has_rsample
 
 

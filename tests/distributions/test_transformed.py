@@ -10,6 +10,7 @@ from numpyro.distributions import TransformedDistribution
 from numpyro.distributions.transforms import AbsTransform, AffineTransform, ExpTransform
 from scipy import stats
 
+from tests.strict import assert_allclose
 from twint_jax.distributions import Censored, Rounded, Truncated, TwinT
 
 pytestmark = pytest.mark.core
@@ -34,14 +35,14 @@ def test_no_jacobian_is_added_to_a_probability(law, wrap):
 def test_censored_lifetimes():
     expected = [PEER.logcdf(0.2), PEER.logpdf(1.0), PEER.logsf(30.0)]
     law = Censored(lifetime(), CODES)
-    np.testing.assert_allclose(law.log_prob(TIMES), expected, rtol=1e-10)
-    np.testing.assert_allclose(pickle.loads(pickle.dumps(law)).log_prob(TIMES), expected)
+    assert_allclose(law.log_prob(TIMES), expected, rtol=1e-10)
+    assert_allclose(pickle.loads(pickle.dumps(law)).log_prob(TIMES), expected)
     assert Censored(lifetime().expand([2, 3]), CODES).sample(jax.random.key(0)).shape == (2, 3)
 
     # Under a transform that falls, the sides change places.
     for sign in (-1.0, jnp.asarray(-1.0)):
         mirrored = Censored(lifetime(np.inf, 0.3, AffineTransform(0.0, sign)), -CODES)
-        np.testing.assert_allclose(jax.jit(mirrored.log_prob)(-TIMES), expected, rtol=1e-10)
+        assert_allclose(jax.jit(mirrored.log_prob)(-TIMES), expected, rtol=1e-10)
 
 
 def test_rounded_lifetimes_have_a_gradient_where_a_step_reaches_below_zero():
@@ -54,9 +55,9 @@ def test_rounded_lifetimes_have_a_gradient_where_a_step_reaches_below_zero():
     def log_prob(loc):
         return Rounded(lifetime(np.inf, loc), 1.0).log_prob(values)
 
-    np.testing.assert_allclose(jax.jit(log_prob)(0.3), expected(0.3), rtol=1e-9)
+    assert_allclose(jax.jit(log_prob)(0.3), expected(0.3), rtol=1e-9)
     slopes = (expected(0.3 + 1e-6) - expected(0.3 - 1e-6)) / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.jacrev(log_prob))(0.3), slopes, rtol=1e-6)
+    assert_allclose(jax.jit(jax.jacrev(log_prob))(0.3), slopes, rtol=1e-6)
 
 
 def test_a_truncated_lifetime_has_quantiles():

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from tests import oracle
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax.distributions import (
     AzzaliniTwinT,
     GeneralizedTwinT,
@@ -22,10 +23,8 @@ INF = np.inf
 def test_a_probability_outside_0_and_1_has_no_quantile():
     q = np.array([-0.1, 0, 1, 1.1, np.nan])
     got = Truncated(TwinT(3.0, 0.0, 5.0), -10, 10).icdf(q)
-    np.testing.assert_allclose(got, [np.nan, -10, 10, np.nan, np.nan])
-    np.testing.assert_array_equal(
-        Truncated(TwinT(3.0)).icdf(q), [np.nan, -INF, INF, np.nan, np.nan]
-    )
+    assert_allclose(got, [np.nan, -10, 10, np.nan, np.nan])
+    assert_array_equal(Truncated(TwinT(3.0)).icdf(q), [np.nan, -INF, INF, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -78,26 +77,26 @@ def test_moments_against_quadrature(base):
     law = Truncated(base, *INTERVALS.T)
     want = [moments_by_quadrature(base.log_prob, *ends) for ends in INTERVALS]
     got = np.column_stack([law.mean, law.variance])
-    np.testing.assert_allclose(got[:, 1], np.array(want)[:, 1], rtol=1e-9)
+    assert_allclose(got[:, 1], np.array(want)[:, 1], rtol=1e-9)
     # A mean near 0 is a difference of two halves of size 1, in the reference too.
-    np.testing.assert_allclose(got[:, 0], np.array(want)[:, 0], rtol=1e-9, atol=1e-14)
+    assert_allclose(got[:, 0], np.array(want)[:, 0], rtol=1e-9, atol=1e-14)
 
 
 def test_moments_of_the_normal_limit_the_half_and_nested_truncations():
     low, high = np.array([(-1, 2), (0.5, INF), (-INF, -3), (8, 9), (-INF, INF), (-1e30, 1)]).T
     law = Truncated(TwinT(INF, 0.0, 1.0), low, high)
     want = stats.truncnorm.stats(np.maximum(low, -40), high)
-    np.testing.assert_allclose((law.mean, law.variance), want, rtol=1e-9, atol=1e-14)
+    assert_allclose((law.mean, law.variance), want, rtol=1e-9, atol=1e-14)
     nested = Truncated(Truncated(HalfTwinT(INF), high=2.0), -5.0, 3.0)
-    np.testing.assert_allclose((nested.mean, nested.variance), stats.truncnorm.stats(0, 2))
+    assert_allclose((nested.mean, nested.variance), stats.truncnorm.stats(0, 2))
 
 
 def test_a_moment_that_barely_exists_or_does_not():
     df = np.array([0.5, 1.5, 2.01, 0.5, 0.5, 0.5])
     law = Truncated(TwinT(df), np.array([0, 0, 0, -INF, -INF, 0]), np.array([INF] * 4 + [0, 9]))
     half = HalfTwinT(df[:3])
-    np.testing.assert_allclose(law.mean[:5], [*half.mean, np.nan, -INF], rtol=1e-10)
-    np.testing.assert_allclose(law.variance[:5], [*half.variance, np.nan, np.nan], rtol=1e-10)
+    assert_allclose(law.mean[:5], [*half.mean, np.nan, -INF], rtol=1e-10)
+    assert_allclose(law.variance[:5], [*half.variance, np.nan, np.nan], rtol=1e-10)
     mass, first = (
         integrate.quad(lambda x, k=k: x**k * np.exp(oracle.log_twin(x, 0.5)), 0, 9)[0]
         for k in (0, 1)
@@ -113,6 +112,6 @@ def test_moments_are_differentiable_and_hold_in_float32():
 
     at = np.array([3.0, 0.2, 1.5, -0.5])
     want = [(moments(at + h) - moments(at - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    np.testing.assert_allclose(jax.grad(moments)(at), want, rtol=1e-6)
+    assert_allclose(jax.grad(moments)(at), want, rtol=1e-6)
     single = moments(at.astype(np.float32))
     assert single.dtype == np.float32 and single == pytest.approx(float(moments(at)), rel=1e-5)

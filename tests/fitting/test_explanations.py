@@ -11,6 +11,7 @@ import pytest
 from scipy import sparse
 
 from tests.conftest import ROOT
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, compare, curve_fit, fit, regress
 from twint_jax.distributions import TwinT
 from twint_jax.stats import twint
@@ -113,7 +114,7 @@ def test_numpys_bfloat16_is_read():
     x = np.array([0.5, -3.0], jnp.bfloat16)
     expected = twint.logpdf(np.array([0.5, -3.0], np.float32), 4.0)
     for values in (TwinT(4.0).log_prob(x), twint.logpdf(x, 4.0), twint.logpdf(list(x), 4.0)):
-        np.testing.assert_array_equal(values, expected)
+        assert_array_equal(values, expected)
     assert twint.logpdf(x[0], 4.0) == expected[0]
 
 
@@ -122,9 +123,9 @@ def test_a_dask_frame_is_read_as_pandas():
     dask = pytest.importorskip("dask.dataframe")
     lazy = dask.from_pandas(table(), npartitions=3)
     expected = ols("y ~ x + g", table(), by="firm").coef.to_numpy()
-    np.testing.assert_allclose(ols("y ~ x + g", lazy, by="firm").coef, expected)
+    assert_allclose(ols("y ~ x + g", lazy, by="firm").coef, expected)
     means = table()[["x", "y"]].mean()
-    np.testing.assert_allclose(fit(lazy[["x", "y"]], "normal").params["loc"], means)
+    assert_allclose(fit(lazy[["x", "y"]], "normal").params["loc"], means)
 
 
 def test_another_librarys_frame_is_told_from_pandas():

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, curve_fit, fit, maximize, plot
 
 RATES = pd.Series({"slow": 0.3, "fast": 1.0, "mid": 0.6})
@@ -66,7 +67,7 @@ def test_each_group_is_scipys_fit_and_rows_stay_in_the_tables_order(long):
             (result.prediction_band()[0][rows.index], result[drug].prediction_band()[0]),
         ]
         for found, expected in pairs:
-            np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+            assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
     ax = plot.curve(result, series=long.loc[107, "drug"])
     assert ax.collections[-1].get_offsets().tolist() == [list(long.loc[107, ["time", "level"]])]
@@ -84,8 +85,8 @@ def test_a_groupby_an_index_level_and_several_responses(long):
     assert all(result.coef.equals(expected) for result in same)
     both = long[["level"]].assign(twice=2 * long["level"])
     result = curve_fit(decay, long["time"], both, expected[::-1], by=long["drug"], **LEAST_SQUARES)
-    np.testing.assert_allclose(result.coef["twice"], expected * [2, 1], rtol=1e-6)
-    np.testing.assert_allclose(result.residuals["twice"], 2 * same[0].residuals, atol=1e-6)
+    assert_allclose(result.coef["twice"], expected * [2, 1], rtol=1e-6)
+    assert_allclose(result.residuals["twice"], 2 * same[0].residuals, atol=1e-6)
 
 
 def test_a_plain_series_of_held_values_still_has_one_for_each_response(long):
@@ -101,8 +102,8 @@ def test_windows_within_groups(long):
     assert list(result.coef["height"]) == [11, 11, 9, 9, 10]
     rows = long[long["drug"] == "mid"][5:17]
     alone = fitted(rows, fixed={"height": 9})
-    np.testing.assert_allclose(result.coef.loc["mid", rows.index[-1]], alone.coef)
-    np.testing.assert_allclose(result.leverage[3], alone.leverage)
+    assert_allclose(result.coef.loc["mid", rows.index[-1]], alone.coef)
+    assert_allclose(result.leverage[3], alone.leverage)
 
 
 def wave(x, frequency):
@@ -125,7 +126,7 @@ def test_p0_goes_by_label(rng):
         [[2.1], [5.1], [9.1]],
     ]:
         result = curve_fit(wave, x, y, p0, by=group, **LEAST_SQUARES)
-        np.testing.assert_allclose(result.coef["frequency"][truth.index], truth, atol=0.02)
+        assert_allclose(result.coef["frequency"][truth.index], truth, atol=0.02)
     with pytest.raises(ValueError, match=r"lacks \[10\]"):
         curve_fit(wave, x, y, {"frequency": truth.drop(10)}, by=group, **LEAST_SQUARES)
 
@@ -155,9 +156,9 @@ def test_maximize_takes_every_form_of_a_long_table(long):
 
     result = maximize(by_name, long, start, POSITIVE, by="drug")
     mean = result.derive(lambda p: 1 / p["rate"])
-    np.testing.assert_allclose(mean.stderr, result.stderr["rate"] / expected**2, rtol=1e-6)
+    assert_allclose(mean.stderr, result.stderr["rate"] / expected**2, rtol=1e-6)
     windows = maximize(exponential, long["wait"], {"rate": 1}, POSITIVE, window=20, step=10)
-    np.testing.assert_allclose(windows.params["rate"], 1 / long["wait"].rolling(20).mean()[19::10])
+    assert_allclose(windows.params["rate"], 1 / long["wait"].rolling(20).mean()[19::10])
     assert list(windows.params["rate"].index) == [119, 129, 139, 149]
 
 
@@ -197,7 +198,7 @@ def test_a_function_that_reads_a_whole_group_is_given_no_padding(long):
     long = long[long["drug"] != "fast"]
     result = maximize(about_the_mean, long, {"slope": 0.0}, by="drug")
     ends = result.confint(method="profile")["slope"]
-    np.testing.assert_allclose(ends, result.confint()["slope"], rtol=1e-4)  # it is quadratic
+    assert_allclose(ends, result.confint()["slope"], rtol=1e-4)  # it is quadratic
 
     def centred(time, mean, slope):
         return mean + slope * (time - time.mean())
@@ -206,9 +207,9 @@ def test_a_function_that_reads_a_whole_group_is_given_no_padding(long):
     for drug, rows in long.groupby("drug"):
         slope, intercept = np.polyfit(rows["time"], rows["level"], 1)
         assert result.params["slope"][drug] == pytest.approx(slope)
-        np.testing.assert_allclose(curves.coef.loc[drug], [rows["level"].mean(), slope])
+        assert_allclose(curves.coef.loc[drug], [rows["level"].mean(), slope])
         for line in (curves.predict()[rows.index], curves[drug].predict()):
-            np.testing.assert_allclose(line, intercept + slope * rows["time"])
+            assert_allclose(line, intercept + slope * rows["time"])
     assert "R-squared" in pickle.loads(pickle.dumps(curves))["mid"].summary()  # with no function
 
 

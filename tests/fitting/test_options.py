@@ -8,6 +8,7 @@ import optax
 import pytest
 from scipy import stats
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import compare, curve_fit, fit, garch, maximize, mle, regress
 from twint_jax.fitting.execution import programs, solving
 from twint_jax.stats import twint
@@ -85,7 +86,7 @@ def test_the_axis_is_that_of_the_observations(name, task_of):
 @pytest.mark.parametrize("name", ["compare", "curve_fit"])
 def test_weights_and_known_errors_reach_the_task(name, task_of):
     data = task_of(CALLS[name], weights=1 + X, weight_type="counts", sigma=2 + X).data
-    np.testing.assert_array_equal([data.weights, data.measurement.sigma], [1 + X, 2 + X])
+    assert_array_equal([data.weights, data.measurement.sigma], [1 + X, 2 + X])
 
 
 def test_rounding_and_truncation_reach_a_comparison(task_of):
@@ -115,7 +116,7 @@ def test_a_level_sets_the_width_of_each_interval():
     assert f"{low:.5g}" in str(result.summary(0.5)) and "[0.25" in str(result.summary(0.5))
     for fitted in (result, regress(Y, 1 + X, estimator="ml")):
         narrow, wide = (np.subtract(*fitted.quantile_interval(0.5, level)) for level in (0.1, 0.2))
-        np.testing.assert_allclose(narrow / wide, stats.norm.ppf(0.55) / stats.norm.ppf(0.6), 1e-3)
+        assert_allclose(narrow / wide, stats.norm.ppf(0.55) / stats.norm.ppf(0.6), 1e-3)
     table = compare(Y, ["twint"], level=0.5, method="wald").summary()
     assert f"{result.confint(0.5)['df'][0]:.5g}" in str(table)
 
@@ -127,10 +128,10 @@ def test_new_rows_have_their_own_dispersion_and_sigma():
     scale = np.exp(rows["dispersion"] @ result.dispersion_coef / 2) * rows["sigma"]
     law = (result.params["df"], result.predict(design[:2]), scale)
     quantile = result.quantile(0.1, **rows)
-    np.testing.assert_allclose(quantile, twint.ppf(0.1, *law), rtol=1e-9)
+    assert_allclose(quantile, twint.ppf(0.1, *law), rtol=1e-9)
     shortfall = result.expected_shortfall(0.1, **rows)
-    np.testing.assert_allclose(shortfall, twint.expected_shortfall(0.1, *law), rtol=1e-9)
-    np.testing.assert_allclose(result.quantile_interval(0.1, 1e-9, **rows), [quantile] * 2, 1e-6)
+    assert_allclose(shortfall, twint.expected_shortfall(0.1, *law), rtol=1e-9)
+    assert_allclose(result.quantile_interval(0.1, 1e-9, **rows), [quantile] * 2, 1e-6)
 
 
 @pytest.mark.slow
@@ -145,7 +146,7 @@ def test_a_seed_decides_what_is_resampled():
     ]
     for call in calls:
         first, again, *others = (call(draws=16, seed=seed) for seed in (1, 1, 2, 3, 4))
-        np.testing.assert_array_equal(first, again)
+        assert_array_equal(first, again)
         assert not all(np.array_equal(first, other) for other in others)
         assert not np.array_equal(first, call(draws=2, seed=1))
 

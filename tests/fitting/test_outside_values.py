@@ -10,6 +10,7 @@ import pytest
 from numpyro import distributions
 from numpyro.infer.util import log_density
 
+from tests.strict import assert_allclose
 from twint_jax import curve_fit, maximize, regress
 
 pytestmark = pytest.mark.filterwarnings("error::twint_jax.FitWarning")
@@ -45,7 +46,7 @@ def test_an_array_that_the_user_traced_in_float32_is_read_in_float64(traced_in_f
 
     line = regress(Y, np.vander(X, 2), family="normal")
     rise = line.derive(lambda p: p["coef"][0] * (jnp.asarray(times) - times[0]))
-    np.testing.assert_allclose(rise.value, SLOPE * 2 * X, rtol=1e-7)
+    assert_allclose(rise.value, SLOPE * 2 * X, rtol=1e-7)
 
 
 @pytest.mark.slow

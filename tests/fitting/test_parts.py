@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 import xarray as xr
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, compare, fit, plot, regress
 
 RNG = np.random.default_rng(0)
@@ -39,7 +40,7 @@ def test_a_group_is_its_data_fitted_alone(rng):
     for method in ("profile", "bootstrap"):
         ends = result.confint(method=method, parameters="loc", draws=16)["loc"]
         wanted = alone.confint(method=method, parameters="loc", draws=16)["loc"]
-        np.testing.assert_allclose([end["tin"] for end in ends], wanted, rtol=1e-5)
+        assert_allclose([end["tin"] for end in ends], wanted, rtol=1e-5)
     assert len(plot.qq(result, series="gold").lines[1].get_xdata()) <= 40
 
 
@@ -59,7 +60,7 @@ def test_every_way_to_give_groups():
         compare(LONG.ret, ["twint"], by=LONG.ticker).fits["twint"].loglik,
     ):
         assert list(loglik.index) == list(wanted.index)
-        np.testing.assert_allclose(loglik, wanted)
+        assert_allclose(loglik, wanted)
     by_two = fit(LONG.ret, "normal", by=[LONG.ticker, LONG.x > 0])
     means = LONG.ret.groupby([LONG.ticker, LONG.x > 0]).mean()
     pd.testing.assert_series_equal(by_two.params["loc"], means, check_names=False)
@@ -97,7 +98,7 @@ def test_a_window_is_its_data_fitted_alone():
     assert result.to_frame().loc[("x", ends[2]), "aic"] == result.aic.loc[ends[2], "x"]
     assert result.quantile([0.01, 0.5])["x", 0.5].equals(result.quantile(0.5)["x"])
     arrays = fit(WIDE.to_numpy(), axis=0, window=200, step=70)
-    np.testing.assert_array_equal(arrays.loglik, result.loglik.T)
+    assert_array_equal(arrays.loglik, result.loglik.T)
     held = fit(WIDE, window=200, step=70, fixed={"df": pd.Series({"x": 9, "ret": 2})})
     assert held.params["df"].iloc[-1].to_dict() == pytest.approx({"ret": 2, "x": 9})
 
@@ -107,7 +108,7 @@ def test_windows_within_groups():
         result = fit(LONG.ret, "normal", by=LONG.ticker, window=100, step=50)
     rolling = LONG.groupby("ticker").ret.rolling(100, min_periods=1).mean()
     assert result.loglik.groupby(level=0).size().to_dict() == {"oil": 2, "tin": 5}
-    np.testing.assert_allclose(result.params["loc"], rolling[result.loglik.index])
+    assert_allclose(result.params["loc"], rolling[result.loglik.index])
     assert len(result["tin"].loglik) == 5
 
 
@@ -120,9 +121,9 @@ def test_grouped_and_rolling_regressions():
         assert_same(grouped[ticker], alone)
         for name in ("residuals", "robustness_weights"):
             own = getattr(grouped, name)[rows.index]
-            np.testing.assert_allclose(own, getattr(alone, name), atol=1e-6)
+            assert_allclose(own, getattr(alone, name), atol=1e-6)
         new = {"x": [1.0, 2.0]}
-        np.testing.assert_allclose(grouped.predict(new)[ticker], alone.predict(new), rtol=1e-6)
+        assert_allclose(grouped.predict(new)[ticker], alone.predict(new), rtol=1e-6)
         assert grouped[ticker].predict().index.equals(rows.index)
     assert_same(regress("ret ~ x", data=LONG.groupby("ticker")), grouped)
     assert_same(pickle.loads(pickle.dumps(grouped))["oil"], grouped["oil"])
@@ -130,7 +131,7 @@ def test_grouped_and_rolling_regressions():
     rolling = regress("ret ~ x", data=LONG, window=200, step=100)
     alone = regress("ret ~ x", data=LONG.iloc[100:300])
     assert_same(rolling[LONG.index[299]], alone)
-    np.testing.assert_allclose(rolling.residuals[1], alone.residuals, atol=1e-6)
+    assert_allclose(rolling.residuals[1], alone.residuals, atol=1e-6)
     assert rolling.dropped.tolist() == [1, 1, 1]
 
 
@@ -145,7 +146,7 @@ def test_windows_are_views_in_a_pickle(rng):
     result = fit(y, "normal", window=1001)
     stored = pickle.dumps(result)
     assert len(stored) < 4e6 and result.loglik.shape == (19_000,)
-    np.testing.assert_allclose(result.params["loc"], np.convolve(y, np.ones(1001) / 1001, "valid"))
+    assert_allclose(result.params["loc"], np.convolve(y, np.ones(1001) / 1001, "valid"))
     assert_same(pickle.loads(stored)[-1], fit(y[-1001:], "normal"))
 
 
@@ -185,13 +186,13 @@ def test_named_axes(rng):
     xr.testing.assert_allclose(halves, data.groupby("half").mean().transpose(*halves.dims))
     rolling = fit(data, "normal", axis="time", window=100, step=100).params["loc"]
     assert rolling.indexes["time"].equals(coords["time"][99::100])
-    np.testing.assert_allclose(rolling, halves)
+    assert_allclose(rolling, halves)
 
     design = xr.DataArray(rng.normal(size=(2, 200)), {"term": ["a", "b"], "time": coords["time"]})
     line = regress(data[0], design[:, ::-1], axis="time")
     wanted = regress(data.values[0, :, 1], design.values.T)
     assert line.coef.sel(site=3, element="b") == pytest.approx(wanted.coef[1])
-    np.testing.assert_allclose(line.residuals.sel(site=3), wanted.residuals, atol=1e-6)
+    assert_allclose(line.residuals.sel(site=3), wanted.residuals, atol=1e-6)
     with pytest.raises(ValueError, match="not among the data's dimensions"):
         fit(data, axis="day")
 

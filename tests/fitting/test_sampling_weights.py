@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, compare, curve_fit, fit, maximize, mle, regress
 
 pytestmark = pytest.mark.filterwarnings("error::twint_jax.FitWarning")
@@ -57,8 +58,8 @@ def test_any_multiple_gives_the_same_answers(call):
     assert np.sum(first.nobs) in (60, 80) and np.isfinite(flat(first.confint())).mean() > 0.6
     for multiple in (1 / whole.sum(), np.pi, 1e-200):
         other = call(weights=multiple * whole)
-        np.testing.assert_allclose(flat(other.confint()), flat(first.confint()), rtol=1e-5)
-        np.testing.assert_allclose(other.aic, first.aic, rtol=1e-7)
+        assert_allclose(flat(other.confint()), flat(first.confint()), rtol=1e-5)
+        assert_allclose(other.aic, first.aic, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -68,26 +69,26 @@ def test_so_do_intervals_that_refit_and_they_are_as_wide_as_walds(method):
     first, other = (regress(Y, DESIGN, estimator="ml", weights=m * weights) for m in (1e-3, 1e-12))
     low, high = first.confint(method=method, parameters="coef")["coef"]
     same = other.confint(method=method, parameters="coef")["coef"]
-    np.testing.assert_allclose(same, (low, high), rtol=1e-4)
-    np.testing.assert_allclose(high - low, 2 * 1.96 * first.stderr["coef"], rtol=0.15)
+    assert_allclose(same, (low, high), rtol=1e-4)
+    assert_allclose(high - low, 2 * 1.96 * first.stderr["coef"], rtol=0.15)
 
 
 def test_least_squares_has_the_errors_of_a_survey():
     peer = sm.WLS(Y, DESIGN, WEIGHTS)
     by_ml = regress(Y, DESIGN, family="normal", estimator="ml", weights=WEIGHTS)
-    np.testing.assert_allclose(by_ml.coef, peer.fit().params, rtol=1e-8)
-    np.testing.assert_allclose(by_ml.stderr["coef"], peer.fit(cov_type="HC0").bse, rtol=1e-6)
+    assert_allclose(by_ml.coef, peer.fit().params, rtol=1e-8)
+    assert_allclose(by_ml.stderr["coef"], peer.fit(cov_type="HC0").bse, rtol=1e-6)
 
     # Bell and McCaffrey's correction, for noise that does not depend on the weights.
     gains = np.linalg.solve(DESIGN.T * WEIGHTS @ DESIGN, DESIGN.T * WEIGHTS)
     to_residuals = np.eye(60) - DESIGN @ gains
     variances = (to_residuals @ Y) ** 2 / np.sum(to_residuals**2, axis=1)
     result = pickle.loads(pickle.dumps(regress(Y, DESIGN, family="normal", weights=WEIGHTS)))
-    np.testing.assert_allclose(result.stderr["coef"], np.sqrt(gains**2 @ variances), rtol=1e-6)
+    assert_allclose(result.stderr["coef"], np.sqrt(gains**2 @ variances), rtol=1e-6)
     assert "sampling weights" in result.summary() and result.df_resid == 58
 
     low, high = result.confidence_band([[1.0, 0.0]])
-    np.testing.assert_allclose(np.ravel([low, high]), np.array(result.confint()["coef"])[:, 0])
+    assert_allclose(np.ravel([low, high]), np.array(result.confint()["coef"])[:, 0])
 
 
 def test_whole_weights_are_counts_unless_they_are_said_not_to_be():
@@ -95,7 +96,7 @@ def test_whole_weights_are_counts_unless_they_are_said_not_to_be():
     rows = np.repeat(np.arange(60), counts.astype(int))
     repeated = regress(Y[rows], DESIGN[rows], family="normal").stderr["coef"]
     counted = regress(Y, DESIGN, family="normal", weights=counts)
-    np.testing.assert_allclose(counted.stderr["coef"], repeated)
+    assert_allclose(counted.stderr["coef"], repeated)
     assert regress(Y, DESIGN, family="normal", weights=counts / 2, weight_type="counts").nobs == (
         len(rows) / 2
     )
@@ -112,7 +113,7 @@ def test_a_mistyped_row_is_set_aside_whatever_its_weight():
     for weight in (1.5, 5e4):
         with pytest.warns(FitWarning, match="row 30"):
             result = regress(Y, design, weights=np.where(X[30] == X, weight, WEIGHTS))
-        np.testing.assert_allclose(result.confint()["coef"], without.confint()["coef"], rtol=1e-4)
+        assert_allclose(result.confint()["coef"], without.confint()["coef"], rtol=1e-4)
 
 
 @pytest.mark.slow

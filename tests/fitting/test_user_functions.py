@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from scipy import optimize, stats
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, curve_fit, maximize
 from twint_jax.fitting.curve.coefficients import coefficient_names
 from twint_jax.mle.tracing import absorbing_zeros
@@ -35,7 +36,7 @@ def fit_line(p0=None, x=WAVELENGTHS, y=SPECTRUM, **options):
 def test_a_curve_starts_from_its_defaults():
     expected, _ = optimize.curve_fit(line, WAVELENGTHS, SPECTRUM, [3, 503, 4, 0.5])
     for p0 in (None, {}, {"centre": 505}, {"amplitude": 2}):
-        np.testing.assert_allclose(fit_line(p0).coef, expected, rtol=1e-5)
+        assert_allclose(fit_line(p0).coef, expected, rtol=1e-5)
     assert fit_line({"centre": 900}, WAVELENGTHS + 400).coef["centre"] == pytest.approx(903, 1e-3)
     assert fit_line(bounds={"amplitude": (2, 9)}).coef["amplitude"] == pytest.approx(3, 0.02)
 
@@ -45,7 +46,7 @@ def test_a_curve_starts_from_its_defaults():
     [
         (lambda x, a, b=2.0: x, None, "ab"),
         (lambda x, a, b=2.0, c=3: x, {"a": 1, "c": 1}, "abc"),
-        (lambda x, a, b=2.0: x, {"a": 1}, "a"),
+        (lambda x, a, b=2.0: x, {"a": 1}, "ab"),
         (lambda x, a, b=2.0: x, [1], "a"),
         (lambda x, a=1, b=2, c="log": x, None, "ab"),
         (lambda x, a=1, b=2, c=None: x, {"b": 1}, "ab"),
@@ -79,8 +80,8 @@ def test_a_coefficient_with_no_effect_leaves_the_others_their_estimates():
 def test_one_curves_result_is_indexed_as_scipys_is():
     result = fit_line()
     popt, pcov = result
-    np.testing.assert_array_equal(result[0], popt)
-    np.testing.assert_array_equal(result[1], pcov)
+    assert_array_equal(result[0], popt)
+    assert_array_equal(result[1], pcov)
     with pytest.raises(IndexError):
         result[2]
 
@@ -88,12 +89,12 @@ def test_one_curves_result_is_indexed_as_scipys_is():
 def test_x_may_be_a_frame_of_one_column():
     frame = pd.DataFrame({"nm": WAVELENGTHS})
     result = fit_line(x=frame.iloc[::-1], y=pd.Series(SPECTRUM))
-    np.testing.assert_allclose(result.coef, fit_line().coef)
+    assert_allclose(result.coef, fit_line().coef)
     column = fit_line(x=frame.to_numpy())
-    np.testing.assert_allclose(column.predict(frame.to_numpy()), result.predict(frame))
+    assert_allclose(column.predict(frame.to_numpy()), result.predict(frame))
     with pytest.raises(TypeError, match="read them by name, or pass one column"):
         fit_line(x=frame.assign(b=1))
-    np.testing.assert_allclose(result.predict(frame), line(WAVELENGTHS, *result.coef))
+    assert_allclose(result.predict(frame), line(WAVELENGTHS, *result.coef))
     with pytest.raises(
         KeyError, match=r"asks for 0, and x is a frame with the columns \['nm', 'b'"
     ):
@@ -112,7 +113,7 @@ def test_a_whole_predictor_may_be_an_index():
     result = curve_fit(by_batch, (time, np.where(time == 7, np.nan, batch)), y, family="normal")
     design = np.column_stack([time, np.eye(3)[batch]])
     expected, *_ = np.linalg.lstsq(design[time != 7], y[time != 7])
-    np.testing.assert_allclose(result.coef, expected, rtol=1e-6)
+    assert_allclose(result.coef, expected, rtol=1e-6)
     assert result.predict(([0.5], [2]))[0] == pytest.approx(0.5 * expected[0] + expected[3])
     with pytest.raises(IndexError, match="runs from 1 to 3; number the categories from 0"):
         curve_fit(by_batch, (time, batch + 1), y)
@@ -178,8 +179,8 @@ def test_a_jitted_curve_fits_and_predicts_with_a_globals_new_value(monkeypatch):
     curve_fit(decay, x, 3 * np.exp(-0.7 * x) + 1e-3 * NOISE, family="normal")
     monkeypatch.setitem(globals(), "UNIT", 2.0)
     result = curve_fit(decay, x, 3 * np.exp(-1.4 * x) + 1e-3 * NOISE, family="normal")
-    np.testing.assert_allclose(result.coef, [3, 0.7], rtol=2e-3)
-    np.testing.assert_allclose(result.predict([1.0]), 3 * np.exp(-1.4), rtol=2e-3)
+    assert_allclose(result.coef, [3, 0.7], rtol=2e-3)
+    assert_allclose(result.predict([1.0]), 3 * np.exp(-1.4), rtol=2e-3)
 
 
 @jax.custom_jvp
@@ -207,7 +208,7 @@ def test_a_callback_without_x64_is_refused_with_a_cure_that_works():
         band = single.confidence_band([1.0])
     finally:
         jax.config.update("jax_enable_x64", True)
-    np.testing.assert_allclose(band, double.confidence_band([1.0]), rtol=1e-4)
+    assert_allclose(band, double.confidence_band([1.0]), rtol=1e-4)
 
 
 def through_origin(params, series):
@@ -240,7 +241,7 @@ def test_zero_times_infinity_is_zero_in_a_derivative_and_infinity_stays(wrap):
         return absorbing_zeros.evaluate(at, 2.0)
 
     survival = slopes(lambda x, s: jnp.exp(-((x / s) ** 0.5)), np.array([0, 2, np.inf]))
-    np.testing.assert_allclose(survival, [0, np.exp(-1) / 4, 0])
+    assert_allclose(survival, [0, np.exp(-1) / 4, 0])
     assert slopes(lambda x, s: jnp.sqrt(s - x), np.array([2.0]))[0] == np.inf
 
 
@@ -265,7 +266,7 @@ def weibull(log_density, data):
 def assert_is_scipys_maximum(result, loglik):
     options = {"xatol": 1e-8, "fatol": 1e-11}
     best = optimize.minimize(lambda p: -loglik(*p), [1, 5], method="Nelder-Mead", options=options)
-    np.testing.assert_allclose([*result.params.values()], best.x, rtol=1e-5)
+    assert_allclose([*result.params.values()], best.x, rtol=1e-5)
     assert result.status == "converged" and result.loglik == pytest.approx(-best.fun)
 
 
@@ -281,7 +282,7 @@ def test_weibull_intervals_that_start_at_zero_or_end_at_infinity(shape, last):
 
     assert_is_scipys_maximum(result, loglik)
     if last == np.inf:
-        np.testing.assert_allclose([*result.params.values()], [1.597, 11.006], atol=5e-4)
+        assert_allclose([*result.params.values()], [1.597, 11.006], atol=5e-4)
         at = np.array([*result.params.values()])
         steps = 1e-4 * np.eye(2)
         corners = [(i, j) for i in (1, -1) for j in (1, -1)]
@@ -289,7 +290,7 @@ def test_weibull_intervals_that_start_at_zero_or_end_at_infinity(shape, last):
             [sum(i * j * loglik(*(at + i * a + j * b)) for i, j in corners) / 4e-8 for a in steps]
             for b in steps
         ]
-        np.testing.assert_allclose(result.cov, -np.linalg.inv(hessian), rtol=1e-3)
+        assert_allclose(result.cov, -np.linalg.inv(hessian), rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.cases import LOC, MULTIVARIATE, TRIL, assert_stays_on_the_device, module
+from tests.strict import assert_allclose
 from twint_jax import fit
 from twint_jax.mle import STATUSES, estimate
 from twint_jax.mle.families import FAMILIES
@@ -26,8 +27,8 @@ def test_equals_fit_under_jit_and_vmap(strict):
     ]
     eager = fit(panel[:2])
     for name, value in eager.params.items():
-        np.testing.assert_allclose(result.params[name][:2], value, rtol=1e-9)
-        np.testing.assert_allclose(result.stderr[name][:2], eager.stderr[name], rtol=2e-3)
+        assert_allclose(result.params[name][:2], value, rtol=1e-9)
+        assert_allclose(result.stderr[name][:2], eager.stderr[name], rtol=2e-3)
     assert np.isnan(result.loglik[2]) and list(result.converged) == [True, True, False]
 
 
@@ -73,7 +74,7 @@ def test_gradients_in_data_and_weights(family, rng):
 @pytest.mark.slow
 def test_gradients_at_the_gaussian_limit_and_in_held_values():
     y = np.linspace(0, 1, 150) ** 1.2
-    np.testing.assert_allclose(jax.grad(lambda y: estimate(y).params["loc"])(y), 1 / 150, rtol=1e-6)
+    assert_allclose(jax.grad(lambda y: estimate(y).params["loc"])(y), 1 / 150, rtol=1e-6)
     for name, value in (("df", 5.0), ("loc", 2.0)):
         slope = jax.jacfwd(lambda v, n=name: estimate(Y, fixed={n: v}).params["scale"])(value)
         up, down = (fit(Y, fixed={name: value + h}).params["scale"] for h in (1e-3, -1e-3))

@@ -13,6 +13,7 @@ from scipy import integrate, optimize, stats
 
 from tests.cases import MEMBER, MULTIVARIATE
 from tests.declared import logistic
+from tests.strict import assert_allclose
 from twint_jax import compare, fit, mle, regress, to_scipy
 from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.families import FAMILIES, register
@@ -55,7 +56,7 @@ def test_a_declared_logistic_is_fitted_as_scipy_fits_it(declare, rng):
     assert result.expected_shortfall(0.01)[-1] == pytest.approx(below / 0.01, rel=1e-5)
     # The expected information for loc is n / (3 scale^2).
     expected = result.params["scale"] * np.sqrt(3 / 60)
-    np.testing.assert_allclose(result.stderr["loc"], expected, rtol=0.1)
+    assert_allclose(result.stderr["loc"], expected, rtol=0.1)
     assert pickle.loads(pickle.dumps(result)).to_frame().equals(result.to_frame())
 
 
@@ -77,7 +78,7 @@ def test_a_declared_family_has_every_entry_point(declare, rng):
     fall = result.loglik - stats.logistic.logpdf(y, *stats.logistic.fit(y, floc=low)).sum()
     assert fall == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=1e-3)
     law = to_scipy("logistic")()
-    np.testing.assert_allclose(law.cdf(y), stats.logistic.cdf(y))
+    assert_allclose(law.cdf(y), stats.logistic.cdf(y))
     assert law.variance() == pytest.approx(np.pi**2 / 3)
     assert compare(y, ["normal", "logistic"]).fits["logistic"].loglik == result.loglik
 
@@ -90,7 +91,7 @@ def parametrisation(family, **options):
 
 def assert_same_jets(got, want, variables):
     for ours, theirs in zip(as_derivatives(got, variables), as_derivatives(want, variables)):
-        np.testing.assert_allclose(ours, theirs, rtol=2e-8, atol=1e-11)
+        assert_allclose(ours, theirs, rtol=2e-8, atol=1e-11)
 
 
 def univariate_cases():
@@ -151,10 +152,10 @@ def test_the_automatic_route_finds_the_tuned_maximum(family, declare):
     data = rng.standard_t(3, shape) + 0.3 * np.abs(rng.standard_t(3, shape))
     tuned, untuned = (fit(data, name, estimator="ml") for name in (family, "untuned"))
     assert list(untuned.status) == list(tuned.status) == ["converged"] * 2
-    np.testing.assert_allclose(untuned.loglik, tuned.loglik, atol=1e-7, rtol=0)
+    assert_allclose(untuned.loglik, tuned.loglik, atol=1e-7, rtol=0)
     for name, value in tuned.params.items():
-        np.testing.assert_allclose(untuned.params[name], value, rtol=1e-5, atol=1e-6)
-        np.testing.assert_allclose(untuned.stderr[name], tuned.stderr[name], rtol=2e-3)
+        assert_allclose(untuned.params[name], value, rtol=1e-5, atol=1e-6)
+        assert_allclose(untuned.stderr[name], tuned.stderr[name], rtol=2e-3)
 
 
 @pytest.mark.core

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 
+from tests.strict import assert_allclose
 from twint_jax.mle.optimize import covariance, user_optimizer
 from twint_jax.mle.optimize.implicit import stationary_point
 from twint_jax.mle.optimize.objective import Box, Derivatives, Objective, Starts, flatten, unflatten
@@ -45,16 +46,16 @@ def test_a_curved_valley(optimizer):
     prepared = user_optimizer.prepare(optimizer, 2, jnp.float64)
     found = search(rosenbrock, [[-1.2, 1]], optimizer=prepared)
     assert found.finished and not found.diverged
-    np.testing.assert_allclose(flatten(found.best.point), 1, atol=1e-7)
+    assert_allclose(flatten(found.best.point), 1, atol=1e-7)
     inverse = covariance.inverse_curvature(found.best.hessian, jnp.ones(2, bool))
-    np.testing.assert_allclose(inverse.matrix, np.linalg.inv([[802, -400], [-400, 200]]), rtol=1e-3)
+    assert_allclose(inverse.matrix, np.linalg.inv([[802, -400], [-400, 200]]), rtol=1e-3)
 
 
 def test_bounds_held_coordinates_and_a_budget():
     on_bound = search(rosenbrock, [[0, 0]], upper=(0.5, np.inf)).best
-    np.testing.assert_allclose(flatten(on_bound.point), [0.5, 0.25], atol=1e-8)
+    assert_allclose(flatten(on_bound.point), [0.5, 0.25], atol=1e-8)
     held = search(rosenbrock, [[0, 0]], lower=(2, -np.inf), upper=(2, np.inf)).best
-    np.testing.assert_allclose(flatten(held.point), [2, 4], atol=1e-8)
+    assert_allclose(flatten(held.point), [2, 4], atol=1e-8)
     cut_short = search(rosenbrock, [[-1.2, 1]], step_budget=3)
     assert not cut_short.finished and cut_short.steps == 3
 
@@ -75,7 +76,7 @@ def test_implicit_derivatives():
     a = jnp.array([2.0, 5.0])
     interior = jnp.array([True, False])
     slopes = jax.jacrev(lambda b: stationary_point(evaluate, b, jnp.log(a), interior))(a)
-    np.testing.assert_allclose(slopes, np.diag([1 / 2, 0]))
+    assert_allclose(slopes, np.diag([1 / 2, 0]))
 
 
 @pytest.mark.parametrize("size", [6, 300])  # each side of the change of method
@@ -85,4 +86,4 @@ def test_the_root_gives_the_correlations_even_if_they_are_singular(size, rng):
     given = covariance.Covariance(jnp.asarray(factor @ factor.T), jnp.asarray(True))
     deviations, root = covariance.delta_method(given, jnp.asarray(jacobian))
     scaled, expected = deviations[:, None] * root, jacobian @ factor @ factor.T @ jacobian.T
-    np.testing.assert_allclose(scaled @ scaled.T, expected, atol=1e-8 * expected.max())
+    assert_allclose(scaled @ scaled.T, expected, atol=1e-8 * expected.max())

@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import fit, mle, regress
 from twint_jax.mle import _subnormal
-from twint_jax.mle.models.common.rows import Data, Series
+from twint_jax.mle.models.interface.rows import Data, Series
 from twint_jax.mle.models.plain.model import PlainModel
 
 RNG = np.random.default_rng(4)
@@ -30,21 +31,19 @@ def test_magnifying_is_exact_and_undoing_it_rounds_correctly(dtype):
         return jax.jit(_subnormal.magnified, static_argnums=0)(model, series)
 
     larger, log_gain = magnify(small)
-    np.testing.assert_array_equal(larger.data.y, np.ldexp(small, half_range))
+    assert_array_equal(larger.data.y, np.ldexp(small, half_range))
     between = np.asarray(larger.data.y) * dtype(1.3)
     pairs = np.column_stack([between, between[::-1]])
     restored = jax.vmap(lambda flat: _subnormal.restored(model, flat, log_gain))(pairs)
-    np.testing.assert_array_equal(restored, np.ldexp(pairs, -half_range))
+    assert_array_equal(restored, np.ldexp(pairs, -half_range))
     assert magnify(small, loc=1e-20)[1] == 0
 
 
 def assert_rescaled(tiny, plain, lengths):
     for name, value in plain.params.items():
         power = -POWER if name in lengths else 0
-        np.testing.assert_allclose(np.ldexp(tiny.params[name], power), value, rtol=1e-7)
-        np.testing.assert_allclose(
-            np.ldexp(tiny.stderr[name], power), plain.stderr[name], rtol=1e-6
-        )
+        assert_allclose(np.ldexp(tiny.params[name], power), value, rtol=1e-7)
+        assert_allclose(np.ldexp(tiny.stderr[name], power), plain.stderr[name], rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -57,9 +56,9 @@ def test_estimate():
 @pytest.mark.slow
 def test_a_regression_with_dispersion():
     plain, tiny = (regress(y, X, dispersion=X) for y in (Y, np.ldexp(Y, POWER)))
-    np.testing.assert_allclose(np.ldexp(tiny.coef, -POWER), plain.coef, rtol=1e-7)
+    assert_allclose(np.ldexp(tiny.coef, -POWER), plain.coef, rtol=1e-7)
     shift = [2 * POWER * np.log(2), 0]
-    np.testing.assert_allclose(tiny.dispersion_coef, plain.dispersion_coef + shift, atol=1e-7)
+    assert_allclose(tiny.dispersion_coef, plain.dispersion_coef + shift, atol=1e-7)
     assert tiny.loglik + 150 * POWER * np.log(2) == pytest.approx(plain.loglik, abs=1e-6)
 
 

@@ -14,6 +14,7 @@ from scipy import stats
 
 import twint_jax
 from tests.cases import UNIVARIATE, each, module
+from tests.strict import assert_allclose
 from twint_jax import special
 
 pytestmark = pytest.mark.core
@@ -34,7 +35,7 @@ def test_betaln(a, b):
 def test_betaln_hessian_where_the_shapes_are_equal():
     own, joint = scipy_special.polygamma(1, [3.0, 6.0])
     hessian = jax.hessian(lambda v: special.betaln(*v))(np.array([3.0, 3.0]))
-    np.testing.assert_allclose(hessian, own * np.eye(2) - joint, rtol=1e-12)
+    assert_allclose(hessian, own * np.eye(2) - joint, rtol=1e-12)
 
 
 @seeded
@@ -69,7 +70,7 @@ def test_incomplete_beta_second_derivatives():
     for at in [(2.0, 2.0, 0.5), (0.3, 7.0, 0.6)]:
         orders = np.eye(3, dtype=int)
         want = [[float(mp.diff(exact, at, tuple(map(int, i + j)))) for i in orders] for j in orders]
-        np.testing.assert_allclose(hessian(np.array(at)), want, rtol=1e-9)
+        assert_allclose(hessian(np.array(at)), want, rtol=1e-9)
 
 
 @seeded
@@ -85,9 +86,9 @@ def test_to_scipy(family):
     f, shapes = module(family), UNIVARIATE[family]
     placed, x = (*shapes, 1.0, 2.0), np.array([-1e4, 0.2, 3.0])
     law = 2 * twint_jax.to_scipy(family)(**dict(zip(f._family.shape_names, shapes))) + 1
-    np.testing.assert_allclose(law.logpdf(x), f.logpdf(x, *placed))
-    np.testing.assert_allclose(law.ilogcdf(law.logcdf(x)), x)
-    np.testing.assert_allclose(law.icdf(law.cdf(x)), x)
+    assert_allclose(law.logpdf(x), f.logpdf(x, *placed))
+    assert_allclose(law.ilogcdf(law.logcdf(x)), x)
+    assert_allclose(law.icdf(law.cdf(x)), x)
     assert law.variance() == pytest.approx(float(f.var(*placed)))
     assert stats.kstest(law.sample(2000, rng=np.random.default_rng(0)), law.cdf).pvalue > 1e-3
     assert stats.truncate(law, lb=0).ccdf(3.0) == pytest.approx(

@@ -23,6 +23,7 @@ from tests.cases import (
     outside,
     with_first,
 )
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax.stats import azzalini, generalized, jones_faddy, twint, two_piece
 
 X = np.array([-1e9, -40, -2.2, -0.4, 0, 1e-9, 0.7, 3, 1e5])
@@ -50,7 +51,7 @@ def test_edges_bad_parameters_and_types(family, dtype, strict):
     for name, ends in (("pdf", [0, 0]), ("cdf", [0, 1])):
         values = getattr(f, name)(x, *shapes, 0.0, scale)
         assert values.dtype == dtype and values.shape == (4, 5)
-        np.testing.assert_array_equal(values[:3, 0], [*ends, np.nan])
+        assert_array_equal(values[:3, 0], [*ends, np.nan])
         assert values[3, 0] > 0 and np.isnan(values[:, 1:]).all()
 
 
@@ -67,7 +68,7 @@ def test_every_function_keeps_its_type_and_isolates_bad_lanes(family, dtype, str
         values = jax.vmap(function, [0 if np.ndim(p) else None for p in parameters])(*parameters)
         assert values.dtype == dtype and np.isfinite(values[0]) and np.isnan(values[1:]).all(), name
     ends = f.ppf(np.array([0, 1, -0.1, 1.1, np.nan], dtype), *MEMBER[family])
-    np.testing.assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan, np.nan])
+    assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan, np.nan])
 
 
 @each(CONFORMING, slow=SLOW_TO_COMPILE)
@@ -108,31 +109,29 @@ def test_expected_shortfall_against_quadrature(family):
             continue
         rules = (quadrature(family, member, float(x)) for x in f.ppf(p, *member))
         want = [1 + 2 * (mass @ x) / mass.sum() for x, mass in rules]
-        np.testing.assert_allclose(got, want, rtol=1e-8, err_msg=str(member))
+        assert_allclose(got, want, rtol=1e-8, err_msg=str(member))
 
 
 def test_divergent_moments_are_infinite_and_undefined_ones_nan():
     df = np.array([0.5, 1.5, 2.5, 3.5])
-    np.testing.assert_array_equal(twint.mean(df), [np.nan, 0, 0, 0])
-    np.testing.assert_array_equal(twint.var(df)[:2], [np.nan, np.inf])
-    np.testing.assert_array_equal(twint.kurtosis(df), [np.nan, np.nan, np.inf, np.inf])
-    np.testing.assert_array_equal(
-        jones_faddy.mean([0.4, 3, 0.4], [3, 0.4, 0.4]), [-np.inf, np.inf, np.nan]
-    )
+    assert_array_equal(twint.mean(df), [np.nan, 0, 0, 0])
+    assert_array_equal(twint.var(df)[:2], [np.nan, np.inf])
+    assert_array_equal(twint.kurtosis(df), [np.nan, np.nan, np.inf, np.inf])
+    assert_array_equal(jones_faddy.mean([0.4, 3, 0.4], [3, 0.4, 0.4]), [-np.inf, np.inf, np.nan])
 
 
 @pytest.mark.parametrize("name", ["logpdf", "logcdf"])
 def test_special_cases_are_the_twin_t(name):
     df, x = np.array([0.7, 6, np.inf])[:, None], X[None]
     want = getattr(twint, name)(x, df)
-    np.testing.assert_allclose(want[2], getattr(stats.norm, name)(X), rtol=1e-13, atol=1e-15)
+    assert_allclose(want[2], getattr(stats.norm, name)(X), rtol=1e-13, atol=1e-15)
     cases = [
         (two_piece, df, 1.0, 1.0),
         (jones_faddy, df / 2, df / 2, 1.0),
         (azzalini, df, 0.0, 1.0),
     ]
     for family, first, second, scale in [*cases, (generalized, 2.0, df / 2, 2**0.5)]:
-        np.testing.assert_allclose(
+        assert_allclose(
             getattr(family, name)(x, first, second, 0.0, scale), want, rtol=1e-12, atol=1e-14
         )
 
@@ -176,10 +175,8 @@ def test_hessians(family, name):
     hessian, grad = jax.jit(jax.hessian(function)), jax.jit(jax.grad(function))
     for x, *shapes in DELICATE.get(family, [(x, *MEMBER[family]) for x in (0.0, -1.5)]):
         at = np.array([x, 0.0, 1.0, *shapes])
-        np.testing.assert_allclose(
-            grad(at), central_differences(function, at), rtol=1e-6, atol=1e-7
-        )
-        np.testing.assert_allclose(hessian(at), central_differences(grad, at), rtol=1e-5, atol=1e-7)
+        assert_allclose(grad(at), central_differences(function, at), rtol=1e-6, atol=1e-7)
+        assert_allclose(hessian(at), central_differences(grad, at), rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -192,7 +189,7 @@ def test_derivatives_forward_and_reverse(family, name):
 
     at = np.array([0.5, *MEMBER[family], 0.3, 1.7])
     want = central_differences(function, at)
-    np.testing.assert_allclose(jax.grad(function)(at), want, rtol=1e-6, atol=1e-7)
+    assert_allclose(jax.grad(function)(at), want, rtol=1e-6, atol=1e-7)
     assert jax.jvp(function, (at,), (at,))[1] == pytest.approx(float(want @ at), rel=1e-6)
 
 
@@ -203,7 +200,7 @@ def test_the_betainc_route_has_shape_derivatives(family):
         return module(family).cdf(v[0], *v[1:], method="betainc")
 
     at = np.array([-1.3, *MEMBER[family]])
-    np.testing.assert_allclose(jax.grad(function)(at), central_differences(function, at), rtol=1e-6)
+    assert_allclose(jax.grad(function)(at), central_differences(function, at), rtol=1e-6)
 
 
 @each(CONFORMING, slow=SLOW_TO_COMPILE)
@@ -243,7 +240,7 @@ def test_large_arrays_give_what_small_ones_do():
         return *slopes, twint.logcdf(x, df), twint.ppf(1 / df, 3.0)
 
     for large, small in zip(everything(x, df), everything(x[some], df[some])):
-        np.testing.assert_allclose(large[some], small, rtol=1e-11, atol=1e-13)
+        assert_allclose(large[some], small, rtol=1e-11, atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -263,9 +260,9 @@ def test_many_points_of_one_law_take_shorter_routes_to_the_same_answers(family, 
     rtol = 1e-11 if dtype == np.float64 else 2e-4
     for shapes in np.array(SPREAD[family], dtype):
         x = np.asarray(functions.ppf(p, *shapes))
-        np.testing.assert_allclose(x[::-64], functions.ppf(p[::-64], *shapes), rtol, rtol / 100)
+        assert_allclose(x[::-64], functions.ppf(p[::-64], *shapes), rtol, rtol / 100)
         wanted = functions.cdf(x[::-64], *shapes)
-        np.testing.assert_allclose(functions.cdf(x, *shapes)[::-64], wanted, rtol)
+        assert_allclose(functions.cdf(x, *shapes)[::-64], wanted, rtol)
 
 
 @pytest.mark.core
@@ -294,9 +291,9 @@ def test_closed_forms_of_the_paper():
     x = np.array([0.1, 1.0, 6.0])
     two, four = (np.hypot(1, x * x / df) + x * x / df for df in (2, 4))
     want = 1 + x * two**-1.5 / (3 * np.pi) - np.arcsin(1 / two) / np.pi
-    np.testing.assert_allclose(twint.cdf(x, 2), want, rtol=1e-14)
+    assert_allclose(twint.cdf(x, 2), want, rtol=1e-14)
     want = 0.5 + 0.6 * 2**-0.5 * x * four**-2.5 + 2**-2.5 * x**3 * four**-1.5
-    np.testing.assert_allclose(twint.cdf(x, 4), want, rtol=1e-14)
+    assert_allclose(twint.cdf(x, 4), want, rtol=1e-14)
 
 
 @pytest.mark.core
@@ -311,7 +308,7 @@ def test_known_failures_of_student_t_libraries():
     assert twint.logpdf(np.float32(1), 1e8) == pytest.approx(-1.4189385, abs=1e-6)
     lanes = jax.vmap(twint.cdf, (None, 0))(1.0, np.array([3, np.nan, -1, 0, np.inf]))
     inside = integrate.quad(lambda x: float(twint.pdf(x, 3)), 0, 1)[0]
-    np.testing.assert_allclose(lanes, [0.5 + inside, np.nan, np.nan, np.nan, stats.norm.cdf(1)])
+    assert_allclose(lanes, [0.5 + inside, np.nan, np.nan, np.nan, stats.norm.cdf(1)])
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from tests.cases import MULTIVARIATE, module
 from tests.conftest import ROOT
+from tests.strict import assert_allclose
 from twint_jax.stats import multivariate, twint
 
 TABLE = pd.read_csv(ROOT / "tests" / "reference" / "marginals.csv")
@@ -28,7 +29,7 @@ def test_against_mpmath(family, dim, rows):
 
     def check(name, argument, wanted):
         got = getattr(functions, f"marginal_{name}")(argument, *shapes, dim)
-        np.testing.assert_allclose(got, wanted, rtol=1e-9)
+        assert_allclose(got, wanted, rtol=1e-9)
 
     check("logpdf", rows.x, rows.logpdf)
     check("sf", rows.x, p)
@@ -36,7 +37,7 @@ def test_against_mpmath(family, dim, rows):
     check("expected_shortfall", p, -rows.tail_mean)
     # Near the centre, the rounding of p is a large share of a small quantile.
     quantile = functions.marginal_ppf(p, *shapes, dim)
-    np.testing.assert_allclose(quantile, -rows.x, rtol=1e-9, atol=1e-12)
+    assert_allclose(quantile, -rows.x, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -49,14 +50,14 @@ def test_quantiles_invert_tails_across_the_whole_range(dim):
     gamma = np.where(rng.random(200) < 0.3, np.inf, index / beta)
     functions, p = module("multivariate_generalized"), np.exp(-depth) / 2
     x = functions.marginal_ppf(p, beta, gamma, dim)
-    np.testing.assert_allclose(functions.marginal_cdf(x, beta, gamma, dim), p, rtol=1e-9)
+    assert_allclose(functions.marginal_cdf(x, beta, gamma, dim), p, rtol=1e-9)
 
 
 def test_edges_and_limits():
     x = np.array([-np.inf, -30.0, 0.0, 1.5, np.inf, np.nan])
-    np.testing.assert_allclose(multivariate.marginal_cdf(x, np.inf, 7), stats.norm.cdf(x), 1e-11)
+    assert_allclose(multivariate.marginal_cdf(x, np.inf, 7), stats.norm.cdf(x), 1e-11)
     assert np.isnan(multivariate.marginal_cdf(x, -1.0, 7)).all()
-    np.testing.assert_allclose(multivariate.marginal_logpdf(x, 3.0, 1), twint.logpdf(x, 3.0))
+    assert_allclose(multivariate.marginal_logpdf(x, 3.0, 1), twint.logpdf(x, 3.0))
     with pytest.raises(ValueError, match="dim must be at least 1"):
         multivariate.marginal_cdf(0.0, 3.0, 0)
 
@@ -102,4 +103,4 @@ def test_derivatives_match_differences(family, name):
     for k, slope in enumerate(slopes):
         step = 1e-5 * np.where(point == 0, 1, point) * (np.arange(len(point)) == k)[:, None]
         difference = function(*(point + step), 5) - function(*(point - step), 5)
-        np.testing.assert_allclose(slope, difference / (2 * step[k]), rtol=1e-6, atol=1e-8)
+        assert_allclose(slope, difference / (2 * step[k]), rtol=1e-6, atol=1e-8)

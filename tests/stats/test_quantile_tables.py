@@ -5,6 +5,7 @@ import pytest
 
 from tests import measured_oracle
 from tests.cases import SPREAD, module
+from tests.strict import assert_allclose
 from twint_jax.stats._tables import LEAST_POINTS
 
 
@@ -16,4 +17,4 @@ def test_many_quantiles_have_their_probabilities(family):
     p = np.geomspace(1e-14, 0.5, LEAST_POINTS)
     for shapes in SPREAD[family][1:4]:
         x = np.asarray(module(family).ppf(p, *shapes))
-        np.testing.assert_allclose(measured_oracle.CDF[family](x, *shapes), p, rtol=1e-9)
+        assert_allclose(measured_oracle.CDF[family](x, *shapes), p, rtol=1e-9)

@@ -19,6 +19,7 @@ from tests.cases import (
     module,
 )
 from tests.stats.test_conformance import central_differences, quadrature
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax.stats import multivariate, multivariate_generalized, twint
 from twint_jax.stats._formulas.twint import propose_from_t
 
@@ -115,14 +116,12 @@ def test_radius_and_direction(family, dim, dtype, method):
 def test_multivariate_special_cases():
     x = np.random.default_rng(0).normal(size=(9, 3)) * 3
     normal = stats.multivariate_normal(LOC, TRIL @ TRIL.T)
-    np.testing.assert_allclose(
-        multivariate.logpdf(x, np.inf, LOC, TRIL), normal.logpdf(x), rtol=1e-13
-    )
+    assert_allclose(multivariate.logpdf(x, np.inf, LOC, TRIL), normal.logpdf(x), rtol=1e-13)
     assert multivariate.entropy(np.inf, LOC, TRIL) == pytest.approx(normal.entropy())
     line = multivariate.logpdf(x[:, :1], 3.0, LOC[:1], TRIL[:1, :1])
-    np.testing.assert_allclose(line, twint.logpdf(x[:, 0], 3.0, LOC[0], TRIL[0, 0]), rtol=1e-13)
+    assert_allclose(line, twint.logpdf(x[:, 0], 3.0, LOC[0], TRIL[0, 0]), rtol=1e-13)
     rescaled = multivariate_generalized.logpdf(x, 2.0, 2.5, LOC, TRIL * 2**0.5)
-    np.testing.assert_allclose(rescaled, multivariate.logpdf(x, 5.0, LOC, TRIL), rtol=1e-13)
+    assert_allclose(rescaled, multivariate.logpdf(x, 5.0, LOC, TRIL), rtol=1e-13)
     assert np.isnan(multivariate.logpdf(x, 5.0, LOC, TRIL.T)).all()
     with pytest.raises(ValueError, match="last axis must have length 3"):
         multivariate.logpdf(x.T, 5.0, LOC, TRIL)
@@ -135,13 +134,11 @@ def test_multivariate_moments_against_quadrature(family):
     height = np.asarray(f.logpdf(r[:, None] * np.eye(3)[0], *shapes, np.zeros(3), np.eye(3)))
     mass = 4 * np.pi * r**3 * np.exp(height) * 0.01
     assert mass.sum() == pytest.approx(1, abs=1e-12)
-    np.testing.assert_allclose(
-        f.cov(*shapes, LOC, TRIL), mass @ r**2 / 3 * TRIL @ TRIL.T, rtol=1e-10
-    )
+    assert_allclose(f.cov(*shapes, LOC, TRIL), mass @ r**2 / 3 * TRIL @ TRIL.T, rtol=1e-10)
     assert f.entropy(*shapes, LOC, TRIL) == pytest.approx(
         np.log(np.linalg.det(TRIL)) - mass @ height
     )
-    np.testing.assert_array_equal(f.mean(*shapes, LOC, TRIL), LOC)
+    assert_array_equal(f.mean(*shapes, LOC, TRIL), LOC)
 
 
 @pytest.mark.slow
@@ -155,10 +152,10 @@ def test_radial_quantiles_and_routes(family, dtype):
         r, exact = f.radial_ppf(p, *shapes, dim).astype(float), [s.astype(float) for s in shapes]
         got = np.where(p < 0.5, f.radial_cdf(r, *exact, dim), f.radial_sf(r, *exact, dim))
         want = np.broadcast_to(np.log(np.minimum(p, 1 - p).astype(float)), got.shape)
-        np.testing.assert_allclose(np.log(got), want, rtol=tolerance, atol=tolerance)
+        assert_allclose(np.log(got), want, rtol=tolerance, atol=tolerance)
     r = np.array([0.0, 0.2, 2.0, 30.0], dtype)
     routes = [f.radial_sf(r, *MULTIVARIATE[family], 3, method=m) for m in ("auto", "betainc")]
-    np.testing.assert_allclose(*routes, rtol=tolerance)
+    assert_allclose(*routes, rtol=tolerance)
 
 
 @pytest.mark.slow
@@ -178,10 +175,10 @@ def test_multivariate_derivatives(family):
         return jnp.mean(jnp.tanh(jnp.linalg.norm(x, axis=-1) / 3))
 
     want = central_differences(jax.jit(jax.grad(density)), at)
-    np.testing.assert_allclose(jax.hessian(density)(at), want, rtol=1e-5, atol=1e-7)
+    assert_allclose(jax.hessian(density)(at), want, rtol=1e-5, atol=1e-7)
     want = central_differences(expectation, at)
-    np.testing.assert_allclose(jax.grad(expectation)(at), want, rtol=1e-6)
-    np.testing.assert_allclose(jax.grad(estimate)(at), want, rtol=0.02)
+    assert_allclose(jax.grad(expectation)(at), want, rtol=1e-6)
+    assert_allclose(jax.grad(estimate)(at), want, rtol=0.02)
     text = jax.export.export(
         jax.jit(lambda v: (density(v), expectation(v), estimate(v))), platforms=["cuda"]
     )(at).mlir_module()

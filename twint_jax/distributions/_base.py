@@ -58,8 +58,7 @@ class Declared(ShapedByParameters):
             setattr(self, name, at_rank(getattr(self, name), len(batch) + constraint.event_dim))
         super().__init__(batch, event_shape, validate_args=validate_args)
 
-    @property
-    def batch_shape(self) -> Shape:
+    def _shape_of_parameters(self) -> Shape:
         batches = []
         for name, constraint in self.arg_constraints.items():
             shape = np.shape(getattr(self, name))

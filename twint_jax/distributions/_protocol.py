@@ -6,6 +6,8 @@ that one which `vmap` returns draws independently along that axis.
 """
 
 import copy
+import sys
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -13,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, ExpandedDistribution
-from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions import Distribution, batch_util
 
 
 def at_rank(value: ArrayLike, rank: int) -> ArrayLike:
@@ -39,6 +40,22 @@ def _storable(value: object) -> object:
 class ShapedByParameters(Distribution):
     """A distribution whose `batch_shape` is read from its parameters, which share a batch rank."""
 
+    def _shape_of_parameters(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the parameters broadcast to."""
+        # NumPyro's rules for `scan` find the axis of time by how far the stored shape has gone
+        # stale. They alone are shown that one, so that none of them need be replaced.
+        if sys._getframe(1).f_globals is vars(batch_util):
+            return self._batch_shape
+        return self._shape_of_parameters()
+
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        """The distribution, repeated over a larger batch shape."""
+        return Distribution.expand(_up_to_date(self), batch_shape)
+
     def __getstate__(self) -> dict[str, object]:
         return {name: _storable(value) for name, value in vars(self).items()}
 
@@ -49,28 +66,9 @@ class ShapedByParameters(Distribution):
         return duplicate
 
 
-@promote_batch_shape.register
-def _after_scan(stacked: ShapedByParameters) -> Distribution:
-    """`scan` calls this to bring a batch shape up to date, and ours always is."""
-    return copy.copy(stacked)
-
-
-_numpyros_own_rule = promote_batch_shape.dispatch(ExpandedDistribution)
-
-
-@promote_batch_shape.register
-def _expanded_after_scan(stacked: ExpandedDistribution) -> Distribution:
-    """A distribution that a plate expanded, once `scan` has put a time axis on its parameters.
-
-    NumPyro finds that axis by how far the base's batch shape has gone stale. Ours has not, so it
-    is found from the base's rank when it was expanded. Other bases keep NumPyro's own rule.
-    """
-    base = stacked.base_dist
-    if not isinstance(base, ShapedByParameters):
-        return _numpyros_own_rule(stacked)
-    plate_rank = len(stacked._expanded_sizes)  # the axes that expansion put before the base's own
-    own_rank = len(stacked.batch_shape) - plate_rank
-    time_rank = len(base.batch_shape) - own_rank
-    plate_axes = tuple(range(time_rank, time_rank + plate_rank))
-    aligned = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, plate_axes), base)
-    return ExpandedDistribution(aligned, base.batch_shape[:time_rank] + stacked.batch_shape)
+@batch_util.promote_batch_shape.register
+def _up_to_date(stacked: ShapedByParameters) -> Distribution:
+    """A copy that has stored its present batch shape. `scan` asks for this."""
+    duplicate = copy.copy(stacked)
+    duplicate._batch_shape = stacked.batch_shape
+    return duplicate

@@ -77,8 +77,7 @@ class Wrapper(ShapedByParameters):
         with numpy_promotion():
             super().__init__(batch, validate_args=validate_args)
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
+    def _shape_of_parameters(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     @property

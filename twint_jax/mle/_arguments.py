@@ -12,8 +12,8 @@ from jax import Array
 from twint_jax.mle._solve import Settings
 from twint_jax.mle.core.parameters import SCALE, Parameter
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.abilities import DefersCovariance
-from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.interface.abilities import DefersCovariance
+from twint_jax.mle.models.interface.model import Model
 from twint_jax.mle.optimize import user_optimizer
 from twint_jax.stats._family import Elliptical
 

@@ -1,7 +1,7 @@
 """The model that `fit` and `mle.estimate` use for a family, which has no covariates."""
 
 from twint_jax.mle._arguments import is_multivariate
-from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.interface.model import Model
 from twint_jax.mle.models.multivariate import reweighted
 from twint_jax.mle.models.multivariate.elliptical import EllipticalModel
 from twint_jax.mle.models.plain.model import PlainModel

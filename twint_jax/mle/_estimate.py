@@ -22,8 +22,8 @@ from twint_jax.mle._choice import model_of_series
 from twint_jax.mle._solve import Settings, solve_differentiably
 from twint_jax.mle.core.parameters import Parameter, Parameters
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, NON_FINITE
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Data, Series, with_mean_of_one
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.rows import Data, Series, with_mean_of_one
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 from twint_jax.special._arrays import Numbers, as_array, float_dtype

@@ -19,11 +19,11 @@ from twint_jax.mle.core.status import (
     UNFINISHED,
     first_status,
 )
-from twint_jax.mle.models.common.abilities import DefersCovariance, SolvesItself
-from twint_jax.mle.models.common.likelihood import Effort, Likelihood
-from twint_jax.mle.models.common.model import Model, Problem
-from twint_jax.mle.models.common.rows import Series
-from twint_jax.mle.models.common.solution import ErrorKind, Solution
+from twint_jax.mle.models.interface.abilities import DefersCovariance, SolvesItself
+from twint_jax.mle.models.interface.likelihood import Effort, Likelihood
+from twint_jax.mle.models.interface.model import Model, Problem
+from twint_jax.mle.models.interface.rows import Series
+from twint_jax.mle.models.interface.solution import ErrorKind, Solution
 from twint_jax.mle.optimize import covariance, dependence
 from twint_jax.mle.optimize.implicit import stationary_point
 from twint_jax.mle.optimize.objective import (

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Series
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.rows import Series
 
 
 class _FloatFormat(NamedTuple):

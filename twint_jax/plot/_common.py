@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from twint_jax.fitting.plain.result import FitResult
 from twint_jax.fitting.results.estimates import Estimates
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.rows import row_weights
+from twint_jax.mle.models.interface.rows import row_weights
 
 _Result = TypeVar("_Result", bound=FitResult)
 _Estimates = TypeVar("_Estimates", bound=Estimates)

@@ -10,7 +10,7 @@ from twint_jax.fitting.inference.intervals import critical_value
 from twint_jax.fitting.inference.laws import at_probabilities, at_values
 from twint_jax.fitting.plain.comparison import Comparison
 from twint_jax.fitting.plain.result import FitResult
-from twint_jax.fitting.regression.result import RegressionResult
+from twint_jax.fitting.regression.with_predictions import WithPredictions
 from twint_jax.plot._common import (
     GUIDE_COLOUR,
     check_has_noise,
@@ -63,7 +63,7 @@ def density(
         results = list(results.fits.values())
     listed = results if isinstance(results, Sequence) else [results]
     fits = [one_series(result, series) for result in listed]
-    if not fits or any(isinstance(result, RegressionResult) for result in fits):
+    if not fits or any(isinstance(result, WithPredictions) for result in fits):
         raise TypeError(
             "density takes results of fit or compare; for a regression use diagnostics."
         )
@@ -140,7 +140,7 @@ def qq(
     family = result.family
     law = result._law()
     y_label = "data"
-    if isinstance(result, RegressionResult) or result._task.data.measurement.sigma is not None:
+    if isinstance(result, WithPredictions) or result._task.data.measurement.sigma is not None:
         y = _normal_scores(result)[rows]
         family = "normal"
         law = _STANDARD_NORMAL

@@ -54,7 +54,7 @@ def _name_outliers(
 
 
 def diagnostics(
-    result: RegressionResult,
+    result: RegressionResult | CurveResult,
     axes: Sequence[Axes] | np.ndarray | None = None,
     *,
     series: Hashable = None,
@@ -69,8 +69,7 @@ def diagnostics(
         series: Which response of a batch, by its label or position.
 
     Returns:
-        An array of the Axes that were given; or by default, the first three of a new figure. Its
-        fourth is `axes[0].figure.axes[3]`.
+        An array of the Axes, with one for each panel.
 
     Examples:
         >>> from twint_jax import plot, regress
@@ -78,7 +77,7 @@ def diagnostics(
         >>> plot.diagnostics(regress("y ~ x", data=data))[0].get_ylabel()
         'residual'
     """
-    if not isinstance(result, RegressionResult):
+    if not isinstance(result, RegressionResult | CurveResult):
         raise TypeError("diagnostics takes the result of regress or curve_fit; for a fit use qq.")
     result = one_series(result, series)
     check_has_noise(result)
@@ -101,7 +100,7 @@ def diagnostics(
         _scatter(by_leverage, leverage[rows], residuals[rows], is_outlier)
         _name_outliers(by_leverage, leverage, residuals, flags, result._task.labels.rows)
         by_leverage.set(xlabel="leverage", ylabel="residual")
-    return panels[:3] if axes is None else panels  # released programs unpack three
+    return panels
 
 
 def _grid(x: np.ndarray) -> np.ndarray:

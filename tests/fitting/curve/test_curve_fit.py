@@ -12,7 +12,8 @@ import pytest
 from scipy import optimize, stats
 
 from tests import oracle
-from twint_jax import FitWarning, curve_fit, plot
+from tests.strict import assert_allclose, assert_array_equal
+from twint_jax import CurveResult, FitWarning, RegressionResult, curve_fit, plot
 from twint_jax.fitting.execution import programs
 
 X = np.linspace(-5, 5, 60)
@@ -53,10 +54,10 @@ def test_it_finds_scipys_maximum_and_names_the_coefficients():
     result = curve_fit(peak, X, Y, P0, estimator="ml")
     best = best_by_scipy(lambda p: loglik(p[:4], *p[4:]), [*TRUTH, 0.2, 2])
     assert result.status == "converged" and result.loglik == pytest.approx(-best.fun, abs=1e-8)
-    np.testing.assert_allclose(result.to_frame().iloc[0, :6].astype(float), best.x, rtol=1e-5)
+    assert_allclose(result.to_frame().iloc[0, :6].astype(float), best.x, rtol=1e-5)
     assert list(result.coef.index) == ["height", "centre", "width", "baseline"]
-    np.testing.assert_allclose(result.residuals, Y - numpy_peak(X, *result.coef), atol=1e-12)
-    np.testing.assert_allclose(result.predict([0.3]), numpy_peak(0.3, *result.coef))
+    assert_allclose(result.residuals, Y - numpy_peak(X, *result.coef), atol=1e-12)
+    assert_allclose(result.predict([0.3]), numpy_peak(0.3, *result.coef))
     assert "height" in result.summary()
 
 
@@ -65,14 +66,14 @@ def test_light_tails_give_least_squares_and_its_errors():
     sigma = np.linspace(0.1, 0.4, 60)
     popt, pcov = curve_fit(peak, X, Y, P0, "normal")
     expected, covariance = least_squares()
-    np.testing.assert_allclose(popt, expected, rtol=1e-7)
-    np.testing.assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
+    assert_allclose(popt, expected, rtol=1e-7)
+    assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
     popt, pcov = curve_fit(peak, X, Y, P0, sigma=sigma, fixed=NORMAL | {"scale": 1})
     expected, covariance = least_squares(sigma=sigma, absolute_sigma=True)
-    np.testing.assert_allclose(popt, expected, rtol=1e-7)
-    np.testing.assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
+    assert_allclose(popt, expected, rtol=1e-7)
+    assert_allclose(pcov, covariance, rtol=1e-5, atol=1e-10)
     _, by_ml = curve_fit(peak, X, Y, P0, fixed=NORMAL, estimator="ml")
-    np.testing.assert_allclose(by_ml, least_squares()[1] * 56 / 60, rtol=1e-5, atol=1e-10)
+    assert_allclose(by_ml, least_squares()[1] * 56 / 60, rtol=1e-5, atol=1e-10)
     robust = curve_fit(peak, X, Y, P0, sigma=sigma)
     assert robust.loglik == pytest.approx(loglik(*robust.params.values(), sigma=sigma))
 
@@ -83,7 +84,7 @@ def test_clean_data_usually_give_exactly_least_squares():
     at_limit = np.flatnonzero(result.status == "gaussian_limit")
     assert len(at_limit) > 8
     for k in at_limit:
-        np.testing.assert_allclose(result.coef[k], least_squares(data[k])[0], rtol=1e-6)
+        assert_allclose(result.coef[k], least_squares(data[k])[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("size", [3, 100, 1e6, 1e20])
@@ -102,29 +103,29 @@ def test_units_do_not_matter(x_unit, y_unit):
     units = np.array([y_unit, x_unit, x_unit, y_unit])
     plain = curve_fit(peak, X, Y, P0)
     scaled = curve_fit(peak, X * x_unit, Y * y_unit, P0 * units)
-    np.testing.assert_allclose(scaled.coef / units, plain.coef, rtol=1e-6)
-    np.testing.assert_allclose(scaled.stderr["coef"] / units, plain.stderr["coef"], rtol=1e-5)
+    assert_allclose(scaled.coef / units, plain.coef, rtol=1e-6)
+    assert_allclose(scaled.stderr["coef"] / units, plain.stderr["coef"], rtol=1e-5)
 
 
 def test_origins_do_not_matter():
     shift = np.array([0, 1.7e9, 0, 1e6])
     moved = curve_fit(peak, X + shift[1], Y + shift[3], P0 + shift)
-    np.testing.assert_allclose(moved.coef - shift, curve_fit(peak, X, Y, P0).coef, atol=1e-5)
+    assert_allclose(moved.coef - shift, curve_fit(peak, X, Y, P0).coef, atol=1e-5)
 
 
 def test_data_without_noise_return_their_coefficients():
     with_outlier = CLEAN + 5 * (np.arange(60) == 20)
     result = curve_fit(peak, X, [CLEAN, with_outlier, CLEAN.astype(np.float32)], P0)
     assert set(result.status) == {"boundary"} and np.all(result.params["scale"] == 0)
-    np.testing.assert_allclose(result.coef[:2], [TRUTH] * 2, rtol=1e-13)
-    np.testing.assert_allclose(result.coef[2], TRUTH, rtol=1e-6)
-    np.testing.assert_array_equal(result.robustness_weights[1], np.arange(60) != 20)
+    assert_allclose(result.coef[:2], [TRUTH] * 2, rtol=1e-13)
+    assert_allclose(result.coef[2], TRUTH, rtol=1e-6)
+    assert_array_equal(result.robustness_weights[1], np.arange(60) != 20)
     for band in (result.confidence_band, result.prediction_band):
-        np.testing.assert_allclose(np.array(band())[:, 0], [CLEAN] * 2)
+        assert_allclose(np.array(band())[:, 0], [CLEAN] * 2)
     with pytest.warns(FitWarning, match="A profile is that of maximum likelihood"):
-        np.testing.assert_allclose(result.confint(method="profile")["coef"][0], result.coef, 1e-15)
+        assert_allclose(result.confint(method="profile")["coef"][0], result.coef, 1e-15)
     assert curve_fit(peak, X, CLEAN, TRUTH).status == "boundary"
-    np.testing.assert_allclose(curve_fit(peak, X[16:46:6], CLEAN[16:46:6], P0).coef, TRUTH)
+    assert_allclose(curve_fit(peak, X[16:46:6], CLEAN[16:46:6], P0).coef, TRUTH)
     for noise in (1e-5, 1e-11):
         faint = curve_fit(peak, X, CLEAN + noise * (Y - CLEAN), P0)
         assert faint.converged and 0.1 < faint.params["scale"] / noise < 0.4
@@ -133,36 +134,36 @@ def test_data_without_noise_return_their_coefficients():
 def test_bounds_and_held_coefficients_agree_with_scipy():
     bounds = ([0, -1, 0, -1], [4.5, 1, np.inf, 1])
     result = curve_fit(peak, X, Y, P0, bounds=bounds, fixed=NORMAL, estimator="ml")
-    np.testing.assert_allclose(result.coef, least_squares(bounds=bounds)[0], rtol=1e-6)
+    assert_allclose(result.coef, least_squares(bounds=bounds)[0], rtol=1e-6)
     assert result.status == "boundary" and result.coef["height"] == 4.5
     assert list(np.isnan(result.stderr["coef"])) == [True, False, False, False]
     held = curve_fit(peak, X, Y, P0, fixed=NORMAL | {"height": 4.5}, estimator="ml")
-    np.testing.assert_allclose(held.coef, result.coef, rtol=1e-6)
+    assert_allclose(held.coef, result.coef, rtol=1e-6)
     assert held.status == "converged" and held.stderr["coef"]["height"] == 0
     low, high = result.confint(method="profile", parameters="coef")["coef"]
     assert 4.3 < low["height"] < high["height"] == 4.5
     by_name = curve_fit(
         peak, X, Y, P0, bounds={"height": (None, 4.5)}, fixed=NORMAL, estimator="ml"
     )
-    np.testing.assert_allclose(by_name.coef, result.coef, rtol=1e-6)
+    assert_allclose(by_name.coef, result.coef, rtol=1e-6)
 
 
 def test_missing_values_ragged_curves_and_labels():
     short = curve_fit(peak, X[:45], Y[:45], P0).coef
     gap = np.where(np.arange(60) < 45, 0, np.nan)
-    np.testing.assert_allclose(curve_fit(peak, X + gap, Y, P0).coef, short, rtol=1e-7)
+    assert_allclose(curve_fit(peak, X + gap, Y, P0).coef, short, rtol=1e-7)
     ragged = curve_fit(peak, [X[:45], X + 9], [Y[:45], Y], [P0, np.add(P0, [0, 9, 0, 0])])
-    np.testing.assert_allclose(ragged.coef[0], short, rtol=1e-7)
+    assert_allclose(ragged.coef[0], short, rtol=1e-7)
     assert list(ragged.nobs) == [45, 60] and 9.3 < ragged.coef[1, 1] < 9.5
 
     frame = pd.DataFrame({"007": Y + gap, "b": Y}, index=X)
     labelled = curve_fit(peak, frame.index, frame, P0)
-    np.testing.assert_allclose(labelled.coef.loc["007"], short, rtol=1e-7)
+    assert_allclose(labelled.coef.loc["007"], short, rtol=1e-7)
     assert labelled.residuals.index.equals(frame.index) and labelled.dropped["007"] == 15
-    np.testing.assert_allclose(labelled["b"].predict([0.0]), labelled.predict([0.0])["b"])
+    assert_allclose(labelled["b"].predict([0.0]), labelled.predict([0.0])["b"])
     shuffled = pd.Series(X).sample(frac=1, random_state=0)
     aligned = curve_fit(peak, shuffled, pd.Series(Y), P0)
-    np.testing.assert_allclose(aligned.coef, labelled.coef.loc["b"], rtol=1e-7)
+    assert_allclose(aligned.coef, labelled.coef.loc["b"], rtol=1e-7)
 
 
 def test_profile_ends_are_where_the_likelihood_has_fallen():
@@ -183,9 +184,9 @@ def test_the_bands_are_those_of_the_delta_method():
     variance = np.einsum("ij,jk,ik->i", slopes, covariance, slopes)
     reach = stats.norm.ppf([[0.05], [0.95]])
     line = numpy_peak(new, *coef)
-    np.testing.assert_allclose(result.confidence_band(new, 0.9), line + reach * np.sqrt(variance))
+    assert_allclose(result.confidence_band(new, 0.9), line + reach * np.sqrt(variance))
     whole = np.sqrt(variance + result.params["scale"] ** 2)
-    np.testing.assert_allclose(result.prediction_band(new, 0.9), line + reach * whole)
+    assert_allclose(result.prediction_band(new, 0.9), line + reach * whole)
 
 
 def test_a_start_at_which_f_fails_is_a_status():
@@ -215,12 +216,12 @@ def test_a_function_that_has_changed_harms_no_other_result():
     with pytest.raises(ValueError, match="has changed since the fit"):
         first.predict(X)
     new = np.linspace(-1, 1, 100)
-    np.testing.assert_allclose(curve_fit(peak, X, Y, P0).predict(new), numpy_peak(new, *first.coef))
+    assert_allclose(curve_fit(peak, X, Y, P0).predict(new), numpy_peak(new, *first.coef))
 
 
 def test_a_pickle_keeps_the_tables_with_or_without_the_function():
     whole = curve_fit(peak, X, Y, P0)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(whole)).predict(X), whole.predict(X))
+    assert_array_equal(pickle.loads(pickle.dumps(whole)).predict(X), whole.predict(X))
     result = curve_fit(lambda x, a, b, c, d: peak(x, a, b, c, d), X, [Y, 2 * Y], P0)
     opened = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(result))))
     pd.testing.assert_frame_equal(opened.to_frame(), result.to_frame())
@@ -235,13 +236,13 @@ def test_the_plots_show_the_curve_and_the_discounted_points():
     result = curve_fit(peak, X, y, P0)
     ax = plot.curve(result)
     grid, line = ax.lines[0].get_data()
-    np.testing.assert_allclose(line, numpy_peak(grid, *result.coef))
+    assert_allclose(line, numpy_peak(grid, *result.coef))
     band, kept, discounted = ax.collections
     assert band.get_paths()[0].contains_points(np.column_stack([grid, line])[1:-1]).all()
     assert [X[20], y[20]] in discounted.get_offsets().tolist()
     assert len(kept.get_offsets()) + len(discounted.get_offsets()) == 60
     residuals = plot.diagnostics(result)[0].collections[0].get_offsets()[:, 1]
-    np.testing.assert_allclose(residuals, result.residuals)
+    assert_allclose(residuals, result.residuals)
     by_ml = curve_fit(peak, X, y, P0, estimator="ml")
     assert plot.profile(by_ml).lines[0].get_ydata().max() == pytest.approx(0, abs=0.01)
     exact = curve_fit(peak, X, CLEAN, P0)
@@ -290,7 +291,7 @@ def test_a_batch_gives_each_curves_own_fit_and_its_intervals_cover():
     rng = np.random.default_rng(0)
     data = CLEAN + 0.2 * rng.standard_t(3, (2000, 60))
     result = curve_fit(peak, X, data, P0)
-    np.testing.assert_allclose(result.coef[:8], curve_fit(peak, X, data[:8], P0).coef, rtol=1e-6)
+    assert_allclose(result.coef[:8], curve_fit(peak, X, data[:8], P0).coef, rtol=1e-6)
     fresh = CLEAN + 0.2 * rng.standard_t(3, data.shape)
     for (low, high), truth in [
         (result.confint()["coef"], TRUTH),
@@ -319,3 +320,12 @@ def test_float32_on_two_devices_agrees():
         options = {"dtype": np.float32, "devices": jax.devices()}
         single = curve_fit(peak, X, data, P0, estimator="ml", **options)
     assert np.all(np.abs(single.coef - double.coef) < 0.02 * double.stderr["coef"])
+
+
+def test_a_curve_has_a_regressions_members_but_for_those_of_formulas_and_dispersion():
+    def members(result_class):
+        return {name for name in dir(result_class) if not name.startswith("_")}
+
+    assert members(RegressionResult) ^ members(CurveResult) == {"anova", "dispersion_coef"}
+    result = curve_fit(peak, X, Y, P0)
+    assert_allclose(result.predict_interval(new=[0.5]), result.prediction_band(x=[0.5]))

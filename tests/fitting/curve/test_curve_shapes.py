@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize
 
 from tests import nist
-from tests.conftest import SHARED
+from tests.conftest import shared_path
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, curve_fit, regress
 
 pytestmark = pytest.mark.slow
@@ -20,15 +21,12 @@ del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 @pytest.mark.parametrize("name", nist.CURVES)
 def test_nists_certified_values_by_both_routes(name, as_one_program):
-    path = SHARED / "data" / "nist" / f"{name}.dat"
-    if not path.exists():
-        pytest.skip("NIST's files are not distributed; set TWINT_SHARED to the folder with them")
-    x, y, starts, coef, stderr = nist.read(path)
+    x, y, starts, coef, stderr = nist.read(shared_path(f"data/nist/{name}.dat"))
     arguments = nist.CURVES[name], x, [y, y], starts, "normal"
     rtol = 5e-3 if name == "Lanczos1" else 1e-6  # its residuals are some 300 roundings of its y
     for result in (curve_fit(*arguments), as_one_program(curve_fit, *arguments)):
-        np.testing.assert_allclose(result.coef, [coef] * 2, rtol=1e-6)
-        np.testing.assert_allclose(result.stderr["coef"], [stderr] * 2, rtol=rtol)
+        assert_allclose(result.coef, [coef] * 2, rtol=1e-6)
+        assert_allclose(result.stderr["coef"], [stderr] * 2, rtol=rtol)
 
 
 def test_a_long_curved_valley_from_far_away():
@@ -38,7 +36,7 @@ def test_a_long_curved_valley_from_far_away():
     result = curve_fit(nist.CURVES["MGH10"], x, y, [2, 4e5, 2.5e4], family="normal")
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "x_scale": truth, "jac": "cs"}
     best = optimize.least_squares(lambda b: b[0] * np.exp(b[1] / (x + b[2])) - y, truth, **tight)
-    np.testing.assert_allclose(result.coef, best.x, rtol=1e-6)
+    assert_allclose(result.coef, best.x, rtol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["t", "two_piece", "jones_faddy", "azzalini", "generalized"])
@@ -48,9 +46,9 @@ def test_a_straight_line_is_a_regression(family):
     line = regress(y, np.column_stack([np.ones(80), x]), family=family, estimator="ml")
     result = curve_fit(lambda x, a, b: a + b * x, x, [y, 1 + 2 * x], family=family, estimator="ml")
     assert result.loglik[0] == pytest.approx(line.loglik, abs=1e-6)
-    np.testing.assert_allclose(result.coef, [line.coef, [1, 2]], rtol=1e-4)
-    np.testing.assert_allclose(result[0].cov, line.cov, rtol=2e-3, atol=1e-6)
-    np.testing.assert_allclose(result[0].predict_interval(), line.predict_interval(), atol=1e-3)
+    assert_allclose(result.coef, [line.coef, [1, 2]], rtol=1e-4)
+    assert_allclose(result[0].cov, line.cov, rtol=2e-3, atol=1e-6)
+    assert_allclose(result[0].predict_interval(), line.predict_interval(), atol=1e-3)
     assert result.status[1] == "boundary"
 
 
@@ -60,9 +58,9 @@ def test_sandwich_errors_with_several_predictors_and_many_coefficients(rng):
     options = {"cov_type": "sandwich", "estimator": "ml"}
     line = regress(y, x.T, **options)
     result = curve_fit(lambda x, *b: jnp.array(b) @ x, x, y, np.full(9, 0.5), **options)
-    np.testing.assert_allclose(result.coef, line.coef, rtol=1e-6)
-    np.testing.assert_allclose(result.stderr["coef"], line.stderr["coef"], rtol=1e-4)
-    np.testing.assert_allclose(result.predict(x[:, :3]), line.predict(x.T[:3]))
+    assert_allclose(result.coef, line.coef, rtol=1e-6)
+    assert_allclose(result.stderr["coef"], line.stderr["coef"], rtol=1e-4)
+    assert_allclose(result.predict(x[:, :3]), line.predict(x.T[:3]))
     assert result.coef.index[8] == "b[8]"
 
 
@@ -74,7 +72,7 @@ def test_a_dose_of_zero_and_trial_points_where_f_is_nan():
     y = response(dose, 100, 2e-7, 0.8) + NOISE
     starts = [[100, 2e-7, 0.8], [50, 1e-4, 1], [1, 1e-9, 3]]
     result = curve_fit(response, dose, [y] * 3, starts)
-    np.testing.assert_allclose(result.coef, result.coef[[0, 0, 0]], rtol=1e-6)
+    assert_allclose(result.coef, result.coef[[0, 0, 0]], rtol=1e-6)
     assert np.all(np.abs(result.coef - starts[0]) < 3 * result.stderr["coef"])
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 from tests.fitting.curve.test_curve_fit import CLEAN, P0, TRUTH, X, Y, least_squares, peak
 from tests.fitting.curve.test_curve_fit import numpy_peak as peak_in_numpy
 from tests.noises import coverage, three_noises
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, curve_fit, plot
 
 BINS = np.linspace(-5, 5, 101)
@@ -30,16 +31,16 @@ def histograms(rng, count):
 def test_the_normal_family_has_scipys_covariance_and_t_intervals():
     result = robust(X, Y, family="normal")
     coef, covariance = least_squares()
-    np.testing.assert_allclose(result[1], covariance, rtol=1e-5, atol=1e-10)
+    assert_allclose(result[1], covariance, rtol=1e-5, atol=1e-10)
     reach = stats.t.ppf(0.975, 56) * np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(result.confint()["coef"], [coef - reach, coef + reach], rtol=1e-6)
+    assert_allclose(result.confint()["coef"], [coef - reach, coef + reach], rtol=1e-6)
 
     # Far from the peak, the curve is its baseline.
     _, high = result.confidence_band([50.0])
-    np.testing.assert_allclose(high, coef[3] + reach[3], rtol=1e-6)
+    assert_allclose(high, coef[3] + reach[3], rtol=1e-6)
     variance = np.sum((Y - peak_in_numpy(X, *coef)) ** 2) / 56 + covariance[3, 3]
     _, high = result.prediction_band([50.0])
-    np.testing.assert_allclose(high, coef[3] + stats.t.ppf(0.975, 56) * variance**0.5, rtol=1e-6)
+    assert_allclose(high, coef[3] + stats.t.ppf(0.975, 56) * variance**0.5, rtol=1e-6)
 
 
 @pytest.mark.core
@@ -85,7 +86,7 @@ def test_the_fit_solves_the_weighted_least_squares_of_its_own_weights():
     result = robust(X, Y)
     weights = result.robustness_weights
     assert weights.min() < 0.3
-    np.testing.assert_allclose(result.coef, least_squares(sigma=weights**-0.5)[0], rtol=1e-5)
+    assert_allclose(result.coef, least_squares(sigma=weights**-0.5)[0], rtol=1e-5)
 
 
 def test_counts_are_copies_and_the_order_of_points_changes_nothing(rng):
@@ -93,7 +94,7 @@ def test_counts_are_copies_and_the_order_of_points_changes_nothing(rng):
     order = rng.permutation(counts.sum())
     weighted = robust(X, Y, weights=counts)
     repeated = robust(X.repeat(counts)[order], Y.repeat(counts)[order])
-    np.testing.assert_allclose(weighted.confint()["coef"], repeated.confint()["coef"], rtol=1e-4)
+    assert_allclose(weighted.confint()["coef"], repeated.confint()["coef"], rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("error")
@@ -118,7 +119,7 @@ def test_one_mistyped_x_is_set_aside(factor, rng):
     with pytest.warns(FitWarning, match="Set aside.*row 12"):
         result = curve_fit(growth, typed, y, [1.5, 0.2])
     without = curve_fit(growth, np.delete(x, 12), np.delete(y, 12), [1.5, 0.2])
-    np.testing.assert_allclose(result.confint()["coef"], without.confint()["coef"], rtol=1e-5)
+    assert_allclose(result.confint()["coef"], without.confint()["coef"], rtol=1e-5)
     assert list(np.flatnonzero(result.outliers)) == [12] and np.isfinite(result.rsquared)
 
 

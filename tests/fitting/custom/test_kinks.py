@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import optimize, stats
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, maximize
 from twint_jax.mle.optimize.jumps import jump_in_slope
 
@@ -46,9 +47,9 @@ def test_a_laplace_is_fitted_by_the_median(unit, origin):
     result = maximize(laplace, y, START, BOUNDS)
     scale, loglik = laplace_maximum(y, np.nanmedian(y, axis=1))
     assert list(result.status) == ["converged"] * 8
-    np.testing.assert_allclose(result.loglik, loglik, atol=1e-8, rtol=0)
-    np.testing.assert_allclose(result.params["scale"], scale, rtol=1e-5)
-    np.testing.assert_allclose(result.stderr["loc"], scale / result.nobs**0.5, rtol=0.02)
+    assert_allclose(result.loglik, loglik, atol=1e-8, rtol=0)
+    assert_allclose(result.params["scale"], scale, rtol=1e-5)
+    assert_allclose(result.stderr["loc"], scale / result.nobs**0.5, rtol=0.02)
 
 
 @pytest.mark.core
@@ -56,15 +57,15 @@ def test_a_median_beyond_a_bound_is_on_it():
     result = maximize(laplace, DATA, START, BOUNDS | {"loc": (0, None)})
     loc = np.maximum(np.median(DATA, axis=1), 0)
     assert 0 < np.sum(loc == 0) < 8
-    np.testing.assert_array_equal(result.status == "boundary", loc == 0)
-    np.testing.assert_allclose(result.loglik, laplace_maximum(DATA, loc)[1], atol=1e-8, rtol=0)
+    assert_array_equal(result.status == "boundary", loc == 0)
+    assert_allclose(result.loglik, laplace_maximum(DATA, loc)[1], atol=1e-8, rtol=0)
 
 
 @pytest.mark.slow
 def test_profile_ends_are_where_the_likelihood_has_fallen():
     result = maximize(laplace, DATA, START, BOUNDS)
     for end in result.confint(method="profile")["loc"]:
-        np.testing.assert_allclose(result.loglik - laplace_maximum(DATA, end)[1], 1.9207, atol=5e-3)
+        assert_allclose(result.loglik - laplace_maximum(DATA, end)[1], 1.9207, atol=5e-3)
 
 
 @pytest.mark.slow
@@ -85,11 +86,11 @@ def test_a_quantile_regression_and_its_sandwich_errors():
     limits = [(None, None)] * 4 + [(0, None)] * 800
     for coef, own in zip(result.params["coef"], y):
         best = optimize.linprog(costs, A_eq=equations, b_eq=own, bounds=limits)
-        np.testing.assert_allclose(coef, best.x[:4], atol=1e-4)
+        assert_allclose(coef, best.x[:4], atol=1e-4)
 
     sparsity = 1 / stats.norm.pdf(stats.norm.ppf(0.8))
     errors = sparsity * np.sqrt(0.8 * 0.2 * np.diag(np.linalg.inv(design.T @ design)))
-    np.testing.assert_allclose(result.stderr["coef"].mean(axis=0), errors, rtol=0.15)
+    assert_allclose(result.stderr["coef"].mean(axis=0), errors, rtol=0.15)
 
 
 @pytest.mark.slow

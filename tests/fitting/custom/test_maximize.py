@@ -15,6 +15,7 @@ import statsmodels.api as sm
 from scipy import optimize, special
 
 from tests import oracle
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, fit, maximize
 from twint_jax.mle.tracing.row_by_row import acts_row_by_row
 from twint_jax.stats import twint
@@ -41,7 +42,7 @@ def assert_scipy_agrees(result, loglik, start):
     options = {"xatol": 1e-9, "fatol": 1e-11, "maxfev": 40_000, "adaptive": True}
     best = optimize.minimize(lambda p: -loglik(p), start, method="Nelder-Mead", options=options)
     assert result.status == "converged" and result.loglik == pytest.approx(-best.fun, abs=1e-7)
-    np.testing.assert_allclose(np.hstack([*result.params.values()]), best.x, atol=1e-4)
+    assert_allclose(np.hstack([*result.params.values()]), best.x, atol=1e-4)
 
     def curvature(a, b):
         corners = [i * j * loglik(best.x + i * a + j * b) for i in (1, -1) for j in (1, -1)]
@@ -49,7 +50,7 @@ def assert_scipy_agrees(result, loglik, start):
 
     steps = 1e-4 * np.eye(len(start))
     covariance = np.linalg.inv([[-curvature(a, b) for a in steps] for b in steps])
-    np.testing.assert_allclose(result.cov, covariance, rtol=5e-3, atol=1e-5)
+    assert_allclose(result.cov, covariance, rtol=5e-3, atol=1e-5)
 
 
 @pytest.mark.core
@@ -58,9 +59,9 @@ def test_on_the_twin_t_it_equals_fit(rng):
     ours = maximize(twin, frame, START, BOUNDS)
     expected = fit(frame).to_frame()
     pd.testing.assert_frame_equal(ours.to_frame()[expected.columns], expected, rtol=1e-4)
-    np.testing.assert_allclose(ours.confint()["df"], fit(frame).confint()["df"], rtol=1e-4)
+    assert_allclose(ours.confint()["df"], fit(frame).confint()["df"], rtol=1e-4)
     for name, ends in ours.confint(method="profile").items():
-        np.testing.assert_allclose(ends, fit(frame).confint(method="profile")[name], rtol=2e-3)
+        assert_allclose(ends, fit(frame).confint(method="profile")[name], rtol=2e-3)
 
 
 @pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e5, 0), (1e8, 0), (1, 1e3)])
@@ -68,7 +69,7 @@ def test_a_start_may_be_far_off(unit, origin, signatures):
     data = origin + unit * DATA
     loglik = maximize(twin, data, START, BOUNDS).loglik
     assert len(signatures) == 1  # a smooth density needs no second attempt
-    np.testing.assert_allclose(loglik, fit(data).loglik)
+    assert_allclose(loglik, fit(data).loglik)
 
 
 @pytest.mark.slow
@@ -78,7 +79,7 @@ def test_a_maximum_at_infinity_is_on_the_boundary():
     assert result.loglik == pytest.approx(fit(FLAT).loglik, abs=1e-8)
     assert np.isnan(result.stderr["df"])
     assert result.stderr["loc"] == pytest.approx(FLAT.std() / 200**0.5)
-    np.testing.assert_allclose(
+    assert_allclose(
         result.confint(method="profile")["df"], fit(FLAT).confint(method="profile")["df"], rtol=1e-3
     )
 
@@ -250,8 +251,8 @@ def test_numpyros_t_reaches_its_normal_limit():
     data = np.vstack([DATA[0], FLAT, np.random.default_rng(0).normal(size=(10, 200))])
     result = maximize(student, data, START, BOUNDS)
     expected = fit(data, "t")
-    np.testing.assert_allclose(result.loglik, expected.loglik, atol=1e-4, rtol=0)
-    np.testing.assert_array_equal(result.status == "boundary", np.isinf(expected.params["df"]))
+    assert_allclose(result.loglik, expected.loglik, atol=1e-4, rtol=0)
+    assert_array_equal(result.status == "boundary", np.isinf(expected.params["df"]))
 
 
 @pytest.mark.slow
@@ -259,7 +260,7 @@ def test_an_optax_optimiser_in_float32_on_two_devices():
     y = np.abs(DATA)
     options = {"optimizer": optax.adam(0.05), "dtype": np.float32, "devices": jax.devices()}
     result = maximize(exponential, y, {"rate": 3.0}, {"rate": POSITIVE}, **options)
-    np.testing.assert_allclose(result.params["rate"], 1 / y.mean(axis=1), rtol=1e-4)
+    assert_allclose(result.params["rate"], 1 / y.mean(axis=1), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -303,4 +304,4 @@ def test_a_maximum_at_infinity_is_not_passed_off_as_a_peak(cov_type, rng):
     assert list(result.status) == ["converged", "boundary", "boundary"]
     assert result.params["c"][1] == result.params["b"][2] == np.inf
     untreated = sm.Logit(1.0 * mixed[~treated], sm.add_constant(x[~treated])).fit(disp=False)
-    np.testing.assert_allclose([result.params[name][1] for name in "ab"], untreated.params, 1e-4)
+    assert_allclose([result.params[name][1] for name in "ab"], untreated.params, 1e-4)

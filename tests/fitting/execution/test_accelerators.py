@@ -11,6 +11,7 @@ import pytest
 from benchmarks import workloads
 from benchmarks.workloads import WORKLOADS, worst_gap
 from tests.conftest import ROOT
+from tests.strict import assert_allclose
 from twint_jax import fit
 from twint_jax.fitting.execution import hardware, programs, shapes
 
@@ -70,8 +71,8 @@ def test_a_few_series_are_fitted_together(as_accelerator, name):
             curves = found.predict(np.linspace(0, 1, 9))
             doubled = found.derive(lambda params: 2 * params["coef"]["height"]).value
         assert {shape[0] for shape in launches} == {8}
-        np.testing.assert_allclose(curves, expected.predict(np.linspace(0, 1, 9)), rtol=1e-5)
-        np.testing.assert_allclose(doubled, 2 * np.asarray(expected.coef)[:, 0], rtol=1e-5)
+        assert_allclose(curves, expected.predict(np.linspace(0, 1, 9)), rtol=1e-5)
+        assert_allclose(doubled, 2 * np.asarray(expected.coef)[:, 0], rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -92,7 +93,7 @@ def test_volatilities_take_one_call(as_accelerator):
         volatility = found.volatility
     assert [shape[0] for shape in launches] == [64, 64]
     assert worst_gap(found, expected) < 1e-3
-    np.testing.assert_allclose(volatility, expected.volatility, rtol=1e-4)
+    assert_allclose(volatility, expected.volatility, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -105,7 +106,7 @@ def test_simulations_and_quantiles_take_one_call_a_step(as_accelerator, rng):
     # The data's tails; the simulations' values, fits and tails; and the quantiles.
     assert [shape[0] for shape in launches] == [1, 128, 128, 128, 2**17]
     for got, want in zip(found, expected):
-        np.testing.assert_allclose(got, want, rtol=1e-9)
+        assert_allclose(got, want, rtol=1e-9)
 
 
 def test_the_check_of_answers_sees_a_different_fit():

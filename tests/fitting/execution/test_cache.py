@@ -17,6 +17,7 @@ import optax
 import pytest
 
 from tests import declared
+from tests.strict import assert_array_equal
 from twint_jax import compare, fit
 from twint_jax.fitting.execution import programs
 from twint_jax.fitting.execution.compiling import cache, cache_key, compilation
@@ -50,7 +51,7 @@ def is_compiled(factor=2.0):
         return jax.jit(times).lower(VECTOR).compile()
 
     program = compilation.compiled(build, f"times {factor}", [VECTOR], DEVICE)
-    np.testing.assert_array_equal(program(np.arange(3.0)), factor * np.arange(3.0))
+    assert_array_equal(program(np.arange(3.0)), factor * np.arange(3.0))
     return bool(builds)
 
 

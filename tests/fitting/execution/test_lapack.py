@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks import workloads
+from tests.strict import assert_allclose
 from twint_jax import curve_fit, fit, regress
 from twint_jax.fitting.execution import hardware, programs
 
@@ -68,6 +69,6 @@ def test_a_curve_and_a_derived_value_that_solve_equations(rng):
     x = np.linspace(0, 1, 60)
     y = 2 * x + 0.01 * rng.normal(size=(18, 60))
     result = curve_fit(lambda x, slope: solution(slope) * x, x, y, [1.0], family="normal")
-    np.testing.assert_allclose(result.predict(x[-1:]), 2, atol=0.01)
+    assert_allclose(result.predict(x[-1:]), 2, atol=0.01)
     derived = result.derive(lambda params: solution(params["coef"]["slope"]))
-    np.testing.assert_allclose(derived.value, np.ravel(result.coef))
+    assert_allclose(derived.value, np.ravel(result.coef))

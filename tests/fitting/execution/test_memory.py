@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import workloads
+from tests.strict import assert_allclose
 from twint_jax import fit
 from twint_jax.fitting.execution import chunks, hardware, plans, programs, shapes
 from twint_jax.fitting.execution.programs import Kernel, Signature
@@ -36,7 +37,7 @@ MATRIX = 8 * WIDTH**2  # bytes
 def assert_evaluates(rng, signature=SIGNATURE):
     rows = rng.normal(size=(75, WIDTH))
     found = chunks.evaluate(signature, rows, shape=(1,))
-    np.testing.assert_allclose(found[:, 0], np.sum(rows**2, axis=1) ** 2)
+    assert_allclose(found[:, 0], np.sum(rows**2, axis=1) ** 2)
 
 
 @pytest.fixture
@@ -165,3 +166,16 @@ def test_a_users_function_is_padded_at_most_twofold_on_a_cpu_too():
     for count in range(1, 1200):
         rows = shapes.chunk_rows(task, shapes.Load(count, 50, row_cost=1), SIGNATURE.devices)
         assert count + -count % rows < 2 * count
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [(["150000 100000\n"], 2), (["50000\n", "100000\n"], 1), (["max 100000"], 8), (["-1", "9"], 8)],
+)
+def test_a_containers_quota_limits_the_cores(files, cores, tmp_path, monkeypatch):
+    paths = [tmp_path / str(k) for k in range(len(files))]
+    for path, text in zip(paths, files):
+        path.write_text(text)
+    monkeypatch.setattr(hardware, "_CONTAINER_QUOTAS", [[tmp_path / "absent"], paths])
+    monkeypatch.setattr(hardware.os, "sched_getaffinity", lambda _: range(8), raising=False)
+    assert hardware.cores.__wrapped__() == cores

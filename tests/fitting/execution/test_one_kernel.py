@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks.workloads import worst_gap
+from tests.strict import assert_allclose
 from twint_jax import regress
 from twint_jax.fitting.execution import hardware, shapes
 from twint_jax.fitting.execution.compiling import compilation, in_turn
@@ -35,8 +36,8 @@ def test_a_batch_of_short_regressions_is_one_kernel(executables, monkeypatch, rn
     assert [loops_outside_kernels(program) for program in executables] == [0]
     for position in range(0, 1000, 100):
         alone = regress(y[position], X, remote="keep")
-        np.testing.assert_allclose(together.coef[position], alone.coef, rtol=1e-4)
-        np.testing.assert_allclose(together.cov[position], alone.cov, rtol=1e-3, equal_nan=True)
+        assert_allclose(together.coef[position], alone.coef, rtol=1e-4)
+        assert_allclose(together.cov[position], alone.cov, rtol=1e-3, equal_nan=True)
 
 
 @needs_one_kernel
@@ -50,7 +51,7 @@ def test_a_kernel_need_not_read_all_of_its_arguments():
     arguments = np.int32(2), np.ones((4, 300)), np.ones((4, 5))
     program = jax.jit(kernel).lower(*arguments).compile(compilation.options_for_one_kernel())
     assert loops_outside_kernels(program) == 0
-    np.testing.assert_allclose(program(*arguments)[:, 0], [1 + 3 * np.sin(1)] * 2 + [0] * 2)
+    assert_allclose(program(*arguments)[:, 0], [1 + 3 * np.sin(1)] * 2 + [0] * 2)
 
 
 @pytest.mark.parametrize(
@@ -73,9 +74,9 @@ def test_a_function_that_needs_the_runtime_is_kept_out(curve, is_plain):
 def test_each_form_of_a_product_is_numpys(shape, rng):
     first, second = rng.normal(size=shape[:2]), rng.normal(size=shape[1:])
     weights = rng.random(shape[1])
-    np.testing.assert_allclose(linalg.dot(first, second), first @ second, atol=1e-10)
+    assert_allclose(linalg.dot(first, second), first @ second, atol=1e-10)
     crossed = linalg.cross_products(first, second.T, weights)
-    np.testing.assert_allclose(crossed, (first * weights) @ second, atol=1e-10)
+    assert_allclose(crossed, (first * weights) @ second, atol=1e-10)
 
 
 @pytest.mark.parametrize("count", [40, ranks.MOST_BY_PAIRS + 1])
@@ -84,7 +85,7 @@ def test_both_forms_of_ranks_weigh_ties_alike(count, rng):
     found = ranks.ranked(values, weights)
     for value in np.unique(values):
         is_own = found.values == value
-        np.testing.assert_allclose(found.below[is_own], weights[values < value].sum(), atol=1e-12)
+        assert_allclose(found.below[is_own], weights[values < value].sum(), atol=1e-12)
         assert found.up_to[is_own].max() == pytest.approx(weights[values <= value].sum())
 
 
@@ -106,4 +107,4 @@ def test_the_errors_of_a_few_series_are_those_of_a_batch(signatures, rng):
     for kind, found in list(zip(kinds, few))[2::2]:
         batch = regress(y, X, **kind)
         assert worst_gap(batch, found) < 1e-4
-        np.testing.assert_allclose(found.confint()["coef"], batch[:2].confint()["coef"], rtol=1e-4)
+        assert_allclose(found.confint()["coef"], batch[:2].confint()["coef"], rtol=1e-4)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from tests.conftest import ROOT
+from tests.strict import assert_allclose
 from twint_jax import fit, regress
 from twint_jax.fitting.execution import shapes
 
@@ -39,9 +40,9 @@ def test_small_regressions_of_any_width_share_a_program(signatures, rng):
         x = design[:, :columns]
         result = regress(y, x, family="normal")
         coef, (squares,), *_ = np.linalg.lstsq(x, y)
-        np.testing.assert_allclose(result.coef, coef, rtol=1e-9)
+        assert_allclose(result.coef, coef, rtol=1e-9)
         variance = squares / (100 - columns)
-        np.testing.assert_allclose(result.cov[:-1, :-1], np.linalg.inv(x.T @ x) * variance)
+        assert_allclose(result.cov[:-1, :-1], np.linalg.inv(x.T @ x) * variance)
         assert result.aic == pytest.approx(2 * (columns + 1) - 2 * result.loglik)
     assert len(signatures) == 1
 
@@ -59,7 +60,7 @@ def test_a_mapped_file_is_neither_copied_nor_silently_changed(tmp_path, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < data.nbytes / 2
-    np.testing.assert_allclose(result.loglik[:9], first.loglik)
+    assert_allclose(result.loglik[:9], first.loglik)
     data *= 2
     with pytest.raises(ValueError, match="changed in place"):
         result.confint(method="profile")
@@ -74,7 +75,9 @@ compilation.compiled = lambda *arguments: made.append(compiled(*arguments)) or m
 rng = np.random.default_rng(0)
 y, x = rng.standard_t(3, (1001, 64)), rng.normal(size=(64, 2))
 for call in (lambda **k: twint_jax.fit(y, **k), lambda **k: twint_jax.regress(y[:2], x, **k)):
-    np.testing.assert_allclose(call(devices=jax.devices()).cov, call().cov, rtol=1e-6)
+    sharded, alone = call(devices=jax.devices()), call()
+    np.testing.assert_allclose(sharded.loglik, alone.loglik, rtol=1e-9, equal_nan=False)
+    np.testing.assert_allclose(sharded.cov, alone.cov, rtol=1e-6)  # NaN for a df on its bound
 assert twint_jax.fit(y[0], devices=jax.devices()[2:]).converged
 used = [sorted(d.id for d in program.output_shardings.device_set) for program in made]
 assert used == [[0, 1, 2], [0], [0, 1, 2], [0], [2]], used

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from tests.fitting.curve.test_curve_fit import CLEAN, P0, X, Y, peak
+from tests.strict import assert_allclose
 from twint_jax import curve_fit, maximize
 from twint_jax.fitting.execution import programs
 from twint_jax.fitting.execution.stepping import driver, memory, pausing
@@ -57,9 +58,9 @@ def test_a_question_that_cannot_be_paused_at_is_refused():
 def assert_alike(driven, whole, tolerance=1e-5):
     """To a share of a standard error."""
     assert list(driven.status) == list(whole.status)
-    np.testing.assert_allclose(driven.loglik, whole.loglik, atol=tolerance)
+    assert_allclose(driven.loglik, whole.loglik, atol=tolerance)
     for name, error in whole.stderr.items():
-        np.testing.assert_allclose(driven.stderr[name], error, rtol=tolerance)
+        assert_allclose(driven.stderr[name], error, rtol=tolerance)
         is_equal = np.isclose(driven.params[name], whole.params[name], 1e-12, equal_nan=True)
         with np.errstate(invalid="ignore"):
             distance = np.abs(driven.params[name] - whole.params[name])
@@ -104,7 +105,7 @@ def test_a_plate_is_driven_in_chunks_and_an_edit_compiles_none_of_the_search(mon
     )
     doubled = curve_fit(lambda x, *coef: 2 * peak(x, *coef), X, np.tile(2 * plate[5:], (9, 1)), P0)
     assert [type(kernel) for kernel in kernels] == [driver._Reply]
-    np.testing.assert_allclose(doubled.coef[-30:], np.asarray(together.coef)[5:], atol=1e-4)
+    assert_allclose(doubled.coef[-30:], np.asarray(together.coef)[5:], atol=1e-4)
 
 
 def autoregression(params, y):
@@ -160,5 +161,5 @@ def test_a_users_arithmetic_is_not_reordered(as_one_program, rng):
     )
     for fit in (curve_fit, functools.partial(as_one_program, curve_fit)):
         result = fit(line, F0 + offsets, y, **options)
-        np.testing.assert_allclose(result.coef, expected.coef, rtol=1e-7)
-        np.testing.assert_allclose(result.stderr["coef"], expected.stderr["coef"], rtol=1e-6)
+        assert_allclose(result.coef, expected.coef, rtol=1e-7)
+        assert_allclose(result.stderr["coef"], expected.stderr["coef"], rtol=1e-6)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from tests.strict import assert_allclose
 from twint_jax import maximize
 from twint_jax.fitting.execution.compiling import cache, compilation
 from twint_jax.stats import twint
@@ -34,9 +35,9 @@ def test_another_process_loads_a_function_unless_it_was_edited(tmp_path):
     expected |= dict.fromkeys(["derivative", "second derivative"], (1, 8**-0.5))
     for name, values in expected.items():
         for route in ("driven", "whole"):
-            np.testing.assert_allclose(first[f"{name}, {route}"], [1, 0.5], rtol=1e-6)
-            np.testing.assert_allclose(edited[f"{name}, {route}"], values, rtol=1e-6)
-    np.testing.assert_allclose(edited["curve"], np.multiply(first["curve"], [0.5, 1, 1, 1]))
+            assert_allclose(first[f"{name}, {route}"], [1, 0.5], rtol=1e-6)
+            assert_allclose(edited[f"{name}, {route}"], values, rtol=1e-6)
+    assert_allclose(edited["curve"], np.multiply(first["curve"], [0.5, 1, 1, 1]))
 
 
 SECRET = np.array([0.731, 0.246, 0.918, 0.355])

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import twint_jax
 from tests import oracle
+from tests.strict import assert_allclose
 from twint_jax import compare, fit
 
 RNG = np.random.default_rng(3)
@@ -38,9 +39,9 @@ def deviance(y, result, name, value):
 def test_wald_intervals_respect_the_domain():
     result = fit(Y)
     ends, z = result.confint(0.9), stats.norm.ppf(0.95) * np.array([-1, 1])
-    np.testing.assert_allclose(ends["loc"], result.params["loc"] + z * result.stderr["loc"])
+    assert_allclose(ends["loc"], result.params["loc"] + z * result.stderr["loc"])
     df = result.params["df"]
-    np.testing.assert_allclose(np.log(ends["df"]), np.log(df) + z * result.stderr["df"] / df)
+    assert_allclose(np.log(ends["df"]), np.log(df) + z * result.stderr["df"] / df)
     assert fit(Y, fixed={"df": 3}).confint()["df"] == (3, 3)
 
 
@@ -63,11 +64,9 @@ def test_bootstrap_is_seeded_and_near_wald():
     result, options = fit(Y), {"method": "bootstrap", "draws": 500}
     ends = result.confint(**options)
     assert ends == result.confint(**options) != result.confint(**options, seed=1)
-    np.testing.assert_allclose(
-        ends["loc"], result.confint()["loc"], atol=0.5 * result.stderr["loc"]
-    )
+    assert_allclose(ends["loc"], result.confint()["loc"], atol=0.5 * result.stderr["loc"])
     beside = fit(np.stack([UNIFORM, Y])).confint(**options)
-    np.testing.assert_allclose(np.array(beside["scale"])[:, 1], ends["scale"])
+    assert_allclose(np.array(beside["scale"])[:, 1], ends["scale"])
     assert beside["df"][1][0] == np.inf
 
 
@@ -109,7 +108,7 @@ def test_compare_one_series():
     comparison = compare(Y, ["normal", "t", "twint"])
     table = comparison.to_frame()
     support = np.exp(-table.aic / 2)
-    np.testing.assert_allclose(table.weight, support / support.sum())
+    assert_allclose(table.weight, support / support.sum())
     assert comparison.best == table.aic.idxmin() and table.loglik["twint"] == fit(Y).loglik
     assert tuple(table.loc["twint", ["low", "high"]]) == fit(Y).confint(method="profile")["df"]
     assert "weight" in repr(comparison) and f"{table.aic['t']:.3f}" in comparison.summary()

@@ -7,6 +7,7 @@ from scipy import stats
 
 from tests.fitting.plain.test_measured import SHAPES, standard_draws
 from tests.measured_oracle import CDF
+from tests.strict import assert_allclose
 from twint_jax import fit, regress
 from twint_jax.stats import twint
 
@@ -27,7 +28,7 @@ def test_the_bootstrap_agrees_and_both_keep_labels_and_units(rng):
     result = fit(pd.DataFrame({"small": 1e-200 * y, "large": 1e6 + y}))
     low, high = result.quantile_interval([0.01, 0.5])
     assert low.shape == (2, 2) and low.loc["large", 0.01] < high.loc["large", 0.01]
-    np.testing.assert_allclose(1e200 * low.loc["small"], low.loc["large"] - 1e6, atol=1e-4)
+    assert_allclose(1e200 * low.loc["small"], low.loc["large"] - 1e6, atol=1e-4)
     resampled = result.quantile_interval([0.01, 0.5], method="bootstrap", draws=250)
     for own, wald in zip(resampled, (low, high)):
         assert (abs(own - wald) < 0.2 * (high - low)).all(axis=None)

@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, fit, regress
 
 RNG = np.random.default_rng(2)
@@ -37,13 +38,13 @@ def least_squares(*args, **options):
 )
 def test_a_design_for_sorted_responses(design):
     result = least_squares(SORTED.y, design)
-    np.testing.assert_allclose(result.coef, WANT)
+    assert_allclose(result.coef, WANT)
     assert result.residuals.index.equals(SORTED.index)
 
 
 def test_a_dict_means_what_pandas_takes_it_to_mean():
     columns = {"y": SORTED.y, "x": SORTED.x.to_numpy(), "one": 1.0}
-    np.testing.assert_allclose(least_squares("y ~ 0 + one + x", data=columns).coef, WANT)
+    assert_allclose(least_squares("y ~ 0 + one + x", data=columns).coef, WANT)
     for call in (
         lambda: least_squares(FRAME.y, {"one": [1.0], "x": FRAME.x.to_numpy()}),
         lambda: least_squares("y ~ x", data={"y": FRAME.y.to_numpy(), "x": np.ones(N - 1)}),
@@ -70,7 +71,7 @@ def test_a_dict_means_what_pandas_takes_it_to_mean():
     ],
 )
 def test_new_columns_match_by_name(new):
-    np.testing.assert_allclose(least_squares(FRAME.y, DESIGN).predict(new), [WANT @ [1, 10]])
+    assert_allclose(least_squares(FRAME.y, DESIGN).predict(new), [WANT @ [1, 10]])
 
 
 def test_weights_follow_whichever_input_has_labels():
@@ -86,7 +87,7 @@ def test_weights_follow_whichever_input_has_labels():
         least_squares(SORTED.y, DESIGN, weights="w", data={"w": SORTED.w.values}),
         least_squares([SORTED.y, FRAME.y], DESIGN, weights=SORTED.w)[0],
     ):
-        np.testing.assert_allclose(result.coef, want)
+        assert_allclose(result.coef, want)
 
 
 def test_each_series_of_a_list_keeps_its_labels():
@@ -100,9 +101,9 @@ def test_each_series_of_a_list_keeps_its_labels():
             {"b": SORTED.w.values, "a": SORTED.w.values},
         ),
     ):
-        np.testing.assert_allclose(fit(data, "normal", weights=weights).params["loc"], want)
+        assert_allclose(fit(data, "normal", weights=weights).params["loc"], want)
     designs = [DESIGN, SORTED[["x", "one"]]]
-    np.testing.assert_allclose(least_squares([FRAME.y, FRAME.y], designs).coef, [WANT, WANT])
+    assert_allclose(least_squares([FRAME.y, FRAME.y], designs).coef, [WANT, WANT])
 
 
 def test_a_dispersion_is_matched_like_any_other_input():
@@ -112,12 +113,12 @@ def test_a_dispersion_is_matched_like_any_other_input():
     for result in (by_formula, by_frame):
         assert result.loglik == pytest.approx(want.loglik)
     low, _ = by_frame.predict_interval(DESIGN[:3], dispersion=DESIGN[2::-1][["x", "one"]])
-    np.testing.assert_allclose(low, want.predict_interval()[0][:3], rtol=1e-6)
+    assert_allclose(low, want.predict_interval()[0][:3], rtol=1e-6)
 
 
 def test_default_labels_that_cannot_match_go_by_position():
     dated = FRAME.y.set_axis(pd.date_range("2020", periods=N))
-    np.testing.assert_allclose(least_squares(dated, DESIGN).coef, WANT)
+    assert_allclose(least_squares(dated, DESIGN).coef, WANT)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import fit, regress
 from twint_jax.fitting.curve.reader import read_curves
 from twint_jax.fitting.custom.reader import read_named_series
@@ -52,14 +53,14 @@ def test_every_argument_matches_and_the_results_are_labelled():
     given = {"weights": backwards(weights), "fixed": {"scale": backwards(held)}}
     result = fit(data, "normal", **given)
     assert result.loglik.dims == ("site",)
-    np.testing.assert_allclose(result.params["loc"], data.weighted(weights).mean("time"))
-    np.testing.assert_allclose(result.params["scale"], held)
+    assert_allclose(result.params["loc"], data.weighted(weights).mean("time"))
+    assert_allclose(result.params["scale"], held)
     by_series = fit(data, "normal", fixed={"scale": held.to_series()[::-1]})
-    np.testing.assert_allclose(by_series.params["scale"], held)
+    assert_allclose(by_series.params["scale"], held)
     rolling = fit(data[0], "normal", window=20, step=20, weights=backwards(weights[0]))
     assert rolling.loglik.dims == ("time",)
     halves = fit(data[0], "normal", by=backwards(data.k // 20)).params["loc"]
-    np.testing.assert_allclose(halves, data[0].values.reshape(2, 20).mean(axis=1))
+    assert_allclose(halves, data[0].values.reshape(2, 20).mean(axis=1))
 
 
 def test_designs_and_curves_match_by_label():
@@ -68,7 +69,7 @@ def test_designs_and_curves_match_by_label():
     expected, *_ = np.linalg.lstsq(design.values, data[0].values)
     for given in (design[::-1], design.T, design.to_pandas()[::-1]):
         result = regress(data[0], given, family="normal")
-        np.testing.assert_allclose(result.coef, expected)
+        assert_allclose(result.coef, expected)
     pd.testing.assert_series_equal(
         result.predict().to_series(),
         design.to_pandas() @ expected,
@@ -76,15 +77,15 @@ def test_designs_and_curves_match_by_label():
         check_freq=False,
     )
     named = regress(data[0], design, family="normal", axis="time")
-    np.testing.assert_allclose(named.predict(design[:, ::-1]), design.values @ expected)
+    assert_allclose(named.predict(design[:, ::-1]), design.values @ expected)
 
     for x in (backwards(data), data[:, ::-1]):
         seen, _ = next(read_curves(x, data, -1, RowArguments()))
-        np.testing.assert_array_equal(seen.data.covariates["design"][..., 0], data)
+        assert_array_equal(seen.data.covariates["design"][..., 0], data)
     arrays = {"y": data, "x": backwards(data), "k": backwards(data.k)}
     covariates = read_named_series(arrays, -1, RowArguments()).seen.data.covariates
-    np.testing.assert_array_equal(covariates["1"][..., 0], data)
-    np.testing.assert_array_equal(covariates["2"][..., 0], data.k)
+    assert_array_equal(covariates["1"][..., 0], data)
+    assert_array_equal(covariates["2"][..., 0], data.k)
 
 
 def test_a_key_keeps_its_time_zone():

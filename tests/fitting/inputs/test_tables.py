@@ -14,6 +14,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, fit
 from twint_jax.fitting.execution import chunks, hardware
 
@@ -59,15 +60,15 @@ def test_one_series_in_any_form(data):
 def test_a_frames_columns_are_its_series(data):
     result = fit(data)
     assert list(result.params["df"].index) == list(result.status.index) == list("abcdef")
-    np.testing.assert_allclose(result.params["df"], fit(HOLES).params["df"], rtol=1e-9)
+    assert_allclose(result.params["df"], fit(HOLES).params["df"], rtol=1e-9)
 
 
 def test_axes_and_ragged_lists():
     df = fit(HOLES).params["df"]
-    np.testing.assert_array_equal(fit(HOLES.T, axis=0).params["df"], df)
-    np.testing.assert_array_equal(fit(FRAME.T, axis=1).params["df"], df)
+    assert_array_equal(fit(HOLES.T, axis=0).params["df"], df)
+    assert_array_equal(fit(FRAME.T, axis=1).params["df"], df)
     cube = fit(np.moveaxis(HOLES.reshape(2, 3, 150), 2, 1), axis=1)
-    np.testing.assert_array_equal(cube.params["df"], df.reshape(2, 3))
+    assert_array_equal(cube.params["df"], df.reshape(2, 3))
     assert cube.cov.shape == (2, 3, 3, 3) and cube.to_frame().index.nlevels == 2
     ragged = fit([y[: 150 - 9 * k] for k, y in enumerate(WHOLE)])
     assert list(ragged.nobs) == [150, 141, 132, 123, 114, 105]
@@ -135,7 +136,7 @@ def test_results_read_well():
     table = many.to_frame()
     assert table.loc["a", "scale_stderr"] == pytest.approx(one.stderr["scale"])
     assert many.distribution.batch_shape == (6,)
-    np.testing.assert_allclose(np.nansum(many.distribution.log_prob(HOLES.T), 0), many.loglik)
+    assert_allclose(np.nansum(many.distribution.log_prob(HOLES.T), 0), many.loglik)
 
 
 def test_results_survive_pickling_and_later_changes_to_the_data():
@@ -145,7 +146,7 @@ def test_results_survive_pickling_and_later_changes_to_the_data():
     copy = pickle.loads(pickle.dumps(result))
     pd.testing.assert_frame_equal(copy.to_frame(), result.to_frame())
     ends = [r.confint(method="profile", parameters="loc")["loc"] for r in (copy, fit(FRAME))]
-    np.testing.assert_array_equal(*ends)
+    assert_array_equal(*ends)
 
 
 def test_a_terminal_gets_a_progress_bar(monkeypatch):

@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 import xarray as xr
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import compare, curve_fit, fit, garch, maximize, regress
 from twint_jax.fitting.inputs.time_order import timeline_of
 
@@ -43,14 +44,14 @@ def test_dates_are_known_however_they_are_written(kind):
     assert timeline_of(index, None, None).checked_order() is None
     for rows in (np.arange(120)[::-1], SHUFFLED):
         order = timeline_of(index[rows], None, None).checked_order()
-        np.testing.assert_array_equal(rows[order], np.arange(120))
+        assert_array_equal(rows[order], np.arange(120))
 
 
 @pytest.mark.core
 @pytest.mark.parametrize("form", ["%d.%m.%y", "%m/%d/%y", "%y-%m-%d", "%d-%b-%y"])
 def test_a_short_year_is_read_in_the_way_that_has_the_rows_sorted(form):
     assert order_of(DAYS.strftime(form)) is None
-    np.testing.assert_array_equal(order_of(DAYS.strftime(form)[::-1]), np.arange(120)[::-1])
+    assert_array_equal(order_of(DAYS.strftime(form)[::-1]), np.arange(120)[::-1])
 
 
 @pytest.mark.core
@@ -65,7 +66,7 @@ def test_other_labels_are_not_taken_for_dates(form):
 def test_rows_of_one_date_or_of_none_stay_beside_their_neighbours():
     twice = DAYS.repeat(2).strftime("%Y-%m-%d").where(np.arange(240) != 60)
     assert order_of(twice) is None
-    np.testing.assert_array_equal(order_of(twice[::-1]), np.arange(240)[::-1])
+    assert_array_equal(order_of(twice[::-1]), np.arange(240)[::-1])
 
 
 def test_dates_that_leave_the_order_open_are_refused_with_a_cure_that_works():
@@ -75,14 +76,14 @@ def test_dates_that_leave_the_order_open_are_refused_with_a_cure_that_works():
         fit(y, "normal", window=2)
     assert fit(y, "normal").converged
     cured = fit(y.set_axis(pd.to_datetime(texts, format="%d/%m/%Y")), "normal", window=2)
-    np.testing.assert_allclose(cured.params["loc"], [3, 1.5])
+    assert_allclose(cured.params["loc"], [3, 1.5])
 
     long = pd.concat({"a": FRAME, "b": FRAME[::-1]}, names=["firm"])
     with pytest.raises(ValueError, match=r"repeat and are not sorted.*by="):
         ols("y ~ lag(x)", long)
     assert ols("y ~ I(x - x.mean())", long).converged
     coef = ols("y ~ lag(x)", long, by="firm").coef
-    np.testing.assert_allclose(coef, [ols("y ~ lag(x)", FRAME).coef] * 2)
+    assert_allclose(coef, [ols("y ~ lag(x)", FRAME).coef] * 2)
 
 
 def autoregression(params, y):
@@ -130,7 +131,7 @@ def test_any_order_gives_what_oldest_first_gives(kind):
         if hasattr(result, "predict"):
             new = table.x if kind == "curve" else table
             pd.testing.assert_series_equal(restored.predict(new), result.predict())
-            np.testing.assert_allclose(result.confidence_band(new), result.confidence_band())
+            assert_allclose(result.confidence_band(new), result.confidence_band())
 
 
 @pytest.mark.parametrize(
@@ -140,25 +141,25 @@ def test_a_column_dates_the_rows_of_a_frame_that_has_no_labels(options):
     frame = FRAME.reset_index().assign(day=DAYS.strftime("%d/%m/%Y"))
     expected = ols("y ~ lag(x)", frame, **options)
     result = ols("y ~ lag(x)", pl.DataFrame(frame[::-1].to_dict("list")), **options)
-    np.testing.assert_allclose(result.stderr["coef"], expected.stderr["coef"])
+    assert_allclose(result.stderr["coef"], expected.stderr["coef"])
     if "window" not in options:
-        np.testing.assert_allclose(result.residuals[::-1], expected.residuals)
+        assert_allclose(result.residuals[::-1], expected.residuals)
 
     born = frame.drop(columns="day").assign(born=DAYS[SHUFFLED])
-    np.testing.assert_allclose(ols("y ~ lag(x)", born, **options).coef, expected.coef)
+    assert_allclose(ols("y ~ lag(x)", born, **options).coef, expected.coef)
 
 
 def test_each_series_and_group_has_an_order_of_its_own():
     expected = gjr([FRAME.y, FRAME.x[:100]])
     listed = gjr([FRAME.y[::-1], FRAME.x[:100].sample(frac=1, random_state=0)])
-    np.testing.assert_allclose(listed.forecast(2), expected.forecast(2))
-    np.testing.assert_allclose(listed.volatility[0], expected.volatility[0, ::-1])
-    np.testing.assert_allclose(listed[0].volatility, listed.volatility[0])
+    assert_allclose(listed.forecast(2), expected.forecast(2))
+    assert_allclose(listed.volatility[0], expected.volatility[0, ::-1])
+    assert_allclose(listed[0].volatility, listed.volatility[0])
 
     long = pd.concat({"a": FRAME.y[::-1], "b": FRAME.x[:100]}, names=["firm"])
     grouped = gjr(long, by="firm")
-    np.testing.assert_allclose(grouped.forecast(2), expected.forecast(2), rtol=1e-6)
-    np.testing.assert_allclose(grouped.volatility["a"], listed.volatility[0], rtol=1e-6)
+    assert_allclose(grouped.forecast(2), expected.forecast(2), rtol=1e-6)
+    assert_allclose(grouped.volatility["a"], listed.volatility[0], rtol=1e-6)
 
     rolling = fit(xr.DataArray(FRAME.y[::-1]), "normal", axis="day", window=50).params["loc"]
     pd.testing.assert_series_equal(

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import twint_jax
 from tests import oracle
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, fit
 
 pytestmark = pytest.mark.core
@@ -51,7 +52,7 @@ def test_scipy_cannot_improve_on_a_batch():
 def test_covariance_is_the_inverse_information():
     result = fit(Y)
     information = numerical_information(lambda p: oracle.loglik("twint", Y, *p), vector(result))
-    np.testing.assert_allclose(result.cov, np.linalg.inv(information), rtol=2e-3, atol=1e-6)
+    assert_allclose(result.cov, np.linalg.inv(information), rtol=2e-3, atol=1e-6)
     assert result.param_names == ["df", "loc", "scale"]
     assert result.stderr["loc"] == pytest.approx(result.cov[1, 1] ** 0.5)
 
@@ -64,14 +65,14 @@ def test_sandwich_covariance():
         return oracle.log_twin((Y - loc) / scale, df) - np.log(scale)
 
     scores = np.array([(terms(*(at + h)) - terms(*(at - h))) / 2e-6 for h in 1e-6 * np.eye(3)])
-    np.testing.assert_allclose(result.cov, bread @ scores @ scores.T @ bread, rtol=1e-3, atol=1e-6)
+    assert_allclose(result.cov, bread @ scores @ scores.T @ bread, rtol=1e-3, atol=1e-6)
 
 
 def test_t_and_normal_match_scipy():
     t, normal = fit(Y, "t"), fit(Y, "normal")
-    np.testing.assert_allclose(vector(t), stats.t.fit(Y, 4, loc=3, scale=2), rtol=1e-3)
+    assert_allclose(vector(t), stats.t.fit(Y, 4, loc=3, scale=2), rtol=1e-3)
     assert t.loglik == pytest.approx(stats.t.logpdf(Y, *vector(t)).sum(), abs=1e-8)
-    np.testing.assert_allclose(vector(normal), [Y.mean(), Y.std()], rtol=1e-12)
+    assert_allclose(vector(normal), [Y.mean(), Y.std()], rtol=1e-12)
     assert normal.stderr["loc"] == pytest.approx(Y.std() / len(Y) ** 0.5)
 
 
@@ -79,7 +80,7 @@ def test_light_tails_give_exactly_the_normal():
     y = np.linspace(-1, 2, 200)
     result = fit(y)
     assert (result.status, result.params["df"]) == ("gaussian_limit", np.inf) and result.converged
-    np.testing.assert_allclose(vector(result)[1:], [y.mean(), y.std()], rtol=1e-8)
+    assert_allclose(vector(result)[1:], [y.mean(), y.std()], rtol=1e-8)
     assert result.loglik == pytest.approx(stats.norm.logpdf(y, y.mean(), y.std()).sum())
     assert np.isnan(result.stderr["df"]) and np.isnan(result.confint()["df"]).all()
     assert result.stderr["loc"] == pytest.approx(y.std() / 200**0.5, rel=1e-4)
@@ -100,13 +101,13 @@ def test_bad_series_get_a_status_and_harm_no_other():
     assert list(result.status[:-1]) == [name for name, group in rows.items() for _ in group]
     assert np.isnan(vector(result)[:-1]).all() and np.isnan(result.loglik[:-1]).all()
     assert list(result.converged) == [False] * 7 + [True]
-    np.testing.assert_allclose(vector(result)[-1], vector(fit(Y, estimator="ml")), rtol=1e-9)
+    assert_allclose(vector(result)[-1], vector(fit(Y, estimator="ml")), rtol=1e-9)
 
 
 def test_an_answer_does_not_depend_on_its_neighbours(rng):
     alone = np.array([vector(fit(y)) for y in PANEL])
     crowd = np.concatenate([PANEL[::-1], rng.standard_cauchy((300, 200)) * 1e6])
-    np.testing.assert_allclose(vector(fit(crowd))[11::-1], alone, rtol=1e-9, atol=1e-12)
+    assert_allclose(vector(fit(crowd))[11::-1], alone, rtol=1e-9, atol=1e-12)
 
 
 @settings(deadline=None, derandomize=True, max_examples=60, database=None)
@@ -154,14 +155,14 @@ def test_one_wild_value_barely_moves_loc(wild):
 def test_integer_weights_equal_repeated_rows():
     counts = np.random.default_rng(2).integers(0, 3, 200)
     weighted, repeated = fit(Y, weights=counts), fit(np.repeat(Y, counts))
-    np.testing.assert_allclose(vector(weighted), vector(repeated), rtol=1e-9)
-    np.testing.assert_allclose(weighted.cov, repeated.cov, rtol=1e-7)
+    assert_allclose(vector(weighted), vector(repeated), rtol=1e-9)
+    assert_allclose(weighted.cov, repeated.cov, rtol=1e-7)
     assert (weighted.nobs, weighted.bic) == (repeated.nobs, pytest.approx(repeated.bic))
 
 
 def test_the_size_of_weights_does_not_change_the_estimate():
     for factor in (0.05, 1e9):
-        np.testing.assert_allclose(
+        assert_allclose(
             vector(fit(Y, weights=np.full(200, factor), estimator="ml")),
             vector(fit(Y, estimator="ml")),
             rtol=1e-5,
@@ -190,7 +191,7 @@ def test_fixed_parameters(fixed):
 def test_fixed_per_series():
     df = np.arange(1.0, 13)
     result = fit(PANEL, fixed={"df": df})
-    np.testing.assert_array_equal(result.params["df"], df)
+    assert_array_equal(result.params["df"], df)
     assert result.loglik[5] == pytest.approx(fit(PANEL[5], fixed={"df": 6}).loglik)
 
 
@@ -207,7 +208,7 @@ def test_a_poor_start_does_no_harm(start):
 def test_other_optimisers_reach_the_same_answer(optimizer):
     panel = np.stack([Y, PANEL[0], np.linspace(0, 1, 200)])
     result, usual = fit(panel, optimizer=optimizer), fit(panel)
-    np.testing.assert_allclose(vector(result), vector(usual), rtol=1e-5)
+    assert_allclose(vector(result), vector(usual), rtol=1e-5)
     assert list(result.status) == list(usual.status)
 
 

@@ -7,6 +7,7 @@ import pytest
 from tests import oracle
 from tests.cases import module
 from tests.fitting.plain.test_fit import numerical_information, vector
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, fit
 
 RICHER = ["two_piece", "jones_faddy", "azzalini", "generalized"]
@@ -43,7 +44,7 @@ def test_a_regular_maximum_and_its_covariance(family):
     assert oracle.loglik(family, SKEWED, *at) == pytest.approx(result.loglik, abs=1e-8)
     assert oracle.multistart(family, SKEWED, np.random.default_rng(0), 3) < result.loglik + 1e-6
     information = numerical_information(lambda p: oracle.loglik(family, SKEWED, *p), at)
-    np.testing.assert_allclose(
+    assert_allclose(
         list(result.stderr.values()), np.diag(np.linalg.inv(information)) ** 0.5, rtol=5e-3
     )
 

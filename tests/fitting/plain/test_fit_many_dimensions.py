@@ -11,6 +11,7 @@ from scipy import linalg
 
 from tests import oracle
 from tests.cases import MULTIVARIATE, module
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitResult, FitWarning, fit, mle
 from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.execution.building import Options, build_task
@@ -43,9 +44,9 @@ def assert_same_fit(result, newton):
     assert result.status == newton.status
     assert result.loglik == pytest.approx(newton.loglik, abs=1e-6)
     for name, stderr in newton.stderr.items():
-        np.testing.assert_allclose(result.stderr[name], stderr, rtol=1e-3)
+        assert_allclose(result.stderr[name], stderr, rtol=1e-3)
         tolerance = 1e-3 * np.nanmax(np.append(stderr, 1e-4))
-        np.testing.assert_allclose(result.params[name], newton.params[name], atol=tolerance)
+        assert_allclose(result.params[name], newton.params[name], atol=tolerance)
     size = np.sqrt(np.outer(*[np.diag(newton.cov)] * 2))
     assert not np.any(np.abs(result.cov - newton.cov) > 1e-3 * size)
 
@@ -89,7 +90,7 @@ def test_statuses_in_a_batch():
     assert list(result.status) == ["degenerate", "degenerate", "too_few", "non_finite", "converged"]
     assert np.isnan(result.stderr["df"][:4]).all()
     restored = pickle.loads(pickle.dumps(result))
-    np.testing.assert_allclose(restored[4].cov, fit(y, "multivariate").cov, rtol=1e-6)
+    assert_allclose(restored[4].cov, fit(y, "multivariate").cov, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -118,14 +119,12 @@ def test_above_fifty_coordinates():
     assert oracle.reweighted_climb(y, np.random.default_rng(0)) == pytest.approx(wanted, abs=1e-4)
     assert "expected-information" in result.summary() and "loc[59]" in result.summary()
     assert result.to_frame().shape == (1, 2 * len(result.param_names) + 6)
-    np.testing.assert_allclose(
-        result.confint(method="profile")["df"], result.confint()["df"], rtol=0.05
-    )
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).params["scale_tril"], tril)
+    assert_allclose(result.confint(method="profile")["df"], result.confint()["df"], rtol=0.05)
+    assert_array_equal(pickle.loads(pickle.dumps(result)).params["scale_tril"], tril)
 
     # At the normal limit the errors have closed forms.
     normal = fit(y, "multivariate", fixed={"df": np.inf})
-    np.testing.assert_allclose(normal.stderr["loc"], y.std(axis=0) / np.sqrt(500))
+    assert_allclose(normal.stderr["loc"], y.std(axis=0) / np.sqrt(500))
     assert normal.stderr["scale_tril"][0, 0] == pytest.approx(y[:, 0].std() / np.sqrt(1000))
 
     refused = {
@@ -157,7 +156,7 @@ def test_a_thousand_coordinates_in_little_memory(executables):
     unit = result.stderr["loc"][0] / factor[0, 0]
     errors = linalg.solve_triangular(factor, result.params["loc"], lower=True) / unit
     assert 0.9 < np.mean(np.abs(errors) < 1.96) < 0.97
-    np.testing.assert_allclose(result.stderr["loc"], unit * np.linalg.norm(factor, axis=1))
+    assert_allclose(result.stderr["loc"], unit * np.linalg.norm(factor, axis=1))
     assert result.distribution.log_prob(y).sum() == pytest.approx(result.loglik)
 
 

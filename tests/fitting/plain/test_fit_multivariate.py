@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 from tests.cases import LOC, MULTIVARIATE, TRIL, module
 from tests.fitting.plain.test_fit import numerical_information
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, compare, fit
 
 
@@ -34,7 +35,7 @@ def test_multivariate_maximum(family):
     at = result.to_frame().iloc[0, : len(result.param_names)].to_numpy(float)
     assert result.status == "converged" and loglik(at) == pytest.approx(result.loglik, abs=1e-7)
     assert -optimize.minimize(lambda flat: -loglik(flat), at).fun < result.loglik + 1e-6
-    np.testing.assert_allclose(
+    assert_allclose(
         result.cov, np.linalg.inv(numerical_information(loglik, at)), rtol=0.02, atol=1e-4
     )
     assert result.distribution.log_prob(y).sum() == pytest.approx(result.loglik)
@@ -58,9 +59,7 @@ def test_rank_deficient_data_is_degenerate_and_an_outlier_is_not():
     flat, wild = y @ [[1, 0, 2], [0, 1, -1], [0, 0, 0]], np.vstack([y[1:], [1e40, -1e40, 3]])
     with pytest.warns(FitWarning, match="2 degenerate"):
         result = fit(np.stack([flat, y * [1, 0, 1], wild]), "multivariate")
-    np.testing.assert_allclose(
-        result.params["loc"][2], fit(y, "multivariate").params["loc"], atol=0.1
-    )
+    assert_allclose(result.params["loc"][2], fit(y, "multivariate").params["loc"], atol=0.1)
 
 
 @pytest.mark.slow
@@ -124,9 +123,9 @@ def test_portfolio_risk():
     assert result.quantile(0.0, portfolio=np.zeros(3)) == 0
 
     batch = fit(np.stack([frame, 1e200 * frame]), "multivariate")
-    np.testing.assert_allclose(batch.quantile([0.01, 0.05]), [each, 1e200 * each], rtol=1e-6)
+    assert_allclose(batch.quantile([0.01, 0.05]), [each, 1e200 * each], rtol=1e-6)
     wanted = [quantile, 1e200 * quantile]
-    np.testing.assert_allclose(batch.quantile(0.05, portfolio=[2, 0, -0.5]), wanted, rtol=1e-6)
+    assert_allclose(batch.quantile(0.05, portfolio=[2, 0, -0.5]), wanted, rtol=1e-6)
     comparison = compare(frame, ["multivariate"], method="wald")
     assert comparison.expected_shortfall(0.05, portfolio=holdings) == pytest.approx(shortfall)
 

@@ -8,6 +8,7 @@ import pytest
 from tests import oracle
 from tests.cases import LOC, MULTIVARIATE, TRIL, UNIVARIATE, module
 from tests.reference import generate_peaks
+from tests.strict import assert_allclose
 from twint_jax import fit
 from twint_jax.mle.families import FAMILIES
 
@@ -26,9 +27,7 @@ def test_ftse(family, shared):
     result = fit(shared("data/ftse100_returns_1984_2013.csv").ret_pct, family)
     assert result.loglik == pytest.approx(FTSE[family], abs=1e-4)
     if family == "twint":
-        np.testing.assert_allclose(
-            result.confint(method="profile")["df"], (2.627, 3.039), atol=5e-4
-        )
+        assert_allclose(result.confint(method="profile")["df"], (2.627, 3.039), atol=5e-4)
 
 
 @pytest.mark.slow

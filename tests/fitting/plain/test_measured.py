@@ -13,6 +13,7 @@ from scipy import stats
 from tests.cases import each, module
 from tests.fitting.plain.test_fit import numerical_information
 from tests.measured_oracle import best_from, row_logliks
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, compare, fit, plot, regress
 
 SHAPES = {  # of the families that the oracle has
@@ -60,7 +61,7 @@ def assert_is_the_maximum(result, loglik, truth):
     if result.status == "converged":
         information = numerical_information(loglik, at)
         size = np.sqrt(np.outer(np.diag(information), np.diag(information)))
-        np.testing.assert_allclose(np.linalg.inv(result.cov) / size, information / size, atol=0.02)
+        assert_allclose(np.linalg.inv(result.cov) / size, information / size, atol=0.02)
 
 
 KINDS = ["sigma", "censored", "resolution", "truncation"]
@@ -158,7 +159,7 @@ def test_censoring_with_each_kind_of_interval_and_a_comparison():
     wald = result.confint()["loc"]
     for method in ("profile", "bootstrap"):
         ends = result.confint(method=method, parameters="loc", draws=1000)["loc"]
-        np.testing.assert_allclose(ends, wald, atol=0.15 * (wald[1] - wald[0]))
+        assert_allclose(ends, wald, atol=0.15 * (wald[1] - wald[0]))
     assert (
         pickle.loads(pickle.dumps(result)).confint(method="profile", parameters="df")["df"][0] > 1
     )
@@ -190,7 +191,7 @@ def test_far_tails_and_narrow_steps():
     for step in (1e-5, 1e-9, 1e-30):
         narrow = normal_fit(y, resolution=step)
         assert narrow.loglik == pytest.approx(exact.loglik + ROWS * np.log(step), abs=1e-7)
-        np.testing.assert_allclose(narrow.cov, exact.cov, atol=1e-10)
+        assert_allclose(narrow.cov, exact.cov, atol=1e-10)
 
     held = {"fixed": {"scale": 1}}
     side = np.append(np.zeros(ROWS - 1), 1)
@@ -242,11 +243,11 @@ def test_sigma_with_normal_errors_is_weighted_least_squares():
     model = sm.WLS(frame.y, design, frame.s**-2)
     wls = model.fit()
     result = regress("y ~ .", data=frame, family="normal", sigma="s", estimator="ml")
-    np.testing.assert_allclose(result.coef, wls.params)
-    np.testing.assert_allclose(result.stderr["coef"], wls.bse * np.sqrt(78 / 80))
+    assert_allclose(result.coef, wls.params)
+    assert_allclose(result.stderr["coef"], wls.bse * np.sqrt(78 / 80))
     assert result.loglik == pytest.approx(wls.llf)
     absolute = regress("y ~ x", data=frame, family="normal", sigma="s", fixed={"scale": 1})
-    np.testing.assert_allclose(absolute.cov[:2, :2], wls.normalized_cov_params)
+    assert_allclose(absolute.cov[:2, :2], wls.normalized_cov_params)
     low, high = absolute.predict_interval({"x": [0.0]}, sigma=3)
     deviation = np.sqrt(3**2 + np.asarray(wls.normalized_cov_params)[0, 0])
     assert (high - low)[0] == pytest.approx(2 * deviation * stats.norm.ppf(0.975))
@@ -296,7 +297,7 @@ def test_capacitor_lifetimes():
     result = regress(
         "time ~ voltage", data=data, family="t", censored=1 - data.status, fixed={"df": 5}
     )
-    np.testing.assert_allclose(result.coef, [1975.155951, -4.315492], rtol=1e-6)
+    assert_allclose(result.coef, [1975.155951, -4.315492], rtol=1e-6)
     assert result.params["scale"] == pytest.approx(276.799, abs=5e-4)
     assert result.loglik == pytest.approx(-250.220925, abs=1e-6)
 
@@ -308,8 +309,8 @@ def test_the_tobit_model_of_affairs():
     result = regress(formula, data=data, family="normal", censored=-1 * (data.affairs == 0))
     coef = [8.174197, -0.179333, 0.554142, -1.686220, 0.326053, -2.284973]
     stderr = [2.741446, 0.079093, 0.134518, 0.403752, 0.254425, 0.407828]
-    np.testing.assert_allclose(result.coef, coef, atol=1e-6)
-    np.testing.assert_allclose(result.stderr["coef"], stderr, atol=5e-5)
+    assert_allclose(result.coef, coef, atol=1e-6)
+    assert_allclose(result.stderr["coef"], stderr, atol=5e-5)
 
 
 @pytest.mark.slow
@@ -335,7 +336,7 @@ def test_a_stock_whose_returns_are_tied_by_rounding(shared):
     assert result.loglik == pytest.approx(-6974.8212, abs=1e-4)
     assert result.params["df"] == pytest.approx(1.9274, abs=1e-4)
     placing = [result.params["loc"], result.params["scale"]]
-    np.testing.assert_allclose(placing, [0.004975, 0.030156], atol=1e-6)
+    assert_allclose(placing, [0.004975, 0.030156], atol=1e-6)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from trials import NOISES, covered, noise
 
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, compare, fit, regress
 from twint_jax.stats import azzalini
 
@@ -18,7 +19,7 @@ def test_eight_points_get_the_t_interval_and_one_bad_one_is_discounted():
     result = fit(EIGHT)
     assert (result.estimator, result.status) == ("robust", "gaussian_limit")
     expected = stats.ttest_1samp(EIGHT, 0).confidence_interval()
-    np.testing.assert_allclose(result.confint()["loc"], expected, rtol=1e-9)
+    assert_allclose(result.confint()["loc"], expected, rtol=1e-9)
     assert "7 residual degrees of freedom" in result.summary()
     assert fit(EIGHT, estimator="ml").stderr["loc"] == pytest.approx(0.009, abs=5e-4)
     assert compare(EIGHT, ["normal", "twint"]).fits["twint"].estimator == "ml"
@@ -30,7 +31,7 @@ def test_it_is_the_regression_on_a_constant(rng):
     plain = fit(y)
     line = regress(y, np.ones((25, 1)))
     assert plain.status == line.status != "gaussian_limit"
-    np.testing.assert_allclose(plain.confint()["loc"], np.ravel(line.confint()["coef"]), rtol=1e-6)
+    assert_allclose(plain.confint()["loc"], np.ravel(line.confint()["coef"]), rtol=1e-6)
 
 
 def test_each_series_of_a_batch_gets_the_estimator_that_it_would_alone(rng):

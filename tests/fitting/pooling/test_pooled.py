@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from trials import groups, quietly
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, curve_fit, regress
 
 # Made with limma 3.54.1: eBayes(lmFit(y, cbind(1, rep(0:1, each = 3)))).
@@ -60,7 +61,7 @@ def test_with_normal_noise_it_is_limmas_moderated_t():
     result = regress(GENES, groups(3, 3), family="normal", pool=True)
     assert result.prior.df == pytest.approx(LIMMAS_PRIOR["df"], rel=1e-7)
     assert result.prior.scale**2 == pytest.approx(LIMMAS_PRIOR["variance"], rel=1e-7)
-    np.testing.assert_allclose(result.pvalues[:, 1], LIMMAS_PVALUES, rtol=1e-6)
+    assert_allclose(result.pvalues[:, 1], LIMMAS_PVALUES, rtol=1e-6)
     row = result.table().loc[(0, "coef[1]"), list(LIMMAS_FIRST_ROW)]
     assert dict(row) == pytest.approx(LIMMAS_FIRST_ROW, rel=1e-6)
 
@@ -77,16 +78,16 @@ def test_an_interval_excludes_0_just_when_the_pvalue_is_small(pooled, level):
     low, high = pooled.confint(level)["coef"]
     is_small = pooled.pvalues < 1 - level
     assert 0 < is_small.mean() < 1
-    np.testing.assert_array_equal((low > 0) | (high < 0), is_small)
+    assert_array_equal((low > 0) | (high < 0), is_small)
 
 
 def test_a_wald_test_has_the_same_pvalue(pooled):
-    np.testing.assert_allclose(pooled.wald_test([0, 1]).pvalue, pooled.pvalues[:, 1], rtol=1e-6)
+    assert_allclose(pooled.wald_test([0, 1]).pvalue, pooled.pvalues[:, 1], rtol=1e-6)
 
 
 def test_units_and_the_order_of_series_do_not_matter(pooled):
     other = regress(1e6 * Y[::-1] + 1e7, X, pool=True)
-    np.testing.assert_allclose(other.pvalues[::-1, 1], pooled.pvalues[:, 1], rtol=1e-3)
+    assert_allclose(other.pvalues[::-1, 1], pooled.pvalues[:, 1], rtol=1e-3)
     assert other.prior.scale == pytest.approx(1e6 * pooled.prior.scale, rel=1e-4)
 
 
@@ -95,15 +96,15 @@ def test_a_long_table_with_missing_rows_gives_what_the_matrix_does():
     long = pd.DataFrame({"y": gaps.ravel(), "x": np.tile(X[:, 1], 400)})
     long = long.assign(gene=np.repeat([f"g{k:03}" for k in range(400)], 8)).dropna()
     by_gene, wide = regress("y ~ x", long, by="gene", pool=True), regress(gaps, X, pool=True)
-    np.testing.assert_allclose(by_gene.pvalues["x"], wide.pvalues[:, 1], rtol=1e-3)
+    assert_allclose(by_gene.pvalues["x"], wide.pvalues[:, 1], rtol=1e-3)
     assert by_gene.pvalues.index[0] == "g000"
 
 
 def test_series_that_do_not_belong_leave_the_others_alone(pooled):
     strays = [np.full(8, 3.0), np.full(8, np.nan), 1e6 * np.random.default_rng(1).normal(size=8)]
     result = quietly(regress, np.vstack([Y, *strays]), X, pool=True)
-    np.testing.assert_allclose(result.coef[:400], pooled.coef, atol=0.02)
-    np.testing.assert_allclose(result.stderr["coef"][:400], pooled.stderr["coef"], rtol=0.02)
+    assert_allclose(result.coef[:400], pooled.coef, atol=0.02)
+    assert_allclose(result.stderr["coef"][:400], pooled.stderr["coef"], rtol=0.02)
     assert np.isnan(result.pvalues[401]).all() and result.pvalues[402, 1] > 0.05
 
 

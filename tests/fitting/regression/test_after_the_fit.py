@@ -12,6 +12,7 @@ import xarray as xr
 
 from tests.fitting.regression.test_least_squares import least_squares, table
 from tests.fitting.regression.test_robust import robust
+from tests.strict import assert_allclose
 from twint_jax import plot, regress
 from twint_jax.fitting.execution import blocks
 
@@ -54,20 +55,20 @@ def test_nothing_depends_on_the_units_or_the_origin(unit):
     usual = robust("calls ~ year", PHONES)
     moved = robust("calls ~ year", PHONES.assign(calls=unit * PHONES.calls, year=PHONES.year + 1e4))
     assert moved.outliers.equals(usual.outliers)
-    np.testing.assert_allclose(moved.leverage, usual.leverage, rtol=1e-9)
-    np.testing.assert_allclose(moved.rsquared, usual.rsquared, rtol=1e-6)
-    np.testing.assert_allclose(moved.anova(), usual.anova(), rtol=1e-4)
+    assert_allclose(moved.leverage, usual.leverage, rtol=1e-9)
+    assert_allclose(moved.rsquared, usual.rsquared, rtol=1e-6)
+    assert_allclose(moved.anova(), usual.anova(), rtol=1e-4)
     bands = np.array(moved.confidence_band()) / unit
-    np.testing.assert_allclose(bands, usual.confidence_band(), rtol=1e-5, atol=1e-5)
+    assert_allclose(bands, usual.confidence_band(), rtol=1e-5, atol=1e-5)
 
 
 def test_a_held_coefficient_has_no_leverage_and_no_test():
     frame = table(0)
     held = least_squares("y ~ x + z", frame, fixed={"z": 0.01})
     without = least_squares("I(y - 0.01 * z) ~ x", frame)
-    np.testing.assert_allclose(held.leverage, without.leverage)
-    np.testing.assert_allclose(held.wald_test("x = 100 * z"), without.wald_test("x = 1"))
-    np.testing.assert_allclose(held.anova(), [without.anova().loc["x"], [0, np.nan, np.nan]])
+    assert_allclose(held.leverage, without.leverage)
+    assert_allclose(held.wald_test("x = 100 * z"), without.wald_test("x = 1"))
+    assert_allclose(held.anova(), [without.anova().loc["x"], [0, np.nan, np.nan]])
     with pytest.raises(ValueError, match="a parameter that is free"):
         held.wald_test("x = 0, z = 0")
 
@@ -91,8 +92,8 @@ def test_every_form_of_a_constraint_gives_one_test():
         ((np.array(matrix), [1, 0]),),
         (pd.DataFrame({"scale": [0, 1], "x": [1, 0]}), [1, 0]),
     ]:
-        np.testing.assert_allclose(result.wald_test(*arguments), expected)
-    np.testing.assert_allclose(result.wald_test([0, 1, 0]), result.wald_test("x"))
+        assert_allclose(result.wald_test(*arguments), expected)
+    assert_allclose(result.wald_test([0, 1, 0]), result.wald_test("x"))
 
 
 @pytest.mark.parametrize(
@@ -133,12 +134,12 @@ def test_a_dispersion_is_tested_by_name_and_weighs_the_rows():
     weights = np.exp(-result.dispersion_coef["z"] * frame["z"])
     expected = sm.WLS(frame["y"], sm.add_constant(frame["x"]), weights).fit()
     assert result.rsquared == pytest.approx(expected.rsquared, rel=1e-6)
-    np.testing.assert_allclose(result.prediction_band(frame), result.prediction_band())
+    assert_allclose(result.prediction_band(frame), result.prediction_band())
 
 
 @pytest.mark.filterwarnings("ignore:.*no normal estimate")
 def test_a_batch_in_many_blocks_keeps_its_axes_and_a_failed_series_has_nothing(rng, monkeypatch):
-    monkeypatch.setattr(blocks, "_NUMBERS_AT_ONCE", 200)
+    monkeypatch.setattr(blocks, "_FOR_NUMPY", 200)
     y = xr.DataArray(rng.normal(size=(2, 3, 20)), dims=["site", "depth", "time"])
     y[0, 0] = np.nan
     y[1, 2, 7] = 30
@@ -149,9 +150,7 @@ def test_a_batch_in_many_blocks_keeps_its_axes_and_a_failed_series_has_nothing(r
     assert result.rsquared.dims == result.wald_test("coef[1]").pvalue.dims == ("site", "depth")
     assert result.rsquared[1, 2] == pytest.approx(expected.rsquared)
     assert result.wald_test([0, 1]).pvalue[1, 2] == pytest.approx(expected.pvalues[1])
-    np.testing.assert_allclose(
-        result.confidence_band()[0][1, 2], expected.get_prediction().conf_int()[:, 0]
-    )
+    assert_allclose(result.confidence_band()[0][1, 2], expected.get_prediction().conf_int()[:, 0])
     assert not result.outliers[0, 0].any() and result.leverage[0, 0].isnull().all()
     assert np.isnan([result.rsquared[0, 0], result.wald_test([0, 1]).pvalue[0, 0]]).all()
     with pytest.raises(ValueError, match="use wald_test"):
@@ -171,7 +170,7 @@ def test_the_bootstraps_band_is_that_of_its_coefficients():
     options = {"method": "bootstrap", "draws": 12, "level": 0.5, "seed": 3}
     low, high = result.confint(**options)["coef"]
     band = result.confidence_band({"x": [0]}, **options)
-    np.testing.assert_allclose(np.ravel(band), [low["Intercept"], high["Intercept"]])
+    assert_allclose(np.ravel(band), [low["Intercept"], high["Intercept"]])
 
 
 @pytest.mark.slow
@@ -187,10 +186,10 @@ def test_censored_rows_have_leverage_but_no_flags_or_rsquared():
 def test_the_diagnostics_mark_and_name_the_outliers():
     years = PHONES.set_index(PHONES["year"].map("${}$".format))
     result = robust("calls ~ year", years)
-    first, _, _ = plot.diagnostics(result)
+    first, _, _, _ = plot.diagnostics(result)
     last = first.figure.axes[3]
     (points,) = last.collections
-    np.testing.assert_allclose(points.get_offsets().T, [result.leverage, result.residuals])
+    assert_allclose(points.get_offsets().T, [result.leverage, result.residuals])
     for marks in (points, first.collections[0]):
         assert list(marks.get_facecolors()[:, 0] > 0.5) == list(result.outliers)  # which are red
     assert [text.get_text() for text in last.texts] == list(years.index[result.outliers])
@@ -215,4 +214,4 @@ def test_a_prediction_interval_is_the_textbooks_on_few_rows(rng):
     y = rng.normal(size=6)
     expected = sm.OLS(y, design).fit().get_prediction([[9, 1]]).conf_int(obs=True)
     found = regress(y, design, family="normal").predict_interval([[9, 1]])
-    np.testing.assert_allclose(np.transpose(found), expected)
+    assert_allclose(np.transpose(found), expected)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.strict import assert_allclose
 from twint_jax import curve_fit, regress
 
 pytestmark = pytest.mark.filterwarnings("error::twint_jax.FitWarning")
@@ -36,11 +37,11 @@ def test_a_minute_of_unix_time_gives_what_seconds_from_its_start_give(options):
         lambda result: result.confidence_band(FRAME),
         lambda result: result.prediction_band(FRAME),
     ):
-        np.testing.assert_allclose(ask(far), ask(near), atol=2e-3, equal_nan=False)
+        assert_allclose(ask(far), ask(near), atol=2e-3, equal_nan=False)
     # This has the fewest degrees of freedom of any coefficient, so its peer's origin is far too.
     outside = regress("y ~ I(u + 1e4)", FRAME, **options)
     ends = [result.quantile_interval(0.9, new=FRAME) for result in (far, outside)]
-    np.testing.assert_allclose(*ends, atol=2e-3, equal_nan=False)
+    assert_allclose(*ends, atol=2e-3, equal_nan=False)
     at_start = far.derive(lambda p: p["coef"]["Intercept"] + START * p["coef"]["t"])
     assert at_start.stderr == pytest.approx(near.stderr["coef"]["Intercept"], rel=1e-4)
     test = far.wald_test(f"Intercept + {START} * t = 1, t = 2")
@@ -54,6 +55,13 @@ def test_so_does_a_curve():
 
     far = curve_fit(line, FRAME.t, FRAME.y, [1 - 2 * START, 2], "normal")
     near = regress("y ~ u", FRAME, family="normal")
-    np.testing.assert_allclose(
-        far.confidence_band(), near.confidence_band(), atol=1e-3, equal_nan=False
-    )
+    assert_allclose(far.confidence_band(), near.confidence_band(), atol=1e-3, equal_nan=False)
+
+
+def test_a_time_beside_its_own_stamp_is_collinear_and_alone_it_is_not(rng):
+    elapsed = 1000 * rng.random(50)
+    design = np.column_stack([np.ones(50), 1.7e9 + elapsed, elapsed, rng.normal(size=50)])
+    y = rng.normal(size=50)
+    with pytest.raises(ValueError, match=r"Columns 0, 1.* are collinear"):
+        regress(y, design, family="normal")
+    assert regress(y, np.delete(design, 2, axis=1), family="normal").converged

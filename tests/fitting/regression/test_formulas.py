@@ -13,6 +13,7 @@ import pytest
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import regress
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -52,16 +53,16 @@ def test_stateful_transforms_skip_missing_values_on_either_side(transform, by_ha
     frame = FRAME.assign(x=FRAME.x.where(FRAME.index % 7 > 0), y=FRAME.y.where(FRAME.index != 9))
     result = least_squares(f"{transform.format('y')} ~ {transform.format('x')}", frame)
     want = line_through(by_hand(frame.x), by_hand(frame.y))
-    np.testing.assert_allclose(result.coef, want, atol=1e-10)
+    assert_allclose(result.coef, want, atol=1e-10)
     # New rows use the centre that was learnt, not their own.
-    np.testing.assert_allclose(result.predict(frame[1:6])[1:], result.predict()[2:6])
+    assert_allclose(result.predict(frame[1:6])[1:], result.predict()[2:6])
 
 
 def test_a_spline_skips_missing_values():
     frame = FRAME.assign(x=FRAME.x.where(FRAME.index % 7 > 0))
     for term in ("cr(x, df=2, constraints='center')", "bs(x, df=3)"):
         with_gaps, without = (least_squares(f"y ~ {term}", f) for f in (frame, frame.dropna()))
-        np.testing.assert_allclose(with_gaps.coef, without.coef)
+        assert_allclose(with_gaps.coef, without.coef)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,7 @@ def test_an_unused_column_has_no_effect(name, value):
 
 def test_an_unused_polars_column_is_not_converted():
     frame = pl.DataFrame({"y": FRAME.y.values, "x": FRAME.x.values, "z": [{"a": [1]}] * N})
-    np.testing.assert_allclose(least_squares("y ~ x", frame).coef, line_through(FRAME.x, FRAME.y))
+    assert_allclose(least_squares("y ~ x", frame).coef, line_through(FRAME.x, FRAME.y))
 
 
 @pytest.mark.parametrize("name", ["scale", "log", "C", "a.b", "class", "é $x$", "2020"])
@@ -86,7 +87,7 @@ def test_a_column_may_have_any_name(name):
     frame = FRAME.rename(columns={"x": name})
     want = line_through(FRAME.x - FRAME.x.mean(), FRAME.y)
     result = regress("y ~ center(Q(name))", data=frame, family="normal")
-    np.testing.assert_allclose(result.coef, want)
+    assert_allclose(result.coef, want)
     assert list(least_squares(f"y ~ `{name}`", frame).coef.index) == ["Intercept", name]
     assert least_squares(f"center(Q({name!r})) ~ . - g", frame).coef.index.tolist()[1:] == ["y"]
 
@@ -97,9 +98,9 @@ def test_a_column_is_categories_or_not_as_it_was_in_the_fit(new):
     y = np.resize([10, 20, 5], N) + np.resize([1, -1], N)
     for formula, column in (("y ~ k", pd.Categorical(k)), ("y ~ C(k)", k)):
         result = least_squares(formula, {"y": y, "k": column})
-        np.testing.assert_allclose(result.predict({"k": new}), [10, 20, 5])
+        assert_allclose(result.predict({"k": new}), [10, 20, 5])
     line = least_squares("y ~ k", {"y": y, "k": k})
-    np.testing.assert_allclose(line.predict({"k": new}), line.predict()[:3])
+    assert_allclose(line.predict({"k": new}), line.predict()[:3])
 
 
 def test_a_name_is_never_run_as_code():
@@ -112,7 +113,7 @@ def test_a_name_is_never_run_as_code():
     frame = FRAME[["y", "x"]].assign(**{name: FRAME.x**2, "spy(x)": FRAME.x**3})
     result = least_squares("y ~ .", frame)
     assert list(result.coef.index) == ["Intercept", "x", name, "spy(x)"]
-    np.testing.assert_allclose(pickle.loads(pickle.dumps(result)).predict(frame), result.predict())
+    assert_allclose(pickle.loads(pickle.dumps(result)).predict(frame), result.predict())
     assert not calls
 
 
@@ -176,21 +177,21 @@ def test_a_formula_calls_the_users_own_functions():
     degree, log, center = 2, math.log, 1.0  # noqa: F841
     result = regress("halved(y) ~ powers(x - center)", data=FRAME, family="normal")
     want = np.polyfit(FRAME.x - 1, FRAME.y / 2, 2)
-    np.testing.assert_allclose(result.coef, want[::-1])
+    assert_allclose(result.coef, want[::-1])
     assert result.predict({"x": [3]})[0] == pytest.approx(np.polyval(want, 2))
     # Neither a constant nor an imported function hides formulaic's transform of that name.
     result = regress("y ~ center(log(x))", data=FRAME, family="normal")
     assert result.coef["Intercept"] == pytest.approx(FRAME.y.mean())
     # A series that a function returns is matched to the rows by label.
     result = regress("y ~ shuffled(x)", data=FRAME, family="normal")
-    np.testing.assert_allclose(result.coef, line_through(FRAME.x, FRAME.y))
+    assert_allclose(result.coef, line_through(FRAME.x, FRAME.y))
 
 
 def test_integers_do_not_overflow_and_booleans_combine():
     frame = FRAME.assign(k=np.arange(N, dtype=np.int8), a=FRAME.x > 2, b=FRAME.g == "a")
     for term, values in (("I(k**2)", np.arange(N) ** 2), ("I(a & ~b)", frame.a & ~frame.b)):
         want = line_through(values * 1.0, FRAME.y)
-        np.testing.assert_allclose(least_squares(f"y ~ {term}", frame).coef, want)
+        assert_allclose(least_squares(f"y ~ {term}", frame).coef, want)
     swapped = FRAME.assign(k=np.resize([1, 2], N).astype(">i4"))
     assert list(least_squares("y ~ C(k)", swapped).coef.index) == ["Intercept", "C(k)[T.2]"]
 
@@ -313,13 +314,13 @@ def test_normal_errors_are_least_squares_on_formulaics_matrices(
         return
 
     result, want = least_squares(text, data), np.linalg.lstsq(matrix, response)[0]
-    np.testing.assert_array_equal(np.flatnonzero(result.residuals.notna()), design.index)
-    np.testing.assert_allclose(result.coef, want, rtol=1e-7, atol=1e-9)
+    assert_array_equal(np.flatnonzero(result.residuals.notna()), design.index)
+    assert_allclose(result.coef, want, rtol=1e-7, atol=1e-9)
     new = in_container(frame.rename(columns=name_of)[20:40], container, seed)
     for fitted in (result, pickle.loads(pickle.dumps(result))):
         line = fitted.predict(new).to_numpy()
-        np.testing.assert_array_equal(20 + np.flatnonzero(~np.isnan(line)), new_design.index)
-        np.testing.assert_allclose(line[~np.isnan(line)], new_design @ want, atol=1e-9)
+        assert_array_equal(20 + np.flatnonzero(~np.isnan(line)), new_design.index)
+        assert_allclose(line[~np.isnan(line)], new_design @ want, atol=1e-9)
 
 
 @pytest.mark.core
@@ -333,9 +334,7 @@ def test_a_comparison_with_a_missing_value_is_missing(rng):
         "I(x > 0) ~ z",
     ):
         result = regress(formula, frame, family="normal")
-        np.testing.assert_allclose(
-            result.coef, regress(formula, frame.dropna(), family="normal").coef
-        )
+        assert_allclose(result.coef, regress(formula, frame.dropna(), family="normal").coef)
         assert result.dropped == 2
     assert regress("y ~ I(lag(z) > 0)", frame, family="normal").dropped == 1
     assert np.isnan(regress("y ~ I(x > 0)", frame, family="normal").predict({"x": [np.nan]})[0])

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, fit, regress
 
 pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("error::twint_jax.FitWarning")]
@@ -41,7 +42,7 @@ def test_a_lag_stays_within_its_group():
         ols("y ~ lag(x)", pl.DataFrame(frame.to_dict("list")), by="firm"),
         ols("y ~ lag(x)", frame, by="firm", window=15, step=15),
     ):
-        np.testing.assert_allclose(result.coef["lag(x)"], 3, atol=0.03)
+        assert_allclose(result.coef["lag(x)"], 3, atol=0.03)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,7 @@ def test_each_group_gets_what_it_would_alone(formula):
     result = ols(formula, frame, by="firm")
     for firm, rows in frame.groupby("firm"):
         alone = ols(formula, rows)
-        np.testing.assert_allclose(result.coef.loc[firm], alone.coef, rtol=1e-7, atol=1e-10)
+        assert_allclose(result.coef.loc[firm], alone.coef, rtol=1e-7, atol=1e-10)
         assert result.nobs[firm] == alone.nobs
 
 
@@ -72,7 +73,7 @@ def test_centres_are_learnt_from_the_whole_table_of_within_group_values():
     by_hand = frame.assign(z=(change - change.mean()) / change.std(), c=frame.x - frame.x.mean())
     expected = ols("y ~ z + lag(c)", by_hand, by="firm").coef
     result = ols("y ~ scale(x.diff()) + lag(center(x))", frame, by="firm")
-    np.testing.assert_allclose(result.coef, expected, rtol=1e-7)
+    assert_allclose(result.coef, expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("by", [None, "firm"])
@@ -99,10 +100,10 @@ def test_later_rows_have_no_effect_on_a_window(by):
     changed = frame.assign(x=frame.x + 9 * (np.arange(120) >= 20))
     formula = "y ~ scale(lag(x)) + I(x - x.expanding().mean()) + poly(x, 2)"
     first, second = (ols(formula, each, by=by, window=20, step=20) for each in (frame, changed))
-    np.testing.assert_allclose(first.coef.iloc[0], second.coef.iloc[0], equal_nan=False)
-    np.testing.assert_allclose(first.coef.iloc[0], ols(formula, frame[:20]).coef, rtol=1e-6)
+    assert_allclose(first.coef.iloc[0], second.coef.iloc[0], equal_nan=False)
+    assert_allclose(first.coef.iloc[0], ols(formula, frame[:20]).coef, rtol=1e-6)
     restored = pickle.loads(pickle.dumps(first))
-    np.testing.assert_allclose(restored.predict(frame), first.predict(frame))
+    assert_allclose(restored.predict(frame), first.predict(frame))
 
 
 def test_new_rows_are_grouped_if_they_have_the_key():
@@ -110,8 +111,8 @@ def test_new_rows_are_grouped_if_they_have_the_key():
     fitted = ols("y ~ center(lag(x))", frame, by="firm")
     for result in (fitted, pickle.loads(pickle.dumps(fitted))):
         rows = frame.firm == "b"
-        np.testing.assert_allclose(result.predict(frame)["b"][rows], result.predict()[rows])
-        np.testing.assert_allclose(result.predict({"x": [4, 0]})["b"], [np.nan, 12], atol=0.02)
+        assert_allclose(result.predict(frame)["b"][rows], result.predict()[rows])
+        assert_allclose(result.predict({"x": [4, 0]})["b"], [np.nan, 12], atol=0.02)
 
 
 @pytest.mark.parametrize("keys", [["a", "b"], ["b", "a"], ["a", "c"], ["e", "b"], ["a", "e"]])
@@ -145,7 +146,7 @@ def test_a_key_may_be_a_multiindex_or_the_name_of_a_level():
         assert result.params["loc"].index.names == ["firm", "late"]
     ones = np.ones((120, 1))
     line = regress(frame.x, ones, family="normal", by="firm")
-    np.testing.assert_allclose(line.coef[0], frame.x.groupby("firm").mean())
+    assert_allclose(line.coef[0], frame.x.groupby("firm").mean())
     with pytest.raises(ValueError, match=r"by names 'Firm'.*Did you mean 'firm'"):
         fit(frame.x, by="Firm")
 
@@ -175,7 +176,7 @@ def test_labels_that_look_the_same_are_one(other):
 
     # A label that has only one spelling keeps it, and is still found under another.
     result = ols("y ~ g", clean.assign(g=clean.g.replace("café", other)))
-    np.testing.assert_allclose(result.predict(frame), ols("y ~ g", clean).predict())
+    assert_allclose(result.predict(frame), ols("y ~ g", clean).predict())
     assert other in fit(clean.x, "normal", by=clean.g.replace("café", other)).loglik.index
 
 
@@ -209,20 +210,20 @@ def test_a_group_that_lacks_a_level_is_fitted_as_it_would_be_alone(formula, leve
         # Without the baseline, only a slope that all categories share keeps its meaning.
         kept = alone.coef.index if level == "v" else ["x"] * ("+" in formula)
         assert list(result["b"].coef.dropna().index) == list(kept)
-        np.testing.assert_allclose(result["b"].coef[kept], alone.coef[kept])
+        assert_allclose(result["b"].coef[kept], alone.coef[kept])
         errors = result.stderr["coef"].loc["b"].dropna()
-        np.testing.assert_allclose(errors, alone.stderr["coef"][kept])
+        assert_allclose(errors, alone.stderr["coef"][kept])
         assert np.isnan(result.wald_test("g[T.w] = 0").pvalue["b"]) == (level == "u")
-        np.testing.assert_allclose(result.residuals[rows.index], alone.residuals, atol=1e-9)
+        assert_allclose(result.residuals[rows.index], alone.residuals, atol=1e-9)
         assert list(result.predict(new).isna().sum()) == [0, 1, 0]
-        np.testing.assert_allclose(result.predict(new)["b"][known], alone.predict(new[known]))
+        assert_allclose(result.predict(new)["b"][known], alone.predict(new[known]))
     assert "absent" in grouped["b"].summary() and "nan" not in grouped.summary()
     with pytest.warns(FitWarning, match="A profile is that of maximum likelihood"):
         for method in ("wald", "profile", "bootstrap"):
             low, _ = grouped["b"].confint(method=method, parameters="coef", draws=16)["coef"]
             assert low.isna().equals(grouped["b"].coef.isna())
     ours = grouped["b"].quantile_interval(0.9, new=new[known])
-    np.testing.assert_allclose(ours, alone.quantile_interval(0.9, new=new[known]), rtol=1e-6)
+    assert_allclose(ours, alone.quantile_interval(0.9, new=new[known]), rtol=1e-6)
 
 
 def test_a_response_with_no_value_in_some_level_has_no_line_there():
@@ -232,4 +233,4 @@ def test_a_response_with_no_value_in_some_level_has_no_line_there():
     with pytest.warns(FitWarning, match="series 1 has NaN"):
         result = regress(y, design, family="normal")
     means = frame.groupby("g").y.transform("mean")
-    np.testing.assert_allclose(result.predict(), [means, means.where(frame.g != "u")])
+    assert_allclose(result.predict(), [means, means.where(frame.g != "u")])

@@ -7,6 +7,7 @@ import pytest
 import simulations
 from scipy import stats
 
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, curve_fit, regress
 
 X = np.arange(8.0)
@@ -38,13 +39,13 @@ def test_a_line_gives_fiellers_interval(reading, replicates):
     expected = fieller(X, STANDARDS.y, reading, replicates, level=0.9)
     for result in (ols(), regress(STANDARDS.y.values, np.vander(X, 2), family="normal")):
         found = result.inverse_predict(reading, replicates)
-        np.testing.assert_allclose([found.value, *found.confint(0.9)], expected, rtol=1e-6)
+        assert_allclose([found.value, *found.confint(0.9)], expected, rtol=1e-6)
 
 
 def test_a_formula_is_inverted_through_its_transform():
     found = ols("y ~ np.log(dose)", STANDARDS.assign(dose=np.exp(X))).inverse_predict(5.0)
     expected = np.exp(fieller(X, STANDARDS.y, 5.0))
-    np.testing.assert_allclose([found.value, *found.confint()], expected, rtol=1e-6)
+    assert_allclose([found.value, *found.confint()], expected, rtol=1e-6)
 
 
 def test_each_series_has_its_own_readings_by_label():
@@ -54,16 +55,16 @@ def test_each_series_has_its_own_readings_by_label():
     expected = [fieller(X, STANDARDS.y, abs(reading)) for reading in readings]
     found = result.inverse_predict(readings)
     assert list(found.value.index) == ["b", "a", "b"]
-    np.testing.assert_allclose(np.transpose([found.value, *found.confint()]), expected, rtol=1e-6)
+    assert_allclose(np.transpose([found.value, *found.confint()]), expected, rtol=1e-6)
     wide = result.inverse_predict(pd.DataFrame({"b": [-5.0], "a": [9.0]})).value
-    np.testing.assert_allclose(wide[["b", "a"]].iloc[0], found.value.iloc[:2])
+    assert_allclose(wide[["b", "a"]].iloc[0], found.value.iloc[:2])
 
 
 def test_a_reading_that_is_reached_twice_or_never_has_no_value():
     arch = ols("y ~ x + I(x**2)", STANDARDS.assign(y=STANDARDS.y / 100 - (X - 3) ** 2))
     with pytest.warns(FitWarning, match=r"(?s)such as 2, lie where.*such as -1, are reached more"):
         found = arch.inverse_predict([2.0, -1.0, -12.0, np.nan])
-    np.testing.assert_array_equal(np.isnan(found.value), [True, True, False, True])
+    assert_array_equal(np.isnan(found.value), [True, True, False, True])
     assert found.value[2] == pytest.approx(3 + 12**0.5, abs=0.05)
 
 

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.stats.anova import anova_lm
 
+from tests.strict import assert_allclose
 from twint_jax import regress
 
 TERMS = ["x", "z", "g", "h", "np.log(u)", "I(x ** 2)", "x:z", "x * g", "z * h", "g * h"]
@@ -33,7 +34,7 @@ def least_squares(formula, frame, **options):
 
 
 def assert_close(ours, theirs):
-    np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
+    assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.core

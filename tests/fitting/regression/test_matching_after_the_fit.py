@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.strict import assert_allclose
 from twint_jax import curve_fit, fit, regress
 
 pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("error::twint_jax.FitWarning")]
@@ -33,11 +34,11 @@ def test_a_design_may_have_its_series_and_columns_in_any_order(axis):
     expected = np.einsum("stk,sk->st", new.values, result.coef.values)
     low, _ = result.confidence_band(new.values)
     for given in shuffles(new):
-        np.testing.assert_allclose(result.predict(given), expected)
-        np.testing.assert_allclose(result.confidence_band(given)[0], low)
+        assert_allclose(result.predict(given), expected)
+        assert_allclose(result.confidence_band(given)[0], low)
         assert list(result.predict(given).new_time) == [100, 101, 102]
     shared = new[0, :2].drop_vars("site")
-    np.testing.assert_allclose(result.predict(shared.T), result.coef.values @ shared.values.T)
+    assert_allclose(result.predict(shared.T), result.coef.values @ shared.values.T)
     with pytest.raises(ValueError, match=r"lacks \['a'\]"):
         result.predict(new[:2])
 
@@ -51,7 +52,7 @@ def test_so_may_the_points_of_a_curve():
         for given in shuffles(x[:, :3]):
             found = result.predict(given)
             found = found.T if isinstance(found, pd.DataFrame) else found
-            np.testing.assert_allclose(found, a[:, None] + b[:, None] * x[:, :3].values)
+            assert_allclose(found, a[:, None] + b[:, None] * x[:, :3].values)
 
 
 def one_regression():
@@ -75,16 +76,16 @@ def test_constraints_go_by_label():
 def test_each_of_a_list_of_series_goes_by_its_own_labels():
     rows = [pd.Series({"one": 1.0, "two": 2.0}), pd.Series({"two": 3.0, "one": 4.0})]
     result = one_regression()
-    np.testing.assert_allclose(result.predict(rows), [[1, 2], [4, 3]] @ result.coef.values)
+    assert_allclose(result.predict(rows), [[1, 2], [4, 3]] @ result.coef.values)
     held = regress(Y[:2].to_pandas().T, X[0].to_pandas(), family="normal", fixed={"coef": rows})
-    np.testing.assert_allclose(held.coef, [[1, 2], [4, 3]])
+    assert_allclose(held.coef, [[1, 2], [4, 3]])
 
 
 @pytest.mark.slow
 def test_so_does_each_of_a_list_of_portfolios():
     joint = fit(X[0].to_pandas(), "multivariate")
     listed = joint.quantile(0.1, portfolio=[pd.Series({"two": 3.0, "one": 4.0}), {"two": 1.0}])
-    np.testing.assert_allclose(listed, joint.quantile(0.1, portfolio=[[4, 3], [0, 1]]))
+    assert_allclose(listed, joint.quantile(0.1, portfolio=[[4, 3], [0, 1]]))
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 from tests import oracle
 from tests.cases import module
+from tests.strict import assert_allclose
 from twint_jax import FitWarning, fit, regress
 
 RNG = np.random.default_rng(7)
@@ -40,7 +41,7 @@ def test_martin_marietta(family, dispersion, loglik, coef, shared):
         "m_marietta ~ CRSP", data=frame, family=family, dispersion=dispersion, estimator="ml"
     )
     assert result.loglik == pytest.approx(loglik, abs=1e-4)
-    np.testing.assert_allclose(result.coef[["Intercept", "CRSP"]], coef, atol=1e-5)
+    assert_allclose(result.coef[["Intercept", "CRSP"]], coef, atol=1e-5)
 
 
 @pytest.mark.core
@@ -48,20 +49,20 @@ def test_normal_errors_are_least_squares():
     frame = FRAME.assign(x=FRAME.x.where(FRAME.index % 9 > 0), g=FRAME.g.where(FRAME.index != 101))
     result = regress("y ~ np.log(x) + g", data=frame, family="normal", estimator="ml")
     peer = smf.ols("y ~ np.log(x) + g", frame).fit()
-    np.testing.assert_allclose(result.coef[peer.params.index], peer.params, rtol=1e-10)
+    assert_allclose(result.coef[peer.params.index], peer.params, rtol=1e-10)
     assert (result.loglik, result.nobs, result.dropped) == (
         pytest.approx(peer.llf),
         peer.nobs,
         N - peer.nobs,
     )
-    np.testing.assert_allclose(
+    assert_allclose(
         result.stderr["coef"][peer.bse.index], peer.bse * (peer.df_resid / peer.nobs) ** 0.5
     )
-    np.testing.assert_allclose(result.residuals.dropna(), peer.resid, atol=1e-10)
+    assert_allclose(result.residuals.dropna(), peer.resid, atol=1e-10)
     new = pd.DataFrame({"x": [1.0, 2.0], "g": ["c", "a"]})
-    np.testing.assert_allclose(pickle.loads(pickle.dumps(result)).predict(new), peer.predict(new))
+    assert_allclose(pickle.loads(pickle.dumps(result)).predict(new), peer.predict(new))
     low = result.quantile(0.05, new)
-    np.testing.assert_allclose(low, stats.norm.ppf(0.05, peer.predict(new), result.params["scale"]))
+    assert_allclose(low, stats.norm.ppf(0.05, peer.predict(new), result.params["scale"]))
     assert "P>|z|" in result.summary() and "g[T.b]" in result.summary()
     with pytest.raises(ValueError, match="categories"):
         result.predict(new.assign(g="z"))
@@ -92,9 +93,7 @@ def test_maximum_and_errors_with_dispersion():
     with pytest.raises(ValueError, match="dispersion="):
         result.predict_interval(X[:3])
     low, high = result.quantile([0.025, 0.975], X, dispersion=X).T
-    np.testing.assert_allclose(
-        result.distribution.cdf(np.stack([low, high])), [[0.025] * N, [0.975] * N]
-    )
+    assert_allclose(result.distribution.cdf(np.stack([low, high])), [[0.025] * N, [0.975] * N])
 
 
 def test_integer_designs():
@@ -109,14 +108,14 @@ def test_a_batch_equals_its_members(rng):
     designs = X * rng.uniform(1, 2, (6, 1, 2))
     shared, own = regress(responses, X), regress(responses, designs)
     for k in range(6):
-        np.testing.assert_allclose(shared.coef[k], regress(responses[k], X).coef, rtol=1e-8)
-        np.testing.assert_allclose(own.coef[k], regress(responses[k], designs[k]).coef, rtol=1e-8)
+        assert_allclose(shared.coef[k], regress(responses[k], X).coef, rtol=1e-8)
+        assert_allclose(own.coef[k], regress(responses[k], designs[k]).coef, rtol=1e-8)
     assert shared.predict(X[:4]).shape == own.predict(designs[:, :4]).shape == (6, 4)
     frame = pd.DataFrame(responses.T, columns=list("abcdef"))
     by_name = regress(frame, pd.DataFrame(X, columns=["alpha", "beta"]))
     by_formula = regress("a + b + c + d + e + f ~ x", data=frame.assign(x=X[:, 1]))
-    np.testing.assert_allclose(by_name.coef["beta"], shared.coef[:, 1])
-    np.testing.assert_allclose(by_formula.coef.loc["c"], shared.coef[2])
+    assert_allclose(by_name.coef["beta"], shared.coef[:, 1])
+    assert_allclose(by_formula.coef.loc["c"], shared.coef[2])
     assert by_name.residuals.shape == frame.shape and list(by_name.dropped) == [0, 0, 9, 0, 0, 0]
 
 
@@ -127,7 +126,7 @@ def test_least_squares_does_not_lead_astray_on_phones():
     weights = result.robustness_weights
     assert (weights[phones.year.between(64, 69)] < 0.01).all() and weights.max() > 0.9
     z = result.residuals / result.params["scale"]
-    np.testing.assert_allclose(weights, 1 / np.hypot(1, z**2 / result.params["df"]), rtol=1e-6)
+    assert_allclose(weights, 1 / np.hypot(1, z**2 / result.params["df"]), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 2000), (1, 1e9), (1e-120, 0), (1e120, 1e121)])
@@ -153,7 +152,7 @@ def test_fixed_coefficients_weights_and_profiles():
     assert held.aic == pytest.approx(6 - 2 * held.loglik) and "fixed" in held.summary()
     counts = np.arange(N) % 3
     weighted = regress("y ~ x", data=FRAME.assign(w=counts), weights="w", estimator="ml")
-    np.testing.assert_allclose(
+    assert_allclose(
         weighted.cov, regress(Y.repeat(counts), X.repeat(counts, 0), estimator="ml").cov, rtol=1e-6
     )
 
@@ -162,7 +161,7 @@ def test_fixed_coefficients_weights_and_profiles():
 def test_bootstrap_and_sandwich_agree_roughly():
     result = regress(Y, X, cov_type="sandwich")
     low, high = result.confint(method="bootstrap", draws=400)["coef"]
-    np.testing.assert_allclose((high - low) / 3.92, result.stderr["coef"], rtol=0.3)
+    assert_allclose((high - low) / 3.92, result.stderr["coef"], rtol=0.3)
 
 
 @pytest.mark.slow
@@ -184,7 +183,7 @@ def test_the_line_is_the_mode(family, shapes):
     result = regress(y, design, family=family, dispersion=design)
     got, stderr = (np.hstack(list(part.values())) for part in (result.params, result.stderr))
     assert np.max(np.abs(got - [1, 2, -1, 0.6, *shapes]) / stderr) < 3.5
-    np.testing.assert_allclose(result.distribution.mode, result.predict(), atol=1e-9)
+    assert_allclose(result.distribution.mode, result.predict(), atol=1e-9)
     assert result.distribution.log_prob(y).sum() == pytest.approx(result.loglik)
     assert (
         result.robustness_weights[np.argmax(np.abs(noise))]
@@ -209,7 +208,7 @@ def test_the_papers_modal_form_recovers_the_truth(family):
     result = regress(y, design, family=family, mode_via="skewness")
     got, stderr = (np.hstack(list(part.values())) for part in (result.params, result.stderr))
     assert np.max(np.abs(got - [1.05, line[-1] - 1.05, 1.0, 0.8, df]) / stderr) < 3.5
-    np.testing.assert_allclose(result.distribution.mode, result.predict(), atol=1e-9)
+    assert_allclose(result.distribution.mode, result.predict(), atol=1e-9)
     assert result.distribution.log_prob(y).sum() == pytest.approx(result.loglik, abs=1e-4)
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 from tests import oracle
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import regress
 from twint_jax.fitting.estimators import second_starts
 
@@ -79,7 +80,7 @@ def test_a_group_with_a_slip_leaves_the_others_alone():
     clean = regress("y ~ x", data=data, by="g", weights="w", estimator="ml")
     data["x"][1] *= 1000
     slopes = regress("y ~ x", data=data, by="g", weights="w", estimator="ml").coef["x"]
-    np.testing.assert_array_equal(slopes[[0, 2]], clean.coef["x"][[0, 2]])
+    assert_array_equal(slopes[[0, 2]], clean.coef["x"][[0, 2]])
     assert slopes[1] == pytest.approx(clean.coef["x"][1], abs=0.1)
 
 
@@ -101,6 +102,4 @@ def test_ordinary_designs_are_fitted_once(monkeypatch):
 )
 def test_other_families_and_float32_find_it_too(options):
     y, design, _ = spoilt(1e3, 100, np.random.default_rng(0))
-    np.testing.assert_allclose(
-        regress(y, design, **options, estimator="ml").coef[1:], COEF[1:], atol=0.15
-    )
+    assert_allclose(regress(y, design, **options, estimator="ml").coef[1:], COEF[1:], atol=0.15)

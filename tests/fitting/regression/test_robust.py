@@ -13,6 +13,7 @@ import statsmodels.formula.api as smf
 from scipy import linalg, optimize, stats
 
 from tests import oracle
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import FitWarning, plot, regress
 from twint_jax.stats import twint
 
@@ -80,18 +81,18 @@ def test_the_estimate_and_the_weights_are_those_of_the_manual(rng):
 
     result = regress(y, design)
     assert (result.estimator, result.status) == ("robust", "converged")
-    np.testing.assert_allclose([*result.coef, result.params["df"]], [*coef, df], rtol=1e-5)
-    np.testing.assert_allclose(result.robustness_weights, weights, atol=1e-5)
+    assert_allclose([*result.coef, result.params["df"]], [*coef, df], rtol=1e-5)
+    assert_allclose(result.robustness_weights, weights, atol=1e-5)
     scales = spreads * np.sqrt((df + 1) / df)
     high = result.quantile(0.95, design[:5])
-    np.testing.assert_allclose(high, twint.ppf(0.95, df, design @ coef, scales)[:5], rtol=1e-5)
+    assert_allclose(high, twint.ppf(0.95, df, design @ coef, scales)[:5], rtol=1e-5)
     assert result.params["scale"] == pytest.approx(stats.gmean(scales), rel=1e-5)
     loglik = oracle.loglik("twint", y, df, design @ coef, stats.gmean(scales))
     assert result.loglik == pytest.approx(loglik, abs=1e-3)
 
     # The sandwich stands in for the jackknife, which also sees the noise move.
     left_out = regress(np.where(np.eye(200) > 0, np.nan, y), design).coef
-    np.testing.assert_allclose(result.stderr["coef"], left_out.std(axis=0) * 199**0.5, rtol=0.06)
+    assert_allclose(result.stderr["coef"], left_out.std(axis=0) * 199**0.5, rtol=0.06)
 
 
 def test_clean_data_get_least_squares_with_the_manuals_errors(rng):
@@ -111,9 +112,9 @@ def test_clean_data_get_least_squares_with_the_manuals_errors(rng):
 
     result = regress(y, design)
     assert result.status == "gaussian_limit" and result.df_resid == 22
-    np.testing.assert_allclose(result.coef, gains @ y, rtol=1e-12)
+    assert_allclose(result.coef, gains @ y, rtol=1e-12)
     reach = stats.t.ppf(0.975, df) * stderr
-    np.testing.assert_allclose(ends(result), [gains @ y - reach, gains @ y + reach], rtol=1e-5)
+    assert_allclose(ends(result), [gains @ y - reach, gains @ y + reach], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -130,9 +131,9 @@ def test_intervals_tests_bands_and_derived_values_agree(frame, options):
     low, high = ends(result)
     assert result.wald_test([[0, 1, 0]], [low[1]]).pvalue == pytest.approx(0.05, rel=1e-5)
     slope = result.derive(lambda p: p["coef"]["x"])
-    np.testing.assert_allclose(slope.confint(), [low[1], high[1]], rtol=1e-6)
+    assert_allclose(slope.confint(), [low[1], high[1]], rtol=1e-6)
     band = result.confidence_band({"x": [0.0], "g": ["a"]})
-    np.testing.assert_allclose(np.ravel(band), [low[0], high[0]], rtol=1e-6)
+    assert_allclose(np.ravel(band), [low[0], high[0]], rtol=1e-6)
     assert result.anova().loc["x", "pvalue"] == pytest.approx(result.wald_test("x = 0").pvalue)
 
 
@@ -147,13 +148,13 @@ def test_dependent_errors_of_least_squares_are_bell_and_mccaffreys(frame):
         restored = np.linalg.solve(linalg.sqrtm(room[np.ix_(rows, rows)]), residuals[rows])
         moves.append(gains[:, rows] @ restored)
     result = robust("y ~ x", frame, family="normal", cov_type="cluster", clusters="firm")
-    np.testing.assert_allclose(result.cov[:2, :2], np.transpose(moves) @ moves, rtol=1e-6)
+    assert_allclose(result.cov[:2, :2], np.transpose(moves) @ moves, rtol=1e-6)
     assert "clustered errors, 8 clusters" in result.summary() and "P>|t|" in result.summary()
 
     hc2 = smf.ols("y ~ x", frame).fit(cov_type="HC2").bse
     for options in ({"cov_type": "sandwich"}, {"cov_type": "hac", "lags": 0}):
         stderr = robust("y ~ x", frame, family="normal", **options).stderr["coef"]
-        np.testing.assert_allclose(stderr, hc2, rtol=1e-6)
+        assert_allclose(stderr, hc2, rtol=1e-6)
     alone = robust("y ~ x", frame, cov_type="cluster", clusters=np.zeros(58))
     assert alone.stderr["coef"].isna().all() and "1 cluster" in alone.summary()
 
@@ -163,8 +164,8 @@ def test_the_normal_family_is_least_squares_and_screens_nothing(frame, rng):
     result = robust("y ~ x + g", frame, family="normal", sigma=sigma)
     peer = smf.wls("y ~ x + g", frame, weights=sigma**-2).fit()
     names = result.coef.index
-    np.testing.assert_allclose(result.coef, peer.params[names], rtol=1e-9)
-    np.testing.assert_allclose(result.confint()["coef"], peer.conf_int().T[names], rtol=1e-9)
+    assert_allclose(result.coef, peer.params[names], rtol=1e-9)
+    assert_allclose(result.confint()["coef"], peer.conf_int().T[names], rtol=1e-9)
     assert result.params["scale"] ** 2 == pytest.approx(peer.scale, rel=1e-9)
     assert result.df_resid == peer.df_resid == 56
     (row,) = (line.split() for line in str(result.summary()).splitlines() if line.startswith("x "))
@@ -174,7 +175,7 @@ def test_the_normal_family_is_least_squares_and_screens_nothing(frame, rng):
 def test_ten_points_of_noise_show_no_trend_where_maximum_likelihood_finds_one():
     result = regress("y ~ x", data=NOISE)
     peer = smf.ols("y ~ x", pd.DataFrame(NOISE)).fit()
-    np.testing.assert_allclose(result.coef, peer.params, rtol=1e-10)
+    assert_allclose(result.coef, peer.params, rtol=1e-10)
     assert result.wald_test("x = 0").pvalue > 0.2
     chosen = regress("y ~ x", data=NOISE, estimator="ml")
     assert chosen.estimator == "ml" and round(chosen.coef["x"] / chosen.stderr["coef"]["x"]) == 75
@@ -208,10 +209,10 @@ def test_each_group_and_window_is_fitted_as_if_alone(frame):
         alone = robust("y ~ x", part)
         assert str(grouped[key].summary()) == str(alone.summary())
         weights = alone.robustness_weights
-        np.testing.assert_allclose(grouped.robustness_weights[weights.index], weights, atol=1e-7)
+        assert_allclose(grouped.robustness_weights[weights.index], weights, atol=1e-7)
     rolling = robust("y ~ x", frame, window=30, step=3)
     second = robust("y ~ x", frame[3:33])
-    np.testing.assert_allclose(rolling.coef.iloc[1], second.coef, rtol=1e-7)
+    assert_allclose(rolling.coef.iloc[1], second.coef, rtol=1e-7)
     assert np.asarray(rolling.robustness_weights)[1, 1] == 0
 
 
@@ -219,7 +220,7 @@ def test_weights_are_copies_and_sigma_is_a_change_of_units(frame, rng):
     counts = np.where(np.arange(60) == 4, 1, np.arange(60) % 3)
     weighted = robust("y ~ x", frame, weights=counts)
     repeated = robust("y ~ x", frame.loc[frame.index.repeat(counts)].reset_index())
-    np.testing.assert_allclose(weighted.confint()["coef"], repeated.confint()["coef"], rtol=1e-6)
+    assert_allclose(weighted.confint()["coef"], repeated.confint()["coef"], rtol=1e-6)
 
     sigma = rng.uniform(0.5, 2, 60)
     frame.loc[[9, 20], "x"] = 0  # so that neither is remote once it is divided by sigma
@@ -228,14 +229,14 @@ def test_weights_are_copies_and_sigma_is_a_change_of_units(frame, rng):
     design = np.column_stack([np.ones(60), frame["x"]]) / sigma[:, None]
     y = frame["y"].mask(frame.index == 4).to_numpy() / sigma
     divided = regress(y, design, estimator="robust")
-    np.testing.assert_allclose(known.confint()["coef"], divided.confint()["coef"], rtol=1e-6)
+    assert_allclose(known.confint()["coef"], divided.confint()["coef"], rtol=1e-6)
 
 
 def test_a_held_coefficient_uses_no_degree_of_freedom(frame):
     held = robust("y ~ x", frame, fixed={"x": 2.0})
     moved = robust("I(y - 2 * x) ~ 1", frame)
     assert held.df_resid == moved.df_resid == 58
-    np.testing.assert_allclose(held.stderr["coef"].iloc[0], moved.stderr["coef"], rtol=1e-6)
+    assert_allclose(held.stderr["coef"].iloc[0], moved.stderr["coef"], rtol=1e-6)
     assert robust("y ~ x", frame, fixed={"df": 0.5}).params["df"] == 0.5
 
 
@@ -243,7 +244,7 @@ def test_a_held_scale_gives_z_statistics_from_that_scale(frame):
     clean = frame.drop([4, 7, 9, 20])
     result = robust("y ~ x", clean, fixed={"scale": 2.0})
     peer = smf.ols("y ~ x", clean).fit()
-    np.testing.assert_allclose(result.cov[:2, :2], 4 * peer.normalized_cov_params, rtol=1e-9)
+    assert_allclose(result.cov[:2, :2], 4 * peer.normalized_cov_params, rtol=1e-9)
     assert "P>|z|" in result.summary()
     spoiled = robust("y ~ x", frame, fixed={"scale": 1.0})
     assert spoiled.robustness_weights[9] < 0.05 and spoiled.params["scale"] == 1
@@ -253,7 +254,7 @@ def test_units_and_the_order_of_rows_change_nothing(frame):
     result = robust("y ~ x", frame)
     other = robust("y ~ x", frame.assign(x=1e6 + 1e3 * frame["x"], y=-1e-8 * frame["y"])[::-1])
     assert other.coef["x"] == pytest.approx(-1e-11 * result.coef["x"], rel=1e-6)
-    np.testing.assert_allclose(other.robustness_weights[::-1], result.robustness_weights, atol=1e-6)
+    assert_allclose(other.robustness_weights[::-1], result.robustness_weights, atol=1e-6)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x * g", "y ~ x + I(x**2)"])
@@ -265,9 +266,9 @@ def test_a_covariates_origin_changes_nothing(formula, rng):
     result = robust(formula, table, by="sample")
     moved = robust(formula, table.assign(x=table["x"] + 1), by="sample")
     assert formula != "y ~ x" or np.mean(result.nobs == 27) > 0.5
-    np.testing.assert_array_equal(moved.nobs, result.nobs)
+    assert_array_equal(moved.nobs, result.nobs)
     for band in ("confidence_band", "prediction_band"):
-        np.testing.assert_allclose(getattr(moved, band)(), getattr(result, band)(), atol=1e-4)
+        assert_allclose(getattr(moved, band)(), getattr(result, band)(), atol=1e-4)
 
 
 def test_a_real_table_is_the_same_as_rows_and_as_counts():
@@ -275,7 +276,7 @@ def test_a_real_table_is_the_same_as_rows_and_as_counts():
     counted = quakes.value_counts().reset_index()
     as_rows = regress("stations ~ mag", data=quakes)
     as_counts = regress("stations ~ mag", data=counted, weights="count")
-    np.testing.assert_allclose(ends(as_counts), ends(as_rows), rtol=1e-6)
+    assert_allclose(ends(as_counts), ends(as_rows), rtol=1e-6)
 
 
 @pytest.mark.parametrize("law", ["normal", "lognormal"])
@@ -291,8 +292,8 @@ def test_a_long_series_with_very_heavy_tails_has_the_line_of_maximum_likelihood(
 def test_an_outlier_of_any_size_is_as_good_as_missing(size, frame):
     wild = robust("y ~ x", frame.assign(y=frame["y"].mask(frame.index == 30, size)))
     without = robust("y ~ x", frame.drop(30))
-    np.testing.assert_allclose(wild.coef, without.coef, atol=0.02)
-    np.testing.assert_allclose(wild.stderr["coef"], without.stderr["coef"], rtol=0.15)
+    assert_allclose(wild.coef, without.coef, atol=0.02)
+    assert_allclose(wild.stderr["coef"], without.stderr["coef"], rtol=0.15)
 
 
 @pytest.mark.parametrize(
@@ -330,6 +331,6 @@ def test_a_start_can_only_help(rng):
     x = np.linspace(0, 1, 40)
     table = {"x": x, "y": x + 0.01 * rng.normal(size=40) + 3 * (x > 0.7)}
     usual = robust("y ~ x", table)
-    np.testing.assert_array_equal(robust("y ~ x", table, start={"x": 1e6}).coef, usual.coef)
+    assert_array_equal(robust("y ~ x", table, start={"x": 1e6}).coef, usual.coef)
     started = robust("y ~ x", table, start={"Intercept": 0, "x": 1})
     assert started.coef["x"] == pytest.approx(1, abs=0.03) and usual.coef["x"] > 2

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 from tests import oracle
+from tests.strict import assert_array_equal
 from twint_jax import FitWarning, compare, fit, regress
 
 RNG = np.random.default_rng(1)
@@ -118,4 +119,4 @@ def test_names_that_would_collide_in_a_table_are_kept_apart():
     for names in (["x", "x_stderr"], ["x", "x"], [1, "1"]):
         result = regress(FRAME.gold, FRAME[["oil", "tin"]].set_axis(names, axis=1), family="normal")
         assert result.to_frame().shape == (1, 12)
-        np.testing.assert_array_equal(result.to_frame().iloc[0, :2], result.coef)
+        assert_array_equal(result.to_frame().iloc[0, :2], result.coef)

@@ -1,9 +1,12 @@
 """Pickles: those of every release open, and new ones need nothing but NumPy."""
 
+import dataclasses
 import datetime
 import decimal
 import io
 import pickle
+import subprocess
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +15,16 @@ import pytest
 from scipy import special
 
 from tests.conftest import ROOT
+from tests.strict import assert_allclose, assert_array_equal
 from twint_jax import compare, fit, regress
 from twint_jax.distributions import Censored, Truncated, TwinT
+from twint_jax.fitting.inputs.observations import Labels
+from twint_jax.fitting.inputs.parts import Parts
+from twint_jax.fitting.results import stored_names
 from twint_jax.fitting.results.portable import from_plain, to_plain
+from twint_jax.mle.models.interface.model import MODELS
+from twint_jax.mle.models.interface.rows import Data, Measurement
+from twint_jax.mle.models.interface.solution import Solution
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"y": RNG.standard_t(3, 60), "x": RNG.uniform(1, 2, 60)})
@@ -49,7 +59,7 @@ def assert_same_tables(stored):
 def test_pickles_of_the_first_release_open():
     stored = fixture("format_1")
     assert_same_tables(stored)
-    np.testing.assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
+    assert_allclose(stored["results"]["regress"].predict(stored["new"]), stored["line"])
 
 
 @pytest.mark.parametrize("name", ["format_1_pandas_2", "format_2", "format_3", "format_4"])
@@ -58,7 +68,8 @@ def test_every_kind_of_result_opens_and_can_be_stored_again(name):
     for stored in (first, stored_and_opened(first)):
         assert_same_tables(stored)
         for kind, line in stored["lines"].items():
-            np.testing.assert_allclose(stored["results"][kind].predict(stored["new"]), line)
+            predicted = stored["results"][kind].predict(stored["new"])
+            assert_allclose(predicted, line, equal_nan=kind in ("lagged", "absent"))
         assert str(stored["results"]["dot"].residuals.index.tz) == "Europe/London"
         assert stored["results"]["fit"]["oil"].confint()["loc"][0] < 0.5
 
@@ -69,7 +80,7 @@ def test_stored_curves_densities_and_garch_models_open(name):
     for stored in (first, stored_and_opened(first)):
         assert_same_tables(stored)
         curve = stored["results"]["curve"]["oil"]
-        np.testing.assert_allclose(curve.predict([0.0]), curve.coef["height"])
+        assert_allclose(curve.predict([0.0]), curve.coef["height"])
         garch = stored["results"]["garch"]
         assert np.all(garch.forecast(1).values >= garch.params["omega"].values)
 
@@ -80,14 +91,14 @@ def test_stored_coordinates_groups_and_indices_are_whole():
     two_firms = results["lagged"].predict({"x": [1.0, 2.0, 3.0], "g": ["a", "b", "a"]})
     assert list(two_firms["a"].isna()) == [True, True, False]
     assert list(results["absent"].predict({"k": [2]}).isna().iloc[0]) == [False, True]
-    np.testing.assert_allclose(results["indexed"].predict([0, 1]), results["indexed"].coef)
+    assert_allclose(results["indexed"].predict([0, 1]), results["indexed"].coef)
 
 
 def test_stored_groups_of_curves_and_their_derived_values_open():
     stored = fixture("format_3")
     curves = stored["results"]["grouped curve"]
     low, _ = stored["derived"]["grouped curve"].confint()
-    np.testing.assert_allclose(low["twice"], 2 * curves.confint()["coef"][0]["rate"])
+    assert_allclose(low["twice"], 2 * curves.confint()["coef"][0]["rate"])
     assert curves.leverage.sum() == pytest.approx(4)
 
 
@@ -116,7 +127,7 @@ def test_a_stored_robust_fit_keeps_the_numbers_of_its_release():
             (np.flatnonzero(line.outliers), [3]),
             (curve.prediction_band([2.0]), [-0.1856449002, 6.3602157954]),
         ]:
-            np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-8)
+            assert_allclose(np.ravel(found), expected, rtol=1e-8)
 
 
 def test_a_stored_batch_knows_which_series_had_which_estimator():
@@ -130,7 +141,7 @@ def test_a_stored_batch_knows_which_series_had_which_estimator():
 def test_stored_classes_and_refits_work(name):
     stored = fixture(name)
     for kind, law in stored["distributions"].items():
-        np.testing.assert_allclose(law.log_prob(np.array([0.5, 2.0])), stored["log_probs"][kind])
+        assert_allclose(law.log_prob(np.array([0.5, 2.0])), stored["log_probs"][kind])
     for kind in ("fit", "transforms"):
         result = stored["results"][kind]
         low, high = result.confint(0.5, "profile", parameters="df")["df"]
@@ -173,7 +184,7 @@ def test_new_pickles_hold_only_numpy_and_built_in_types():
     for result in (fit(frame), compare(frame, ["normal", "twint"])):
         pd.testing.assert_frame_equal(stored_and_opened(result).to_frame(), result.to_frame())
     law = Censored(Truncated(TwinT(jnp.ones(2), jnp.asarray(0.5)), 0.0), jnp.array([0, 1]))
-    np.testing.assert_array_equal(stored_and_opened(law).base_dist.base_dist.df, [1, 1])
+    assert_array_equal(stored_and_opened(law).base_dist.base_dist.df, [1, 1])
 
 
 def squared(x):
@@ -195,7 +206,7 @@ def test_a_function_that_cannot_be_stored_is_looked_for_and_checked():
 
     result = fitted()
     opened = stored_and_opened(result)
-    np.testing.assert_array_equal(opened.predict(), result.predict())
+    assert_array_equal(opened.predict(), result.predict())
     with pytest.raises(ValueError, match="'bend', which a pickle does not hold"):
         opened.predict({"x": [2]})
     bend = np.square
@@ -203,3 +214,37 @@ def test_a_function_that_cannot_be_stored_is_looked_for_and_checked():
         opened.predict({"x": [2]})
     bend = lambda x: x * x * x  # noqa: E731, F841
     assert opened.predict({"x": [2]})[0] == pytest.approx(result.coef @ [1, 8])
+
+
+@pytest.mark.slow
+def test_a_new_process_opens_every_kind_with_nothing_imported():
+    """Entry points load on first use, and their models must be there when a pickle names them."""
+    kinds = ("modal", "robust", "pooled", "robust curve", "maximize", "garch", "reweighted")
+    results = fixture("format_4")["results"]
+    script = "import pickle, sys; pickle.load(sys.stdin.buffer)"
+    for kind in kinds:
+        options = {"input": pickle.dumps(results[kind]), "check": True, "timeout": 120}
+        subprocess.run([sys.executable, "-c", script], cwd=ROOT, **options)
+
+
+def test_every_field_is_stored_or_is_known_to_be_scratch():
+    def unlisted(fields, names):
+        return set(fields) - set(names.values())
+
+    fixture("format_4")  # which loads every model
+    ours = [model for model in MODELS.values() if model.__module__.startswith("twint_jax")]
+    of_models = {field.name for model in ours for field in dataclasses.fields(model)}
+    assert unlisted(of_models, stored_names.MODEL) == {"function", "relay", "has_triage"}
+    assert unlisted(Data._fields, stored_names.DATA) == {"measurement", "start_weights"}
+    assert unlisted(Solution._fields, stored_names.SOLUTION) == {"details"}
+    assert not unlisted(Measurement._fields, stored_names.MEASUREMENT)
+    assert not unlisted(Parts._fields, stored_names.PARTS)
+    assert not unlisted(vars(Labels()), stored_names.LABELS)
+
+
+def test_a_pickle_keeps_the_names_of_its_format_and_no_scratch():
+    state = regress("y ~ x", data=FRAME).__getstate__()
+    assert set(state["model"]) == {"family", "holds_scale", "columns", "dispersion_columns"}
+    assert set(state["data"]) == {"y", "weights", "covariates", "clusters", "measurement"}
+    details = {"df", "spread", "set_aside", "disputed", "without_disputed"}
+    assert set(state["solution"]["details"]) == details

@@ -12,6 +12,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 from trials import quietly
 
+from tests.strict import assert_allclose
 from twint_jax import curve_fit, fit, plot, regress
 
 _RNG = np.random.default_rng(0)
@@ -37,10 +38,10 @@ def test_a_regressions_table_is_that_of_statsmodels():
     rows = table.loc[peer.params.index]
     expected = [peer.params, peer.bse, peer.tvalues, peer.pvalues, *peer.conf_int(0.1).values.T]
     found = rows[["estimate", "stderr", "statistic", "pvalue", "low", "high"]]
-    np.testing.assert_allclose(found.T, expected, rtol=1e-7)
+    assert_allclose(found.T, expected, rtol=1e-7)
     assert set(rows["df"]) == {116} and set(table["status"]) == {"converged"}
     assert table.loc["scale", ["statistic", "pvalue", "qvalue"]].isna().all()
-    np.testing.assert_allclose(result.pvalues[peer.params.index], peer.pvalues, rtol=1e-7)
+    assert_allclose(result.pvalues[peer.params.index], peer.pvalues, rtol=1e-7)
 
 
 def test_qvalues_are_across_the_series_that_have_an_estimate():
@@ -49,14 +50,14 @@ def test_qvalues_are_across_the_series_that_have_an_estimate():
     assert slopes.index.name == "lab" and set(slopes.index) == set(FRAME.lab)
     assert slopes.loc["007", ["estimate", "qvalue"]].isna().all()
     known = slopes.drop("007")
-    np.testing.assert_allclose(known["qvalue"], multipletests(known["pvalue"], method="fdr_bh")[1])
+    assert_allclose(known["qvalue"], multipletests(known["pvalue"], method="fdr_bh")[1])
 
 
 def test_pandas_sorts_filters_and_writes_it():
     table = ols(by="lab").table()
     assert table.query("parameter == 'x'").sort_values("pvalue").index[0] == ("d", "x")
     written = pd.read_csv(io.StringIO(table.to_csv()), dtype={"lab": str})
-    np.testing.assert_allclose(written["estimate"], table["estimate"])
+    assert_allclose(written["estimate"], table["estimate"])
     assert "job[T.cook]" in table.to_latex()
 
 
@@ -83,7 +84,7 @@ def test_a_difference_of_means_is_welchs_test():
     )
     found = table.loc[("NA", "Intercept"), ["statistic", "df", "pvalue", "low", "high"]]
     expected = [peer.statistic, peer.df, peer.pvalue, *peer.confidence_interval()]
-    np.testing.assert_allclose(found.astype(float), expected)
+    assert_allclose(found.astype(float), expected)
 
 
 def test_differences_need_a_reference_among_independent_series():
@@ -105,7 +106,7 @@ def test_a_volcano_has_a_point_for_each_series():
     result = ols(by="lab")
     ax = plot.volcano(result, "x")
     others, found = (np.asarray(points.get_offsets()) for points in ax.collections)
-    np.testing.assert_allclose(found, [[result.coef.x["d"], -np.log10(result.pvalues.x["d"])]])
+    assert_allclose(found, [[result.coef.x["d"], -np.log10(result.pvalues.x["d"])]])
     assert len(others) == 3
     plt.close(ax.figure)
     with pytest.raises(ValueError, match="no coefficient 'z'"):

@@ -83,7 +83,7 @@ def with_a_row_for_each_group(
 
 
 def coefficient_names(function: Callable[..., object], p0: object) -> list[str]:
-    """An argument stays at its default if a vector `p0` stops short, or a dict overrides none."""
+    """An argument stays at its default only if a vector `p0` stops short of it."""
     arguments = _arguments(function)
     names, defaults, rest = arguments
     required = len(names) - len(defaults)
@@ -94,8 +94,7 @@ def coefficient_names(function: Callable[..., object], p0: object) -> list[str]:
     elif isinstance(p0, Mapping):
         if rest is None:
             check_names("p0", p0, names)
-        only_fills_gaps = bool(p0) and defaults.keys().isdisjoint(p0)
-        count = max(len(p0), required if only_fills_gaps else _count_by_defaults(arguments, p0))
+        count = max(len(p0), _count_by_defaults(arguments, p0))
     else:
         if isinstance(p0, list | tuple) and len({np.ndim(start) > 0 for start in p0}) > 1:
             raise TypeError(f"p0 mixes numbers and vectors. {ABOUT_VECTORS}")

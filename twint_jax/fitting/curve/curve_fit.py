@@ -24,11 +24,11 @@ from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
 from twint_jax.fitting.inputs.values import gather_coefficients
 from twint_jax.fitting.regression.remote_warnings import about_remote_rows
-from twint_jax.fitting.results import function_order, function_warnings
+from twint_jax.fitting.results import function_order, function_review
 from twint_jax.mle._arguments import is_multivariate
-from twint_jax.mle.models.common.user_function import UserFunction
 from twint_jax.mle.models.curve.model import CurveModel
 from twint_jax.mle.models.curve.robust import PooledCurveModel, RobustCurveModel
+from twint_jax.mle.models.interface.user_function import UserFunction
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -145,7 +145,7 @@ def curve_fit(
     task = function_order.in_time_order(task, seen)
     task = choice.estimator_of(task).prepared(task)
     found = choice.estimator_of(task).fit(task)
-    solution, sentences = function_warnings.reviewed(task, found, seen, warnings.CURES)
+    solution, sentences = function_review.reviewed(task, found, seen, warnings.CURES)
     warn(
         *sentences,
         choice.estimator_of(task).complaint(task, solution),

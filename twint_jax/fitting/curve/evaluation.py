@@ -9,14 +9,12 @@ from jax import Array
 from twint_jax.fitting.execution import chunks
 from twint_jax.fitting.execution.environment import FLOAT64
 from twint_jax.fitting.execution.programs import FunctionKernel, Signature
-from twint_jax.fitting.execution.shapes import FEW, padded_length, power_of_four, rows_at_once
+from twint_jax.fitting.execution.shapes import padded_length, rows_at_once
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.regression.lines import Line
 from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle.models.curve.model import CurveModel
-
-_NUMBERS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -41,9 +39,9 @@ def _evaluate(kind: type[_Values], task: Task, coef: np.ndarray, design: np.ndar
     assert isinstance(model, CurveModel)
     length, width = design.shape[-2:]
     padded = length if model.rows else padded_length(length)
-    most_rows = max(1, _NUMBERS_AT_ONCE // (padded * model.size))
-    on_cpu = 1 if len(coef) <= FEW else min(most_rows, power_of_four(len(coef)))
-    rows = rows_at_once(len(coef), padded * model.size, on_cpu, model.function.calls_lapack)
+    rows = rows_at_once(
+        len(coef), padded * model.size, is_users=True, calls_lapack=model.function.calls_lapack
+    )
     dtype = task.dtype if model.function.has_callback else FLOAT64  # which it may not manage
     shapes = [(rows, padded, width), (rows, model.size)]
     signature = Signature.on_default_device(kind(model), shapes, dtype)

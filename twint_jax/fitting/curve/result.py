@@ -1,4 +1,4 @@
-"""The result of `curve_fit`: that of a regression, whose line is a user's function."""
+"""The result of `curve_fit`: one with predictions, whose line is a user's function."""
 
 from __future__ import annotations
 
@@ -18,23 +18,23 @@ from twint_jax.fitting.inputs import time_order
 from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.inputs.tables import Table, Tabular
 from twint_jax.fitting.regression.inverse.prediction import Predictor
-from twint_jax.fitting.regression.result import RegressionResult
 from twint_jax.fitting.regression.scopes import Scope
+from twint_jax.fitting.regression.with_predictions import WithPredictions
 from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.function_order import may_be_tied_to_rows
 from twint_jax.fitting.results.labelling import RowValues
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.fitting.results.with_function import WithFunction
-from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.curve.model import CurveModel
 
 
 @public
-class CurveResult(WithFunction, RegressionResult):
-    """A `RegressionResult` whose line is a curve. `curve_fit` returns one.
+class CurveResult(WithFunction, WithPredictions):
+    """A `FitResult` with a curve's predictions, residuals and tests. `curve_fit` returns one.
 
-    Where a method takes new rows, they are values of x, given as they were for the fit. The result
-    of one curve unpacks as SciPy's does: `popt, pcov = curve_fit(...)`.
+    Its members are laid out as those of `RegressionResult` are. Where one takes new rows, they are
+    values of x, given as they were for the fit. The result of one curve unpacks as SciPy's does:
+    `popt, pcov = curve_fit(...)`.
 
     Attributes:
         params: "coef", then the errors' "scale" and shapes.
@@ -54,9 +54,6 @@ class CurveResult(WithFunction, RegressionResult):
     """
 
     _line = Curve()
-
-    def __init__(self, task: Task, solution: Solution[np.ndarray]):
-        super().__init__(task, solution, formulas={})
 
     def _measures_of_fit(self) -> dict[str, np.ndarray]:
         with contextlib.suppress(Exception):  # since the fit, f may have come to fail in any way
@@ -88,7 +85,7 @@ class CurveResult(WithFunction, RegressionResult):
         assert isinstance(self._model, CurveModel)
         return self._model
 
-    def _new_design(self, key: str, what: str, new: object, scope: Scope) -> Table:
+    def _new_design(self, what: str, new: object, scope: Scope) -> Table:
         self._task_with_function()
         model = self._curve
         predictors = read_new_points(new, model.predictors, self._task)
@@ -127,9 +124,7 @@ class CurveResult(WithFunction, RegressionResult):
         self._task_with_data()
         return self._task_with_function()
 
-    # These two take x where those of a regression take new rows, and a curve has no dispersion.
-
-    def confidence_band(  # type: ignore[override]
+    def confidence_band(
         self,
         x: Tabular | None = None,
         level: float = 0.95,
@@ -144,7 +139,7 @@ class CurveResult(WithFunction, RegressionResult):
         """
         return self._confidence_band(self._rows_of_line("x", x, {}), level, method, draws, seed)
 
-    def prediction_band(  # type: ignore[override]
+    def prediction_band(
         self, x: Tabular | None = None, level: float = 0.95, *, sigma: Tabular | None = None
     ) -> tuple[RowValues, RowValues]:
         """An interval for a new observation at each new or fitted point, as (low, high).
@@ -153,3 +148,9 @@ class CurveResult(WithFunction, RegressionResult):
         pass that of the new points.
         """
         return self._prediction_band(self._rows(x, None, sigma, {}), level)
+
+    def predict_interval(
+        self, new: Tabular | None = None, level: float = 0.95, *, sigma: Tabular | None = None
+    ) -> tuple[RowValues, RowValues]:
+        """`prediction_band`, under the name and with the argument that go with `predict`."""
+        return self.prediction_band(new, level, sigma=sigma)

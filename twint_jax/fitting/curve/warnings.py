@@ -6,8 +6,8 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, NON_FINITE
-from twint_jax.mle.models.common.solution import Solution
 from twint_jax.mle.models.curve.model import CurveModel
+from twint_jax.mle.models.interface.solution import Solution
 
 CURES = {
     NON_FINITE: "Where the data are finite, f is not finite at p0; start elsewhere.",

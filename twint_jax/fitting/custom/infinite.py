@@ -11,10 +11,10 @@ import numpy as np
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.probes import Probe
 from twint_jax.fitting.execution.task import Task
-from twint_jax.fitting.results.function_warnings import names_of_flagged
+from twint_jax.fitting.results.function_review import names_of_flagged
 from twint_jax.mle.core.status import BOUNDARY, LAST_WITH_ESTIMATE
-from twint_jax.mle.models.common.rows import row_weights
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import row_weights
+from twint_jax.mle.models.interface.solution import Solution
 
 _LEAST_STEPS = 12  # Newton's method gains about one digit in two steps on the way to infinity
 _LEVEL = 1e-4  # the most that the log-likelihood may fall further on

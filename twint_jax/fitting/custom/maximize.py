@@ -19,7 +19,7 @@ from twint_jax.fitting.inputs import functions
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Tabular
-from twint_jax.fitting.results import function_order, function_warnings
+from twint_jax.fitting.results import function_order, function_review
 
 if TYPE_CHECKING:
     import optax
@@ -102,7 +102,7 @@ def maximize(
     task = function_order.in_time_order(task, series.seen)
     found = estimator_of(task).fit(task)
     infinities = infinite.moved_to_infinity(task, found)
-    solution, sentences = function_warnings.reviewed(task, found, series.seen, warnings.CURES)
+    solution, sentences = function_review.reviewed(task, found, series.seen, warnings.CURES)
     warn(
         *sentences,
         infinities,

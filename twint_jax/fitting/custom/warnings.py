@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.probes import Probe
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.causes import FailedSeries
 from twint_jax.fitting.results.labelling import series_name
 from twint_jax.mle.core.status import DEGENERATE, MAX_STEPS, NON_FINITE
-from twint_jax.mle.models.common.rows import incomplete_rows, row_weights
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import incomplete_rows, row_weights
+from twint_jax.mle.models.interface.solution import Solution
 
 _LONGEST_LAG = 24  # a gap that spoils more terms than this is taken to have entered a recursion
-_ROWS_AT_ONCE = 2**22
 
 CURES = {
     NON_FINITE: "Some term of log_density is not finite at the start; start elsewhere.",
@@ -94,7 +94,7 @@ def spoilt_by_gaps(task: Task, solution: Solution[np.ndarray]) -> str:
     if task.data.weights is None:
         suspects = suspects[solution.nobs[suspects] < task.length - _LONGEST_LAG]
     count = 0
-    for places in task.in_batches(suspects, _ROWS_AT_ONCE):
+    for places in blocks.cut(task, suspects):
         data = task.take(suspects[places]).data
         missing = incomplete_rows(data)
         gaps = missing[:, 0] + np.sum(missing[:, 1:] & ~missing[:, :-1], axis=1)

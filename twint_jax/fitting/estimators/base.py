@@ -15,8 +15,8 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.parameters import LOC
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import Parametrisation
-from twint_jax.mle.models.common.rows import row_weights
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import row_weights
+from twint_jax.mle.models.interface.solution import Solution
 
 
 class Request(NamedTuple):

@@ -9,7 +9,7 @@ from twint_jax.fitting.estimators.maximum_likelihood import MaximumLikelihood
 from twint_jax.fitting.estimators.robust import Robust, form_of
 from twint_jax.fitting.execution import sampling, solving
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 LONG_SERIES = 40  # rows, from which maximum likelihood's interval for loc covers over 92%
 

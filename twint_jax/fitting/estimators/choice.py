@@ -32,6 +32,10 @@ def is_robust(estimator: str) -> bool:
     return isinstance(ESTIMATORS[estimator], Robust)
 
 
+def is_pooled(estimator: str) -> bool:
+    return isinstance(ESTIMATORS[estimator], Pooled)
+
+
 def for_estimates_alone(task: Task) -> Task:
     """The task for refits, of which no errors are wanted."""
     estimator = "ml" if task.estimator == "ml_for_few_rows" else task.estimator

@@ -20,8 +20,8 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import NestsTwin
-from twint_jax.mle.models.common.abilities import covariance_size
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.abilities import covariance_size
+from twint_jax.mle.models.interface.solution import Solution
 
 # Rows for each free parameter, from which the usual intervals cover 90% in
 # benchmarks/other_models.py: for a family with one shape or none, and for one with more.

@@ -10,8 +10,8 @@ from twint_jax.fitting.estimators.base import Estimator
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import MAX_STEPS
-from twint_jax.mle.models.common.abilities import covariance_size
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.abilities import covariance_size
+from twint_jax.mle.models.interface.solution import Solution
 
 
 def _second_attempts(task: Task, first: Solution[np.ndarray]) -> Iterator[tuple[np.ndarray, Task]]:

@@ -13,7 +13,7 @@ from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.public import public
 from twint_jax.mle.models.common.robust.pooled import Prior
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 
 @public

@@ -11,8 +11,8 @@ from twint_jax.fitting.estimators.base import Estimator, Request, residual_df
 from twint_jax.fitting.execution import solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.model import MODELS, Model
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.model import MODELS, Model
+from twint_jax.mle.models.interface.solution import Solution
 
 ROBUST_FAMILIES = ("twint", "t", "normal")  # those for which its intervals have been shown to hold
 

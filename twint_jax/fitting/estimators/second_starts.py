@@ -15,7 +15,7 @@ from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import aliasing
 from twint_jax.mle.core.status import NON_FINITE, TOO_FEW
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _CLIPPED = 2.0  # deviations; so that an outlier neither makes a trend nor hides one
 # In log-likelihood. Making outliers of the remote rows costs more, so a weaker trend cannot win.

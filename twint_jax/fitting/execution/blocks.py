@@ -1,4 +1,4 @@
-"""NumPy's work on a batch's rows, a few series at a time, so that it stays in a core's cache."""
+"""The one way in which the host cuts a batch, so that its memory stays flat however many series."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -11,17 +11,38 @@ from twint_jax.fitting.execution.task import Task
 # From the positions of some series, to an array with a line for each of them.
 OfBlock: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
-_NUMBERS_AT_ONCE = 2**18
+# The numbers in a block. NumPy is quickest on those that stay in a core's cache, and a block that
+# is copied out to be fitted again must keep every core busy.
+_FOR_NUMPY = 2**18
+_FOR_REFITS = 2**22
 
 
-def _numbers_at_once() -> int:
-    return hardware.numbers_at_once(on_cpu=_NUMBERS_AT_ONCE)  # a job may call the device
+def at_once(numbers_each: int, to_refit: bool = False) -> int:
+    """How many series a block holds, if each has so many numbers."""
+    on_cpu = _FOR_REFITS if to_refit else _FOR_NUMPY
+    numbers = hardware.ACCELERATOR_NUMBERS if hardware.is_accelerator() else on_cpu
+    return max(1, numbers // max(numbers_each, 1))
 
 
-def of_rows(task: Task, positions: np.ndarray, numbers_a_row: int = 0) -> list[np.ndarray]:
-    """Places in `positions`, in blocks for work on those series' own rows."""
-    numbers_a_row = max(numbers_a_row, task.model.layout.size)
-    return list(task.in_batches(positions, _numbers_at_once() // numbers_a_row))
+def cut(
+    task: Task, positions: np.ndarray, length: int | None = None, refits: int = 0, width: int = 0
+) -> list[np.ndarray]:
+    """Places in `positions`, in blocks of series that are of like length.
+
+    The work is on each series' own rows, or on `length` others; or it is so many refits of each.
+    A row has a number for each parameter, or `width` numbers if that is more.
+    """
+    model = task.model
+    numbers_a_row = refits * model.workload.numbers_per_row or max(model.layout.size, width)
+    lengths = task.lengths(positions) if length is None else np.full(len(positions), length)
+    sizes = np.maximum(lengths, model.layout.size)  # a series also has its covariance
+    classes = lengths if model.workload.keeps_lengths_apart else np.ceil(np.log2(sizes))
+    blocks = []
+    for own_class in np.unique(classes):
+        places = np.flatnonzero(classes == own_class)
+        count = at_once(int(sizes[places].max()) * numbers_a_row, to_refit=refits > 0)
+        blocks += np.split(places, range(count, len(places), count))
+    return blocks
 
 
 def for_each(
@@ -30,14 +51,9 @@ def for_each(
     length: int | None = None,
     positions: np.ndarray | None = None,
 ) -> None:
-    """Do a job on the positions in each block. The series have their own rows, or `length` each."""
+    """Do a job on the positions in each block, on all cores."""
     positions = np.arange(task.count) if positions is None else positions
-    if length is None:
-        blocks = [positions[places] for places in of_rows(task, positions)]
-    else:
-        size = task.model.layout.size
-        at_once = max(1, _numbers_at_once() // (size * max(length, size)))
-        blocks = [positions[first : first + at_once] for first in range(0, len(positions), at_once)]
+    blocks = [positions[places] for places in cut(task, positions, length)]
 
     def quietly(block: np.ndarray) -> None:
         with np.errstate(all="ignore"):  # a series with no estimate is NaN throughout

@@ -22,9 +22,9 @@ from twint_jax.mle._arguments import (
     needing_hessian,
     with_weight_type,
 )
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Data, Series
-from twint_jax.mle.models.common.solution import COV_TYPES
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.rows import Data, Series
+from twint_jax.mle.models.interface.solution import COV_TYPES
 
 
 class Options(NamedTuple):

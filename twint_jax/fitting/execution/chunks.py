@@ -1,9 +1,7 @@
-"""The one loop over a batch: in chunks of a fixed shape, so that one program serves them all."""
+"""A kernel's run over a batch: in chunks of a fixed shape, so that one program serves them all."""
 
 import contextlib
-import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,24 +22,29 @@ _LEAST_FOR_PROGRESS = 5  # series
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
 
 
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Each process has a pool of its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(cores(), thread_name_prefix="twint_jax")
+def side_by_side(
+    job: Callable[[Item], object],
+    items: Sequence[Item],
+    threads: int | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> None:
+    """Do a job on each item, by default on all cores. It should spend its time in NumPy or XLA.
 
-
-def _in_threads(work: Callable[[threading.Event], None], threads: int) -> None:
-    """Run `work` here and in helpers. It should return soon after its event is set."""
-    interrupted = threading.Event()
-    helpers = [_pool(os.getpid()).submit(work, interrupted) for _ in range(threads - 1)]
+    The caller's own thread calls `meanwhile`. Each call has a pool of its own, so that a job may
+    make another such call, and a forked process inherits no dead threads.
+    """
+    threads = min(threads or cores(), len(items))
+    if threads <= 1:
+        meanwhile()
+        list(map(job, items))
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="twint_jax")
     try:
-        work(interrupted)
-    except BaseException:
-        interrupted.set()
-        raise
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+        done = pool.map(job, items)
+        meanwhile()
+        list(done)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager
@@ -113,30 +116,30 @@ def run(
         rows = min(at_once or shapes[0][0], shapes[0][0])
         chunks = _split(stretches, rows)
         unfinished = {chunk.start: chunk for chunk in chunks}
-        shared_queue = iter(chunks)
         failures: list[Exception] = []
+        of_thread = threading.local()
 
-        def take_turns(interrupted: threading.Event) -> None:
-            buffers = [buffer(shape, signature.dtype, rows) for shape in shapes]
-            for chunk in shared_queue:
-                if interrupted.is_set() or failures:
-                    return
-                size = chunk.stop - chunk.start
-                _load(buffers, take(chunk), size)
-                buffers[0][size:rows] = np.nan
-                keep(chunk, plan.program(*scalars(size), *buffers)[:size])
-                del unfinished[chunk.start]
+        def run_one(chunk: slice) -> None:
+            if not hasattr(of_thread, "buffers"):
+                of_thread.buffers = [buffer(shape, signature.dtype, rows) for shape in shapes]
+            size = chunk.stop - chunk.start
+            _load(of_thread.buffers, take(chunk), size)
+            of_thread.buffers[0][size:rows] = np.nan
+            keep(chunk, plan.program(*scalars(size), *of_thread.buffers)[:size])
+            del unfinished[chunk.start]
 
-        def work(interrupted: threading.Event) -> None:
+        def try_one(chunk: slice) -> None:
+            if failures:
+                return
             try:
                 with own_settings(signature.dtype), np.errstate(over="ignore"):
-                    take_turns(interrupted)
+                    run_one(chunk)
             except Exception as error:
                 if not plans.is_out_of_memory(error):
                     raise
                 failures.append(error.with_traceback(None))  # whose frames would hold the buffers
 
-        _in_threads(work, min(plan.threads, len(chunks)))
+        side_by_side(try_one, chunks, plan.threads)
         return list(unfinished.values()), failures
 
     plan = plans.within_memory(signature)
@@ -160,26 +163,3 @@ def evaluate(
 
     run(signature, len(answers), lambda chunk: [array[chunk] for array in arrays], keep)
     return answers
-
-
-def side_by_side(
-    job: Callable[[Item], object],
-    items: Sequence[Item],
-    meanwhile: Callable[[], object] = lambda: None,
-) -> None:
-    """Do a job on each item, on all cores. It should spend its time in NumPy or XLA.
-
-    The caller's own thread calls `meanwhile` before it joins in.
-    """
-    shared_queue = iter(items)
-    caller = threading.current_thread()
-
-    def work(interrupted: threading.Event) -> None:
-        if threading.current_thread() is caller:
-            meanwhile()
-        for item in shared_queue:
-            if interrupted.is_set():
-                return
-            job(item)
-
-    _in_threads(work, min(cores(), len(items)))

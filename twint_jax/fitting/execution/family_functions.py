@@ -16,8 +16,8 @@ from twint_jax.stats._formulas import marginal
 from twint_jax.stats._functions import compiled
 
 _LEAST_PADDED = 64
-_MOST_PADDED = 2**16  # numbers in a CPU's chunk
-_BLOCK = 2**14  # the same, for the evaluation of many series
+_WORKING_COPIES = 4  # of a series' values, which the functions of its tails keep
+_LONGEST_COARSE = 2**14  # a longer series is padded as a fit's is
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def evaluate_standard(
             return np.array(compiled(function, family)(*static, 0.0, 1.0))
     whole = np.broadcast_arrays(*arrays)
     count = max(_LEAST_PADDED, whole[0].size)
-    size = rows_at_once(count, 1, on_cpu=min(power_of_four(count), _MOST_PADDED))
+    size = min(power_of_four(count), rows_at_once(count, 1))
     kernel = _AtStandard(function, family, dim, static)
     signature = Signature.on_default_device(kernel, [(size,)] * len(whole))
     return chunks.evaluate(signature, *map(np.ravel, whole)).reshape(whole[0].shape)
@@ -71,8 +71,9 @@ def evaluate_by_series(
     if any(shape.shape[1] > 1 for shape in shapes):
         return evaluate_standard(function, family, first, *shapes)
     count, length = first.shape
-    width = max(_LEAST_PADDED, power_of_four(length)) if length <= _BLOCK else padded_length(length)
-    height = rows_at_once(count, width, on_cpu=max(1, _BLOCK // width))
+    is_short = length <= _LONGEST_COARSE
+    width = max(_LEAST_PADDED, power_of_four(length)) if is_short else padded_length(length)
+    height = rows_at_once(count, _WORKING_COPIES * width)
     sizes = [(height, width), *[(height, 1)] * len(shapes)]
     columns = (np.broadcast_to(shape, (count, 1)) for shape in shapes)
     signature = Signature.on_default_device(_AtStandard(function, family), sizes)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from pathlib import Path
 
@@ -23,6 +24,11 @@ _ACCELERATOR_THREADS = 2  # one loads a chunk while the other's runs
 _SHARE_OF_MEMORY = 1 / 4  # for all the chunks that run at once; the rest is the user's
 _ASSUMED_MEMORY = 2**33  # bytes, where the system does not say
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The microseconds of CPU time in each period, and the period's, in versions 2 and 1 of cgroups.
+_CONTAINER_QUOTAS = (
+    ("/sys/fs/cgroup/cpu.max",),
+    ("/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"),
+)
 
 
 def is_accelerator(devices: Devices | None = None) -> bool:
@@ -30,14 +36,20 @@ def is_accelerator(devices: Devices | None = None) -> bool:
     return (devices[0] if devices else default_device()).platform != "cpu"
 
 
-def numbers_at_once(on_cpu: int) -> int:
-    """How many to send to the default device together, since the host waits for each lot."""
-    return ACCELERATOR_NUMBERS if is_accelerator() else on_cpu
+def _cores_in_quota() -> float:
+    """A container may see every core of its machine, and yet be given the time of only a few."""
+    for paths in _CONTAINER_QUOTAS:
+        with contextlib.suppress(ValueError, OSError):  # "max" is no limit
+            quota, period = map(int, " ".join(Path(path).read_text() for path in paths).split())
+            if quota > 0:
+                return quota / period
+    return math.inf
 
 
 @functools.cache  # asking the system can take a tenth as long as a small fit
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(visible or 1, _cores_in_quota()))
 
 
 def thread_count(devices: Devices) -> int:

@@ -9,14 +9,19 @@ MOST_NUMBERS = 2**28  # they take 2 GB
 MOST_COLUMNS = 200  # in a regression's designs together
 
 
-def _check(task: Task, numbers_a_series: int, what: str, cure: str) -> None:
-    """A batch may always have an answer as large as its own data."""
-    numbers = task.count * numbers_a_series
-    if numbers > MOST_NUMBERS and numbers > sum(a.size for a in jax.tree.leaves(task.data)):
+def check(what: str, numbers: int, cure: str, given: int = 0) -> None:
+    """An answer may always have as many numbers as were `given`."""
+    if numbers > max(MOST_NUMBERS, given):
         raise ValueError(
-            f"{what} would take {8 * numbers / 1e9:,.1f} GB, at {numbers_a_series:,} numbers for "
-            f"each of {task.count:,} series, and the limit is {MOST_NUMBERS:,} numbers; {cure}."
+            f"{what} would take {8 * numbers / 1e9:,.1f} GB, and the limit is {MOST_NUMBERS:,} "
+            f"numbers; {cure}."
         )
+
+
+def _check(task: Task, numbers_a_series: int, what: str, cure: str) -> None:
+    sizes = f"at {numbers_a_series:,} numbers for each of {task.count:,} series"
+    given = sum(array.size for array in jax.tree.leaves(task.data))
+    check(f"{what}, {sizes},", task.count * numbers_a_series, cure, given)
 
 
 def check_estimates(task: Task) -> None:

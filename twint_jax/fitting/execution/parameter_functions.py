@@ -12,19 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.fitting.execution import chunks
+from twint_jax.fitting.execution import chunks, limits
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
-from twint_jax.fitting.execution.limits import MOST_NUMBERS
 from twint_jax.fitting.execution.programs import Kernel, Signature
-from twint_jax.fitting.execution.shapes import power_of_four, rows_at_once
+from twint_jax.fitting.execution.shapes import rows_at_once
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.execution.tracing import explaining_faults
 from twint_jax.fitting.inputs import spelling
-from twint_jax.mle.models.common.user_function import UserFunction
+from twint_jax.mle.models.interface.user_function import UserFunction
 from twint_jax.mle.tracing.lowering import calls_lapack, operations
 
 _WHAT = "The function given to derive"
-_NUMBERS_AT_ONCE = 2**18
 _MOST_FORWARDS = 256  # parameters; a pass for each of more would cost more than one for each value
 
 
@@ -163,13 +161,10 @@ class _Slopes(_Values):
 def _evaluate(kernel: _Values, estimates: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     count, size = estimates.shape
     numbers = max(size, math.prod(shape))
-    if count * numbers > max(MOST_NUMBERS, estimates.size):
-        raise ValueError(
-            f"{_WHAT} needs {numbers:,} numbers for each of {count:,} series, and the limit is "
-            f"{MOST_NUMBERS:,} in all; return fewer values, or ask about fewer series."
-        )
-    on_cpu = min(power_of_four(count), max(1, _NUMBERS_AT_ONCE // numbers))
-    rows = rows_at_once(count, numbers, on_cpu, kernel.calls_lapack)
+    what = f"{_WHAT}, at {numbers:,} numbers for each of {count:,} series,"
+    cure = "return fewer values, or ask about fewer series"
+    limits.check(what, count * numbers, cure, given=estimates.size)
+    rows = rows_at_once(count, numbers, is_users=True, calls_lapack=kernel.calls_lapack)
     signature = Signature.on_default_device(kernel, [(rows, size)], FLOAT64)
     with explaining_faults(_WHAT):
         return chunks.evaluate(signature, estimates, shape=shape)

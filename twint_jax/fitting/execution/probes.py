@@ -12,8 +12,8 @@ from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.programs import FunctionKernel, Signature
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.common.solution import Solution
-from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.models.interface.solution import Solution
+from twint_jax.mle.models.interface.user_function import FunctionModel
 
 _UNMOVED = 1e-9  # as a share of the start
 _NUDGE = 1e-3  # as a share of a parameter's size

@@ -14,7 +14,7 @@ from twint_jax.fitting.execution import hardware
 from twint_jax.fitting.execution.compiling import compilation
 from twint_jax.fitting.execution.compiling.compilation import CompilerOptions
 from twint_jax.fitting.execution.environment import FLOAT64, Devices, default_device, own_settings
-from twint_jax.mle.models.common.user_function import FunctionModel, Shape
+from twint_jax.mle.models.interface.user_function import FunctionModel, Shape
 from twint_jax.mle.tracing.constants import constants_embedded, converted_afresh
 
 

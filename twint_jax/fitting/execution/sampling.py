@@ -8,8 +8,8 @@ import numpy as np
 
 from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.rows import row_weights
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import row_weights
+from twint_jax.mle.models.interface.solution import Solution
 
 
 def effective_rows(task: Task, power: int = 1) -> np.ndarray:

@@ -11,10 +11,10 @@ from twint_jax.fitting.execution import hardware
 from twint_jax.fitting.execution.environment import Devices
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.ranks import MOST_BY_PAIRS
-from twint_jax.mle.models.common.abilities import HasDesigns, SolvesItself, covariance_size
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.solution import COV_TYPES, Solution
-from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.models.interface.abilities import HasDesigns, SolvesItself, covariance_size
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.solution import COV_TYPES, Solution
+from twint_jax.mle.models.interface.user_function import FunctionModel
 from twint_jax.mle.optimize.linalg import FEW_PRODUCTS
 
 
@@ -65,11 +65,18 @@ def power_of_four(least: int) -> int:
     return 4 ** math.ceil(max(least - 1, 0).bit_length() / 2)
 
 
-def rows_at_once(count: int, numbers_per_row: int, on_cpu: int, calls_lapack: bool = False) -> int:
+def rows_at_once(
+    count: int, numbers_per_row: int, is_users: bool = False, calls_lapack: bool = False
+) -> int:
     """The rows in a chunk of some work other than a fit, which runs on the default device."""
-    if not hardware.is_accelerator():
-        return 1 if calls_lapack and hardware.BATCHED_LAPACK_MAY_HANG else on_cpu
-    return min(_power_of_two(count), max(1, hardware.ACCELERATOR_NUMBERS // numbers_per_row))
+    if hardware.is_accelerator():
+        return min(_power_of_two(count), max(1, _ACCELERATOR_CHUNK.numbers // numbers_per_row))
+    most = max(1, _CPU_CHUNK.numbers // numbers_per_row)
+    if not is_users:  # padding costs our own work little, and each size would compile
+        return most
+    if count <= FEW or (calls_lapack and hardware.BATCHED_LAPACK_MAY_HANG):
+        return 1
+    return min(most, power_of_four(count))
 
 
 class Load(NamedTuple):

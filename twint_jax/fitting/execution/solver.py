@@ -15,10 +15,10 @@ from twint_jax.fitting.execution.compiling.compilation import CompilerOptions
 from twint_jax.fitting.execution.programs import Kernel, with_function_described
 from twint_jax.mle import families
 from twint_jax.mle._solve import Settings, solve
-from twint_jax.mle.models.common.abilities import covariance_size
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.solution import Solution
-from twint_jax.mle.models.common.user_function import ABSENT, FunctionModel, Shape
+from twint_jax.mle.models.interface.abilities import covariance_size
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.solution import Solution
+from twint_jax.mle.models.interface.user_function import ABSENT, FunctionModel, Shape
 from twint_jax.mle.optimize.user_optimizer import PROGRAMS_KEPT
 
 _SCALARS = 4  # from `Solution.loglik` to `Solution.steps`

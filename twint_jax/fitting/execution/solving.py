@@ -7,18 +7,26 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from twint_jax.fitting.execution import chunks, hardware, limits, plans, programs, shapes, solver
+from twint_jax.fitting.execution import (
+    blocks,
+    chunks,
+    hardware,
+    limits,
+    plans,
+    programs,
+    shapes,
+    solver,
+)
 from twint_jax.fitting.execution.environment import default_device
 from twint_jax.fitting.execution.programs import Signature
 from twint_jax.fitting.execution.stepping import driver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.status import UNFINISHED
-from twint_jax.mle.models.common.abilities import DefersCovariance
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.abilities import DefersCovariance
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.solution import Solution
 
 _CHUNKS_A_THREAD = 4  # so that the threads finish at about the same time
-_NUMBERS_COPIED = 2**22  # at once, for the series that are fitted again
 
 
 def _signature(task: Task, load: shapes.Load) -> Signature:
@@ -105,14 +113,9 @@ def run(task: Task) -> Solution[np.ndarray]:
     return jax.tree.map(lambda *fields: np.concatenate(fields)[places], *solutions)
 
 
-def batches_to_copy(task: Task, positions: np.ndarray) -> Iterator[np.ndarray]:
-    """Places in `positions`, in batches that are small enough to be copied out."""
-    return task.in_batches(positions, _NUMBERS_COPIED // task.model.workload.numbers_per_row)
-
-
 def subsets(task: Task, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Task]]:
     """These series as tasks of their own, each after its positions."""
-    for places in batches_to_copy(task, positions):
+    for places in blocks.cut(task, positions, refits=1):
         yield positions[places], task.subset(positions[places])
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Self
 
 import jax
@@ -13,8 +13,8 @@ from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.fitting.inputs.parts import Parts
 from twint_jax.mle._solve import Settings
-from twint_jax.mle.models.common.model import Model
-from twint_jax.mle.models.common.rows import Data, Series, incomplete_rows, with_mean_of_one
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.rows import Data, Series, incomplete_rows, with_mean_of_one
 
 
 def no_rows(count: int) -> np.ndarray:
@@ -91,15 +91,6 @@ class Task:
         if self.parts is None:
             return np.full(len(positions), self.length)
         return self.parts.lengths[positions % self.batch[-1]]
-
-    def in_batches(self, positions: np.ndarray, rows_at_once: int) -> Iterator[np.ndarray]:
-        """Places in `positions`, in batches of like length that `subset` can afford to copy."""
-        lengths = np.maximum(self.lengths(positions), 1)
-        classes = lengths if self.model.workload.keeps_lengths_apart else np.ceil(np.log2(lengths))
-        for own_class in np.unique(classes):
-            places = np.flatnonzero(classes == own_class)
-            at_once = max(1, rows_at_once // lengths[places].max())
-            yield from np.split(places, range(at_once, len(places), at_once))
 
     def places(self, positions: np.ndarray) -> np.ndarray:
         """For each of these series, where in the table are the rows that `take` gives."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from twint_jax.fitting.execution.environment import FLOAT64, own_settings
-from twint_jax.mle.models.common.user_function import FunctionModel, UserFunction
+from twint_jax.mle.models.interface.user_function import FunctionModel, UserFunction
 
 Traced = TypeVar("Traced", bound=FunctionModel)
 

@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from twint_jax.fitting.execution import limits
 from twint_jax.fitting.garch import innovations, volatilities
 from twint_jax.fitting.inference.laws import Law
 from twint_jax.fitting.inputs import named_axes
@@ -16,8 +17,6 @@ from twint_jax.fitting.results.with_distribution import WithDistribution
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle.models.garch.likelihood import WEIGHT_NAMES
 from twint_jax.stats._family import Univariate
-
-_MOST_NUMBERS = 2**27  # in an answer that is larger than the data; they take 1 GB
 
 
 @public
@@ -67,12 +66,10 @@ class GarchResult(WithDistribution):
 
     def _volatility(self) -> np.ndarray:
         task = self._task_with_data()
-        are_windows = task.parts is not None and task.parts.are_windows
-        if are_windows and task.count * task.length > _MOST_NUMBERS:
-            raise ValueError(
-                f"{task.count:,} windows of {task.length:,} rows are over the limit of "
-                f"{_MOST_NUMBERS:,} numbers; pick some with result[...], or use forecast(1)."
-            )
+        if task.parts is not None and task.parts.are_windows:
+            what = f"The volatilities of {task.count:,} windows of {task.length:,} rows"
+            cure = "pick some with result[...], or use forecast(1)"
+            limits.check(what, 2 * task.count * task.length, cure)  # with their squares
         return np.sqrt(volatilities.by_row(task, self._dynamics))
 
     @property
@@ -93,11 +90,10 @@ class GarchResult(WithDistribution):
     def forecast(self, horizon: int = 1) -> Values:
         """The expected variance of each of the next `horizon` observations, on a last axis."""
         task = self._task
-        if check_count("horizon", horizon, least=1) * task.count > _MOST_NUMBERS:
-            raise ValueError(
-                f"horizon={horizon:,} for {task.count:,} series is over the limit of "
-                f"{_MOST_NUMBERS:,} numbers; look less far ahead."
-            )
+        numbers = 2 * check_count("horizon", horizon, least=1) * task.count  # with the powers
+        limits.check(
+            f"horizon={horizon:,} for {task.count:,} series", numbers, "look less far ahead"
+        )
         _, omega, alpha, gamma, beta = (self._shaped(column) for column in self._dynamics.T)
         persistence = alpha + beta
         if "gamma[1]" in task.model.layout.names:

@@ -19,7 +19,6 @@ from twint_jax.fitting.execution.task import Task, in_given_order
 from twint_jax.mle.models.garch.model import GarchModel
 from twint_jax.mle.models.garch.variances import Dynamics, variances_of_rows
 
-_NUMBERS_AT_ONCE = 2**16
 _SHORTEST = 2**10
 
 
@@ -47,7 +46,7 @@ def _with_paths(
 
     def at_one_length(positions: np.ndarray) -> None:
         length = max(padded_length(int(task.lengths(positions).max())), _SHORTEST)
-        rows = rows_at_once(len(positions), length, on_cpu=max(1, _NUMBERS_AT_ONCE // length))
+        rows = rows_at_once(len(positions), length)
         chunks.run(
             Signature.on_default_device(kernel, [(rows, length), (rows, dynamics.shape[1])]),
             len(positions),

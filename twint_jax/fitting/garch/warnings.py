@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.results.labelling import series_name
 from twint_jax.mle.core.status import DEGENERATE
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _PAIRS = 128  # of neighbouring rows, that a series is judged by
 _MOST_WINDOWS = 2000  # that are looked at; they overlap, so the rest would say the same
-_ROWS_AT_ONCE = 2**18
 _PRICE_CORRELATION = 0.75  # between neighbours; that of returns is near 0
 _PAIRS_TO_BE_SURE = (50, 5)  # for any series, and for one that is always positive
 
@@ -36,8 +36,8 @@ def _look_like_prices(y: np.ndarray) -> np.ndarray:
 def _prices(task: Task) -> str:
     are_windows = task.parts is not None and task.parts.are_windows
     positions = np.arange(0, task.count, task.count // _MOST_WINDOWS + 1 if are_windows else 1)
-    suspects = []
-    for places in task.in_batches(positions, _ROWS_AT_ONCE):
+    suspects: list[int] = []
+    for places in blocks.cut(task, positions):
         members = positions[places]
         suspects.extend(members[_look_like_prices(task.take(members).data.y)])
     if not suspects:

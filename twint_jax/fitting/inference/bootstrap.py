@@ -5,29 +5,25 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of, for_estimates_alone
-from twint_jax.fitting.execution import solver
+from twint_jax.fitting.execution import blocks, limits, solver
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.fitting.inputs.reals import are_whole
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.common.rows import row_weights
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import row_weights
+from twint_jax.mle.models.interface.solution import Solution
 
 DRAWS = 1000
 
-_NUMBERS_AT_ONCE = 2**23
-_MOST_KEPT = 2**27  # numbers, which take 1 GB
 _TOLERATED_LOSS = 0.01  # the share of resamples that may have no estimate without a warning
 
 
 def check_size(draws: object, seed: object, numbers_a_draw: int, cure: str) -> None:
     check_count("seed", seed, least=0)
-    if check_count("draws", draws, least=2) * numbers_a_draw > _MOST_KEPT:
-        raise ValueError(
-            f"{draws:,} draws of {numbers_a_draw:,} estimates are over the limit of "
-            f"{_MOST_KEPT:,} numbers; take fewer draws, or {cure}."
-        )
+    count = check_count("draws", draws, least=2)
+    what = f"{count:,} draws of {numbers_a_draw:,} estimates"
+    limits.check(what, 2 * count * numbers_a_draw, f"take fewer draws, or {cure}")  # and sorted
 
 
 def _evenly(count: int, picks: int, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -91,15 +87,14 @@ def resampled_estimates(
     """For each series that has an estimate: its position, and these elements in each resample."""
     model = task.model
     estimated = np.flatnonzero(solution.status <= LAST_WITH_ESTIMATE)
-    rows_at_once = _NUMBERS_AT_ONCE // model.workload.numbers_per_row
     lost = 0
-    for places in task.in_batches(estimated, rows_at_once // draws):
+    for places in blocks.cut(task, estimated, refits=draws):
         positions = estimated[places]
         longest = int(task.lengths(positions).max())
         numbers_a_resample = max(
             longest * model.workload.numbers_per_row, solver.packed_size(model)
         )
-        at_once = max(1, _NUMBERS_AT_ONCE // numbers_a_resample)
+        at_once = blocks.at_once(numbers_a_resample, to_refit=True)
         refits = _refits(task, positions, elements, draws, seed, at_once)
         lost += int(np.isnan(refits[:, :, 0]).sum())
         yield from zip(positions.tolist(), refits)

@@ -6,7 +6,7 @@ import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 
 class Denominator(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _TRUSTED = 1e4  # roundings; a standard error that has cancelled to fewer is not known
 _TRUSTED_VARIANCE = 100  # the same for a variance

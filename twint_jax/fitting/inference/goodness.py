@@ -15,14 +15,14 @@ import jax
 import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of, for_estimates_alone
-from twint_jax.fitting.execution import chunks, hardware
+from twint_jax.fitting.execution import blocks, chunks
 from twint_jax.fitting.execution.family_functions import evaluate_by_series
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.laws import Law
 from twint_jax.mle._arguments import check_count
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.common.rows import Measurement, row_weights
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import Measurement, row_weights
+from twint_jax.mle.models.interface.solution import Solution
 from twint_jax.special._arrays import Formula
 from twint_jax.stats import _univariate
 from twint_jax.stats._family import Univariate
@@ -30,7 +30,7 @@ from twint_jax.stats._family import Univariate
 # From a task and its flat estimates, to the distribution of each of its rows.
 LawOfRows: TypeAlias = Callable[[Task, np.ndarray], Law]
 
-_NUMBERS_AT_ONCE = 2**20
+_COPIES_OF_A_DRAW = 4  # its values, their tails, and the order of those
 _MOST_DRAWS = 10**7
 _MOST_ROWS = 2**24  # that weights may stand for
 _LEAST_RESOLVED = 1e-290  # an upper tail below this is lost in the log of the lower one
@@ -159,7 +159,7 @@ def _test_one(
     (statistic,) = _statistics(task, laws)
     # Series must not share their random numbers, nor depend on their place in the batch.
     rng = np.random.default_rng([seed, zlib.crc32(task.data.y.tobytes())])
-    at_once = max(1, hardware.numbers_at_once(on_cpu=_NUMBERS_AT_ONCE) // task.length)
+    at_once = blocks.at_once(_COPIES_OF_A_DRAW * task.length, to_refit=True)
     simulated: list[float] = []
     for done in range(0, draws, at_once):
         refit = _simulated(task, laws, min(at_once, draws - done), rng)

@@ -13,7 +13,7 @@ from twint_jax.fitting.inference import bootstrap, profile
 from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.mle._arguments import check_names
 from twint_jax.mle.core.parameters import Layout
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 from twint_jax.stats._family import REAL
 
 

@@ -11,7 +11,7 @@ from twint_jax.fitting.execution import parameter_functions
 from twint_jax.fitting.execution.parameter_functions import ParameterFunction
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import delta, intervals
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _STATIONS = np.linspace(-3, 3, 13)  # standard errors
 _TOLERATED = 0.1  # the share of the whole rise and fall that the slopes may leave unexplained

@@ -8,15 +8,14 @@ import numpy as np
 
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.estimators.robust import form_of
-from twint_jax.fitting.execution import sampling, solving
+from twint_jax.fitting.execution import blocks, sampling, solving
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.profile_axes import Axis, axes_of, first_distances
 from twint_jax.fitting.inputs.complaints import warn
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _MAX_ROUNDS = 40
-_NUMBERS_AT_ONCE = 2**23  # gathered for one batch of refits
 _GROWTH = 4  # of the distance from the estimate, in one round, until an end is bracketed
 _NARROWEST_BRACKET = 1e-4  # as a share of that distance
 _JUST_INSIDE = 1 - 1e-9  # of the way to a user's bound, on which the function may fail
@@ -58,7 +57,7 @@ def profile(task: Task, positions: np.ndarray, element: int, values: np.ndarray)
         )
     task = dataclasses.replace(task.without_errors(), estimator="ml")
     loglik = np.empty(len(positions))
-    for part in task.in_batches(positions, _NUMBERS_AT_ONCE // layout.size):
+    for part in blocks.cut(task, positions, refits=1):
         refit = task.subset(positions[part])
         fixed = np.array(np.broadcast_to(refit.series.fixed, (refit.count, layout.size)))
         fixed[:, element] = values[part]

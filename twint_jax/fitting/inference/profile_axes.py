@@ -7,7 +7,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.mle.core.parameters import Bounded, Layout, Parameter
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _WHOLE_HALF_LINE = (1e-308, 1e308)
 _BLIND_GUESS = 0.1  # a first distance, in the best unit to hand, where there is no standard error

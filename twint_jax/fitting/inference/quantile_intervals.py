@@ -9,7 +9,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import delta, intervals
 from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inference.intervals import Ends
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 # From every series' flat estimates, and probabilities, to the quantiles that were asked for.
 Quantiles: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -9,7 +9,7 @@ from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import delta
 from twint_jax.fitting.inference.constraints import Constraints
 from twint_jax.fitting.inference.degrees import Degrees, Denominator
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _TRUSTED = 1000  # roundings of the fit's own precision
 _REDUNDANT = 1e-10  # the share of a constraint that the others leave

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NOTHING_NEW = 1e-12  # the share of a column that the earlier ones leave; some thousand roundings
+from twint_jax.mle.models.common.designs import LEAST_NEW_SHARE
+
+# A column adds nothing if the earlier ones leave less than the fit's own share of it; or less than
+# some 50 roundings of what it shares with them, which are large if they lie far from 0.
+_NOTHING_NEW = LEAST_NEW_SHARE[0]
+_ROUNDINGS = 1e-14
 INVOLVED = 1e-6  # the share of a sum, above which a term takes part in it
 
 
@@ -24,17 +29,23 @@ def orthonormal_under(columns: np.ndarray, weights: np.ndarray) -> Spanned:
     sizes = np.abs(np.where(weights > 0, columns, 0)).max(axis=-1, keepdims=True, initial=0)
     basis = columns / np.where(sizes > 0, sizes, 1)
     is_outside = np.zeros(basis.shape[:-2] + basis.shape[-1:], bool)
+    blurs = np.zeros(basis.shape[:-1])  # the rounding of each vector of the basis, in roundings
     for k in range(basis.shape[-2]):
         earlier = basis[..., :k, :]
         column = basis[..., k : k + 1, :]
-        least_length = _NOTHING_NEW * np.sqrt((column * weights) @ column.mT)
+        whole = np.sqrt((column * weights) @ column.mT)
+        least_length = _NOTHING_NEW * whole
         for _ in range(2 if k else 0):  # a second pass takes out the rounding of the first
-            column -= ((column * weights) @ earlier.mT) @ earlier
+            overlaps = (column * weights) @ earlier.mT
+            column -= overlaps @ earlier
+            least_length += _ROUNDINGS * (np.abs(overlaps) @ blurs[..., :k, None])
         length = np.sqrt((column * weights) @ column.mT)
         is_new = length > least_length
         if not is_new.all():
             is_outside |= (~is_new & (np.abs(column) > INVOLVED))[..., 0, :]
-        column /= np.where(is_new, length, np.inf)
+        length = np.where(is_new, length, np.inf)
+        column /= length
+        blurs[..., k] = (whole / length)[..., 0, 0]
     return Spanned(basis, is_outside)
 
 
@@ -45,7 +56,11 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
 
 def dependent_columns(design: np.ndarray, order: Sequence[int] | np.ndarray) -> list[int]:
     """The columns, taken in this order, that are 0 or a combination of the ones before."""
-    basis = orthonormal(design.T[np.asarray(order, int)])
+    columns = design[:, np.asarray(order, int)].astype(float, copy=False)
+    size = np.abs(columns).max(axis=0, initial=0)
+    # The triangle has the same lengths and angles, in no more rows than columns.
+    triangle = np.asarray(np.linalg.qr(columns / np.where(size > 0, size, 1), mode="r"))
+    basis = orthonormal(triangle.T)
     return [int(k) for k, vector in zip(order, basis) if not vector.any()]
 
 

@@ -1,20 +1,21 @@
 """The one warning that a call gives, with a sentence for each thing that needs attention."""
 
 import inspect
+import itertools
 import warnings
+from collections.abc import Iterable
 
 from twint_jax.fitting.inputs.public import public
+
+_NAMES_SHOWN = 8
 
 
 @public
 class FitWarning(UserWarning):
     """Something in a result needs attention.
 
-    Some series have no estimate or lack a category, remote rows were set aside or disagree with the
-    rest, errors are withheld, the data look transposed, labels differ only in case, a group is too
-    short for a window, most rows of a multivariate fit are incomplete, parameters cannot be told
-    apart, returns look like prices, or float32 cannot hold a fit. Its one argument is the message,
-    which says what to do.
+    A call gives at most one. Its message has a sentence for each thing, such as a series with no
+    estimate, rows that were set aside or errors that are withheld, and says what to do about it.
 
     Examples:
         >>> import warnings
@@ -24,6 +25,12 @@ class FitWarning(UserWarning):
         ...     twint_jax.fit([1.0] * 10).status
         'degenerate'
     """
+
+
+def first_few(names: Iterable[object], separator: str = ", ", most: int = _NAMES_SHOWN) -> str:
+    """A list for a message, which ends with dots if there are more."""
+    shown = [str(name) for name in itertools.islice(names, most + 1)]
+    return separator.join(shown[:most] + ["..."] * (len(shown) > most))
 
 
 def warn(*sentences: str) -> None:

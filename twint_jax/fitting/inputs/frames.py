@@ -1,7 +1,7 @@
-"""One view of pandas, Polars and dask frames, and of dicts of columns.
+"""One view of pandas' frames, of those that narwhals reads, and of dicts of columns.
 
-A column is converted only when it is asked for, so one that is not used has no effect. pandas is
-imported only once there is a frame to read.
+A column is converted only when it is asked for, so one that is not used has no effect. pandas and
+narwhals are imported only once there is something for them to read.
 """
 
 from __future__ import annotations
@@ -15,8 +15,11 @@ import jax
 import numpy as np
 
 if TYPE_CHECKING:
+    import narwhals as nw
     import pandas as pd
-    import polars as pl
+
+# The libraries whose objects are read without narwhals.
+_READ_DIRECTLY = frozenset(["builtins", "jax", "jaxlib", "numpy", "pandas", "twint_jax", "xarray"])
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -40,12 +43,13 @@ class Frame:
         )
 
 
-def from_polars(column: pl.Series) -> pd.Series:
-    """A Polars column in pandas, without needing Arrow."""
+def _in_pandas(column: nw.Series) -> pd.Series:
+    """narwhals' own conversion would need Arrow, which Polars does not bring."""
+    import narwhals as nw
     import pandas as pd
 
-    if is_instance(column.dtype, "polars", "Enum"):
-        levels = column.dtype.categories.to_list()  # type: ignore[attr-defined]
+    if isinstance(column.dtype, nw.Enum):
+        levels = list(column.dtype.categories)
         return pd.Series(pd.Categorical(column.to_list(), levels), name=column.name)
     if column.dtype.is_nested():
         return pd.Series(column.to_list(), name=column.name, dtype=object)
@@ -63,11 +67,30 @@ def with_plain_categories(column: pd.Series) -> pd.Series:
     return plain.set_axis(column.index).rename(column.name)
 
 
+def _of_other_library(data: object) -> object:
+    """A narwhals frame or series if that is what `data` is, and else `data`."""
+    if type(data).__module__.partition(".")[0] in _READ_DIRECTLY:
+        return data
+    import narwhals as nw
+
+    return nw.from_native(data, pass_through=True, allow_series=True)  # type: ignore[call-overload]
+
+
 def computed(data: Any) -> Any:
-    """A dask frame or series as pandas', and a lazy Polars frame as an eager one."""
-    if any(is_instance(data, "dask.dataframe", kind) for kind in ("DataFrame", "Series")):
+    """Any lazy frame as its library computes it: dask's as pandas', and Polars' as an eager one."""
+    if is_instance(data, "dask.dataframe", "Series"):  # since narwhals has no lazy series
         return data.compute()
-    return data.collect() if is_instance(data, "polars", "LazyFrame") else data
+    known: Any = _of_other_library(data)
+    return known.collect().to_native() if is_instance(known, "narwhals", "LazyFrame") else data
+
+
+def unlabelled_column(data: object) -> pd.Series | None:
+    """A column of another library, such as Polars, in pandas; or None for anything else."""
+    known: Any = _of_other_library(data)
+    is_column = is_instance(known, "narwhals", "Series") and not is_instance(
+        data, "pandas", "Series"
+    )
+    return _in_pandas(known) if is_column else None
 
 
 def _from_pandas(frame: pd.DataFrame, labelled: bool) -> Frame:
@@ -82,8 +105,8 @@ def _from_pandas(frame: pd.DataFrame, labelled: bool) -> Frame:
 
 def _for_pandas(column: Any) -> Any:
     """A dict's value in a form that pandas reads, and with no labels that it did not have."""
-    if is_instance(column, "polars", "Series"):
-        return from_polars(column).array
+    if (foreign := unlabelled_column(column)) is not None:
+        return foreign.array
     if isinstance(column, jax.Array):
         return np.asarray(column)
     return column
@@ -120,8 +143,9 @@ def as_frame(what: str, data: Any, ragged: bool = False) -> Frame | None:
         return _from_pandas(data, labelled=True)
     if isinstance(data, Mapping):
         return _from_dict(what, data, ragged)
-    if not is_instance(data, "polars", "DataFrame"):
+    known: Any = _of_other_library(data)
+    if not is_instance(known, "narwhals", "DataFrame"):
         return None
     import pandas as pd
 
-    return Frame(pd.Index(data.columns), len(data), None, lambda k: from_polars(data.to_series(k)))
+    return Frame(pd.Index(known.columns), len(known), None, lambda k: _in_pandas(known[:, int(k)]))

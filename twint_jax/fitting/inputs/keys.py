@@ -10,8 +10,8 @@ from twint_jax.fitting.inputs import named_axes, spelling
 from twint_jax.fitting.inputs.frames import (
     as_frame,
     computed,
-    from_polars,
     is_instance,
+    unlabelled_column,
     with_plain_categories,
 )
 from twint_jax.fitting.inputs.labels import AxisLabels, positions
@@ -154,8 +154,8 @@ def _key_columns(what: str, keys: Any) -> tuple[list[pd.Series], AxisLabels]:
         if isinstance(key, pd.Series):
             places = positions(what, key.index, index)
             columns.append(key if places is None else key.iloc[places])
-        elif is_instance(key, "polars", "Series"):
-            columns.append(from_polars(key))
+        elif (column := unlabelled_column(key)) is not None:
+            columns.append(column)
         else:
             is_foreign = hasattr(key, "__array__") and not hasattr(key, "isna")
             values = np.asarray(key) if is_foreign else key

@@ -26,7 +26,7 @@ from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read
 from twint_jax.fitting.inputs.time_order import Timeline
 from twint_jax.mle.core.parameters import Parameter
-from twint_jax.mle.models.common.rows import Data, Measurement
+from twint_jax.mle.models.interface.rows import Data, Measurement
 
 
 @dataclasses.dataclass(frozen=True)

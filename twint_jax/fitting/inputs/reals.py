@@ -24,7 +24,7 @@ _ABOUT_COMMAS = (
     'if it is under two, and with both for 1.657,5: thousands=".", decimal=",". Only you know '
     "which is meant, and the wrong one gives wrong numbers"
 )
-_NUMBERS_AT_ONCE = 2**16  # so that a mapped file is never copied whole
+_BUFFER_SIZE = 2**16  # so that a mapped file is never copied whole
 
 REAL_KINDS = "biuf"  # NumPy's codes for booleans, integers and floats
 
@@ -114,7 +114,7 @@ def are_whole(values: np.ndarray) -> bool:
     if values.dtype.kind != "f":
         return True
     flags = ["external_loop", "buffered", "zerosize_ok"]
-    pieces = np.nditer(values, flags, buffersize=_NUMBERS_AT_ONCE)  # type: ignore[arg-type]
+    pieces = np.nditer(values, flags, buffersize=_BUFFER_SIZE)  # type: ignore[arg-type]
     return all(
         np.all(np.isnan(part) | (np.isfinite(part) & (part == np.round(part)))) for part in pieces
     )

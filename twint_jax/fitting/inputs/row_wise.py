@@ -13,7 +13,7 @@ from twint_jax.fitting.inputs.frames import is_instance
 from twint_jax.fitting.inputs.labels import AxisLabels, level_named
 from twint_jax.fitting.inputs.named_axes import is_named
 from twint_jax.fitting.inputs.tables import Tabular
-from twint_jax.mle.models.common.rows import Measurement
+from twint_jax.mle.models.interface.rows import Measurement
 
 if TYPE_CHECKING:
     from twint_jax.fitting.inputs.columns import Columns

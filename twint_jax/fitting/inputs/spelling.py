@@ -16,12 +16,12 @@ import unicodedata
 from collections.abc import Container, Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from twint_jax.fitting.inputs.complaints import first_few
+
 if TYPE_CHECKING:
     import pandas as pd
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u2060\ufeff"))  # soft hyphen, and zero widths
-_PAIRS_SHOWN = 3
-_COLUMNS_SHOWN = 12
 _SEPARATORS = ";\t,| "
 
 
@@ -126,9 +126,7 @@ def about_columns(name: object, columns: Iterable[object]) -> str:
     names = [str(column) for column in columns]
     if not names:
         return ""
-    shown = ", ".join(
-        [f"{n!r:.60}" for n in names[:_COLUMNS_SHOWN]] + ["..."] * (len(names) > _COLUMNS_SHOWN)
-    )
+    shown = first_few(f"{name!r:.60}" for name in names)
     listing = f" The {'only column is' if len(names) == 1 else 'columns are'} {shown}."
     for column, separator in itertools.product(names[:2], _SEPARATORS):
         parts = [part.strip(' "') for part in column.split(separator)]
@@ -149,7 +147,7 @@ def near_duplicates(what: str, labels: pd.Index) -> str:
                 pairs.append(f"{str(first_spelling[_plain(label)])!r} and {str(label)!r}")
     if not pairs:
         return ""
-    listed = "; ".join(pairs[:_PAIRS_SHOWN] + ["..."] * (len(pairs) > _PAIRS_SHOWN))
+    listed = first_few(pairs, "; ")
     return (
         f"{what} has {listed}, which differ only in case, spaces or signs, and were kept "
         "apart; if they mean the same, spell them alike."

@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import numpy as np
 
-from twint_jax.fitting.inputs.frames import Frame, as_frame, computed, from_polars, is_instance
+from twint_jax.fitting.inputs.frames import (
+    Frame,
+    as_frame,
+    computed,
+    is_instance,
+    unlabelled_column,
+)
 from twint_jax.fitting.inputs.labels import AxisLabels, RowLabels, aligned
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim, dims_of, is_named
 from twint_jax.fitting.inputs.reals import REAL_KINDS, real_array, real_column
@@ -142,8 +148,8 @@ def read(what: str, data: Any, ragged: bool = False) -> Table:
         return _read_series(what, data, data.index)
     if is_instance(data, "pandas", "Index") and data.nlevels == 1:
         return _read_series(what, data.to_series(), None)
-    if is_instance(data, "polars", "Series"):
-        return _read_series(what, from_polars(data), None)
+    if (column := unlabelled_column(data)) is not None:
+        return _read_series(what, column, None)
     if is_instance(data, "pandas", "DataFrame") and all(t == np.float64 for t in data.dtypes):
         return Table(data.to_numpy(), data.index, data.columns)
     frame = as_frame(what, data, ragged)

@@ -10,7 +10,7 @@ from twint_jax.fitting.inputs.row_wise import RowArguments
 from twint_jax.fitting.inputs.tables import Table, read_frame
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle._choice import model_of_series
-from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.interface.model import Model
 
 _NOTHING = RowArguments()
 

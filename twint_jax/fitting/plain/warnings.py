@@ -6,6 +6,7 @@ import numpy as np
 
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.aliasing import collinear
+from twint_jax.fitting.inputs.complaints import first_few
 from twint_jax.fitting.results.causes import (
     COLLAPSE_ONTO_A_PLANE,
     Causes,
@@ -14,7 +15,6 @@ from twint_jax.fitting.results.causes import (
     listed,
 )
 
-_NAMES_SHOWN = 5
 _LEAST_TIES = 3  # rows; the scale can also collapse onto one or two, if they are most of the data
 
 
@@ -76,9 +76,9 @@ def rows_lost(task: Task) -> str:
         return ""
     where = np.unravel_index(worst, is_incomplete.shape[:-1])
     gaps = missing[where][is_incomplete[where]].sum(axis=0)
-    columns = [k for k in np.argsort(-gaps, kind="stable")[:_NAMES_SHOWN] if gaps[k]]
+    columns = [k for k in np.argsort(-gaps, kind="stable") if gaps[k]]
     names = range(len(gaps)) if task.labels.coordinates is None else task.labels.coordinates
-    listed = ", ".join(f"{names[k]} ({gaps[k]})" for k in columns)
+    listed = first_few(f"{names[k]} ({gaps[k]})" for k in columns)
     series = f" of series {worst}" if len(lost) > 1 else ""
     return (
         f"{lost[worst]} of the {seen[worst]} rows{series} are incomplete, and were dropped. The "

@@ -21,7 +21,7 @@ from twint_jax.fitting.results.causes import FailedSeries
 from twint_jax.fitting.results.labelling import element_names, series_name
 from twint_jax.fitting.results.row_laws import RowSet
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, TOO_FEW
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 if TYPE_CHECKING:
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign

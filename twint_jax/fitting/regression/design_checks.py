@@ -9,29 +9,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs import aliasing
 from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.regression.designs import ARGUMENT, COEFFICIENTS
 from twint_jax.fitting.results.causes import empty_columns, listed
 from twint_jax.fitting.results.warnings import WEIGHTS_ARE_COUNTS
-from twint_jax.mle.models.common.rows import incomplete_rows
+from twint_jax.mle.models.interface.rows import incomplete_rows
 
 if TYPE_CHECKING:
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign
 
-_SINGULAR = 1e-14  # of the largest singular value: some 50 roundings
-_INVOLVED = 1e-6  # a column's part in a null vector, above which it is named
-
 
 def _check_columns(what: str, design: np.ndarray, free: np.ndarray, names: AxisLabels) -> None:
-    columns = design[:, free].astype(float)
-    if not columns.size:
-        return
-    size = np.max(np.abs(columns), axis=0)
-    triangle = np.linalg.qr(columns / np.where(size > 0, size, 1), mode="r")
-    _, singular_values, directions = np.linalg.svd(triangle)
-    null_vectors = directions[singular_values <= _SINGULAR * singular_values[0]]
-    if len(null_vectors):
-        involved = np.flatnonzero(free)[np.max(np.abs(null_vectors), axis=0) > _INVOLVED]
+    involved = aliasing.collinear(design, free)
+    if involved.size:
         raise ValueError(
             f"Columns {listed(involved, names)} of {what} are collinear: one is zero, or a "
             "combination of the others, in the complete rows. Drop one, or hold its coefficient "

@@ -14,8 +14,8 @@ from twint_jax.fitting.regression.lines import Line
 from twint_jax.fitting.results import row_laws
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.rows import incomplete_rows
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.rows import incomplete_rows
+from twint_jax.mle.models.interface.solution import Solution
 from twint_jax.stats import _univariate
 
 _ON_EXACT_CURVE = 1e-4  # of its size: far above any rounding, and far below an outlier

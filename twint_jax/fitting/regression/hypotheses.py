@@ -14,7 +14,7 @@ from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.inputs.public import public
 from twint_jax.fitting.results import labelling, tidy
 from twint_jax.fitting.results.labelling import Values
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from twint_jax.fitting.regression import absent_levels
 from twint_jax.fitting.regression.designs import COEFFICIENTS
 from twint_jax.fitting.results import row_laws
 from twint_jax.fitting.results.row_laws import RowSet
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 _IN_THE_SPAN = 1e-10  # the share of a constant's sum of squares that the columns may leave
 

@@ -30,7 +30,7 @@ from twint_jax.fitting.results.warnings import failures
 from twint_jax.mle._arguments import is_multivariate
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.skewing import Skewed
-from twint_jax.mle.models.common.model import Model
+from twint_jax.mle.models.interface.model import Model
 from twint_jax.mle.models.regression.linear import LinearModel
 from twint_jax.mle.models.regression.modal import ModalModel
 from twint_jax.mle.models.regression.robust import PooledLinearModel, RobustLinearModel

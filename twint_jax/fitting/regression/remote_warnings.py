@@ -3,32 +3,30 @@
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.complaints import first_few
 from twint_jax.fitting.results.causes import FailedSeries
 from twint_jax.fitting.results.labelling import element_names, series_name
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
-_ROWS_NAMED = 20
-_SERIES_NAMED = 5
-_COEFFICIENTS_SHOWN = 8
+_ROWS_NAMED = 20  # so that each can be looked up
 
 
 def _rows_named(task: Task, position: int, rows: tuple[int, ...]) -> str:
     series = FailedSeries.at(task, position)
-    names = [str(series.row_name(row)) for row in rows[:_ROWS_NAMED]]
-    more = f" and {len(rows) - _ROWS_NAMED:,} more" if len(rows) > _ROWS_NAMED else ""
+    names = first_few(map(series.row_name, rows), most=_ROWS_NAMED)
+    more = f" ({len(rows):,} in all)" if len(rows) > _ROWS_NAMED else ""
     where = f" of series {series_name(task, position)}" if task.batch else ""
-    return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(names)}{more}{where}"
+    return f"{'row' if len(rows) == 1 else 'rows'} {names}{more}{where}"
 
 
 def _set_aside(task: Task, set_aside: np.ndarray) -> str:
     positions = np.flatnonzero(set_aside).tolist()
     if not positions:
         return ""
-    named = [_rows_named(task, k, set_aside[k]) for k in positions[:_SERIES_NAMED]]
-    if len(positions) > _SERIES_NAMED:
-        named.append(f"and rows of {len(positions) - _SERIES_NAMED:,} more series")
+    named = first_few((_rows_named(task, k, set_aside[k]) for k in positions), "; ")
+    count = f" That is so in {len(positions):,} series." if len(positions) > 1 else ""
     return (
-        f"Set aside as remote in the covariates and off the line of the rest: {'; '.join(named)}. "
+        f"Set aside as remote in the covariates and off the line of the rest: {named}.{count} "
         'Such rows have a robustness weight of 0. Check them, or pass remote="keep" to fit them.'
     )
 
@@ -42,9 +40,8 @@ def _disputed(task: Task, solution: Solution[np.ndarray]) -> str:
     without = solution.details["without_disputed"][first]
 
     def listed(coef: np.ndarray | tuple[float, ...]) -> str:
-        pairs = zip(element_names(task), coef[: min(len(without), _COEFFICIENTS_SHOWN)])
-        more = ["..."] * (len(without) > _COEFFICIENTS_SHOWN)
-        return ", ".join([*(f"{name} = {value:.4g}" for name, value in pairs), *more])
+        pairs = zip(element_names(task), coef[: len(without)])
+        return first_few(f"{name} = {value:.4g}" for name, value in pairs)
 
     others = f" So it is in {len(positions) - 1:,} more series." if len(positions) > 1 else ""
     return (

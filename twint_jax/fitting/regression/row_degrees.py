@@ -8,7 +8,7 @@ from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.degrees import Degrees, Denominator
 from twint_jax.fitting.regression.geometry import Geometry
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 # Of a row and a value, in one series. Beyond, the fewest that any coefficient has must do.
 _MOST_PAIRS = 2**24
@@ -43,7 +43,7 @@ class RowDegrees(Degrees):
         if self.task.length * values > max(_MOST_PAIRS, self.task.length):
             return fewest
         df = np.empty_like(fewest)
-        for places in blocks.of_rows(self.task, series, numbers_a_row=values):
+        for places in blocks.cut(self.task, series, width=values):
             with np.errstate(all="ignore"):
                 df[places] = self._geometry_of(series[places]).of_contrasts(of_line[places])
         df = np.where(of_noise.any(axis=1), np.minimum(df, self.of_noise[series]), df)

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from twint_jax.fitting.estimators.choice import is_pooled
 from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference.degrees import Degrees
@@ -20,12 +21,12 @@ from twint_jax.fitting.regression.row_degrees import RowDegrees
 from twint_jax.fitting.results import picking, row_laws
 from twint_jax.fitting.results.labelling import RowValues, Values
 from twint_jax.fitting.results.row_laws import RowSet
-from twint_jax.mle.models.common.rows import Data, incomplete_rows
+from twint_jax.mle.models.interface.rows import Data, incomplete_rows
 from twint_jax.special._arrays import Formula
 
 
 class WithLine(FitResult):
-    """The part of `RegressionResult` that needs no formula, since it takes no new rows."""
+    """What regressions and curves share that takes no new rows."""
 
     _line: ClassVar[Line] = Line()
     _known_rsquared: np.ndarray | None = None
@@ -44,7 +45,7 @@ class WithLine(FitResult):
         is_dependent = (
             "spread" in self._solution.details and self._task.settings.cov_type != "observed"
         )
-        is_by_sandwich = has_local_spread(self._solution) and self._task.series.prior is None
+        is_by_sandwich = has_local_spread(self._solution) and not is_pooled(self._task.estimator)
         if is_by_sandwich or is_dependent:
             with contextlib.suppress(ValueError):  # the data or the function may be lost
                 task = self._task_with_line()
@@ -64,7 +65,7 @@ class WithLine(FitResult):
 
         def of_design(positions: np.ndarray, design: np.ndarray) -> np.ndarray:
             spreads = np.empty((len(positions), design.shape[1]))
-            for places in blocks.of_rows(task, positions):
+            for places in blocks.cut(task, positions):
                 own = design if len(design) == 1 else design[places]
                 spreads[places] = self._block(positions[places]).spreads_at(own, new.sigma)
             return spreads

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.complaints import first_few
 from twint_jax.fitting.inputs.labels import AxisLabels
-from twint_jax.mle.models.common.rows import Data, row_weights
-
-_NAMES_SHOWN = 8
+from twint_jax.mle.models.interface.rows import Data, row_weights
 
 COLLAPSE_ONTO_A_PLANE = (
     "The scale collapses where many rows lie exactly on one line or plane, as a few always "
@@ -40,8 +39,7 @@ class FailedSeries(NamedTuple):
 
 def listed(columns: np.ndarray, names: AxisLabels) -> str:
     """These columns, by name if they have any."""
-    shown = [str(k) if names is None else repr(names[k]) for k in columns[:_NAMES_SHOWN]]
-    return ", ".join(shown + ["..."] * (len(columns) > _NAMES_SHOWN))
+    return first_few(k if names is None else repr(names[k]) for k in columns)
 
 
 def empty_columns(what: str, design: np.ndarray, names: AxisLabels) -> str:

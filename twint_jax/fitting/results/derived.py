@@ -19,7 +19,7 @@ from twint_jax.fitting.results import storage
 from twint_jax.fitting.results.labelling import Values, labelled
 from twint_jax.fitting.results.portable import from_plain, to_plain
 from twint_jax.mle._arguments import needing_hessian
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 
 class _Result(Protocol):

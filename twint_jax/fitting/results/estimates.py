@@ -25,7 +25,7 @@ from twint_jax.fitting.results.labelling import (
 )
 from twint_jax.mle._arguments import needing_hessian
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd

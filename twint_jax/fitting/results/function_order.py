@@ -8,7 +8,7 @@ from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs.observations import Observations
-from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.models.interface.user_function import FunctionModel
 
 
 def may_be_tied_to_rows(task: Task, rows: int) -> bool:

@@ -13,7 +13,7 @@ from twint_jax.fitting.inputs.labels import AxisLabels, ElementLabels
 from twint_jax.fitting.inputs.named_axes import Dim
 from twint_jax.fitting.inputs.observations import Labels
 from twint_jax.mle.core.parameters import Parameter
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd

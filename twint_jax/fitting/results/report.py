@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from twint_jax.fitting.estimators.base import cluster_counts, residual_df
-from twint_jax.fitting.estimators.choice import estimator_of
+from twint_jax.fitting.estimators.choice import estimator_of, is_pooled
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inference import intervals
+from twint_jax.fitting.inputs.complaints import first_few
 from twint_jax.fitting.results.labelling import element_names
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, STATUSES
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +26,6 @@ Cell = str | float
 _ROBUST_ERRORS = {"sandwich": "sandwich", "hac": "HAC"}
 _HTML_ROWS = 20  # a longer table shows its ends
 _HTML_COLUMNS = 24
-_ELEMENTS_IN_REPR = 6
 _ELEMENTS_IN_TABLE = 1500  # as many as a fit of 50 coordinates has
 
 
@@ -118,7 +118,7 @@ def _estimates_table(findings: Findings, level: float) -> tuple[list[str], list[
             is_unknown = is_unidentified[k] or np.isnan(value)
             reason = "unidentified" if is_unknown else without_error
             held = "absent" if has_estimate and np.isnan(value) else "fixed"
-            held = "shared" if owners[k].is_shape and task.series.prior is not None else held
+            held = "shared" if owners[k].is_shape and is_pooled(task.estimator) else held
             rows.append([name, value, reason if free[k] else held, *no_test, "", ""])
         else:
             test = _test(value, stderr, df[k]) if owners[k].is_coefficient else no_test
@@ -156,7 +156,7 @@ def _kind_of_errors(task: Task, solution: Solution[np.ndarray]) -> str:
         return f"{_ROBUST_ERRORS[task.settings.cov_type]} errors"
     estimator = estimator_of(task)
     df = estimator.degrees_of_freedom(task, solution)[0, -1]
-    if task.series.prior is not None:
+    if is_pooled(task.estimator):
         return f"{df:.4g} degrees of freedom, with the prior's"
     if np.isfinite(df) and estimator.is_robust(solution)[0]:
         return f"{residual_df(task, solution)[0]:.10g} residual degrees of freedom"
@@ -234,8 +234,6 @@ def brief(task: Task, solution: Solution[np.ndarray]) -> str:
     if task.batch:
         parts = [task.model.family, f"{task.count} series", tally(solution.status)]
         return ", ".join(filter(None, parts))
-    estimates = zip(element_names(task), solution.values[0, : _ELEMENTS_IN_REPR + 1])
-    shown = [f"{_cell(name)}={value:.4g}" for name, value in estimates]
-    if len(shown) > _ELEMENTS_IN_REPR:
-        shown = [*shown[: _ELEMENTS_IN_REPR - 1], "..."]
-    return ", ".join([task.model.family, *shown, STATUSES[solution.status[0]]])
+    estimates = zip(element_names(task), solution.values[0])
+    shown = first_few(f"{_cell(name)}={value:.4g}" for name, value in estimates)
+    return ", ".join([task.model.family, shown, STATUSES[solution.status[0]]])

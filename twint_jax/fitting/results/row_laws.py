@@ -20,8 +20,8 @@ from twint_jax.fitting.inputs.labels import AxisLabels
 from twint_jax.fitting.inputs.named_axes import Coordinate, Dim
 from twint_jax.fitting.results.labelling import RowValues
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.abilities import HasRowLaws
-from twint_jax.mle.models.common.rows import Data
+from twint_jax.mle.models.interface.abilities import HasRowLaws
+from twint_jax.mle.models.interface.rows import Data
 from twint_jax.stats import _univariate
 
 

@@ -12,7 +12,7 @@ from twint_jax.fitting.inference.degrees import Degrees
 from twint_jax.fitting.results import picking
 from twint_jax.fitting.results.labelling import element_names, series_index
 from twint_jax.mle.core.status import STATUSES
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.complaints import first_few
 from twint_jax.fitting.results import report
 from twint_jax.fitting.results.causes import Causes, FailedSeries
 from twint_jax.fitting.results.labelling import series_index, series_name
 from twint_jax.mle.core.status import DEGENERATE, LAST_WITH_ESTIMATE, NON_FINITE, TOO_FEW
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.solution import Solution
 
 WEIGHTS_ARE_COUNTS = (
     "weights count observations, so their sum must exceed the number of free parameters; "
     'if they only say how much each row matters, pass weight_type="sampling".'
 )
 
-_NAMES_SHOWN = 5
 _SERIES_EXAMINED = 5
 _SHORT_SERIES = 12  # many series this short are more likely a few long ones, transposed
 _UNFITTABLE_SERIES = 3
@@ -51,8 +51,7 @@ def failures(task: Task, solution: Solution[np.ndarray], causes: Causes) -> str:
         return ""
     which = ""
     if task.labels.series is not None:
-        names = [str(name) for name in series_index(task)[failed[:_NAMES_SHOWN]]]
-        which = ": " + ", ".join([*names, "..."] if failed.size > _NAMES_SHOWN else names)
+        which = f": {first_few(series_index(task)[failed])}"
     sentence = (
         f"{failed.size} of {task.count} series have no {task.model.family} estimate "
         f"({report.tally(solution.status[failed])}){which}. "

@@ -12,10 +12,10 @@ from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.environment import own_settings
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.execution.tracing import with_function
-from twint_jax.fitting.results import function_warnings, picking, storage
+from twint_jax.fitting.results import function_review, picking, storage
 from twint_jax.fitting.results.estimates import Estimates
-from twint_jax.mle.models.common.solution import Solution
-from twint_jax.mle.models.common.user_function import FunctionModel
+from twint_jax.mle.models.interface.solution import Solution
+from twint_jax.mle.models.interface.user_function import FunctionModel
 
 _CHANGED = (
     "The function, or an array or number that it reads, has changed since the fit, so this would "
@@ -49,8 +49,8 @@ class WithFunction(Estimates):
     # A callback or a mutable array can change and leave the program as it was. Only values tell.
     _as_fitted: tuple[_Point | None, np.ndarray] | None = None
 
-    def __init__(self, task: Task, solution: Solution[np.ndarray], **others: object):
-        super().__init__(task, solution, **others)
+    def __init__(self, task: Task, solution: Solution[np.ndarray]):
+        super().__init__(task, solution)
         self._note_values()
 
     def _note_values(self) -> None:
@@ -64,7 +64,7 @@ class WithFunction(Estimates):
         return self._task.model
 
     def _unidentified(self, solution: Solution[np.ndarray]) -> np.ndarray:
-        return function_warnings.unidentified(self._task, solution)
+        return function_review.unidentified(self._task, solution)
 
     def _first_point(self) -> _Point | None:
         """That of the first series that has an estimate."""

@@ -37,7 +37,8 @@ def computed_once(tree: Tree) -> Tree:
     observations. It does not do that across a sum.
     """
     flat, rebuild = ravel_pytree(tree)
-    return rebuild(jnp.sum(jnp.stack([flat, jnp.zeros_like(flat)]), axis=0))
+    padded = jnp.pad(flat, (0, max(2 - len(flat), 0)))  # it would see through a sum of one value
+    return rebuild(jnp.sum(jnp.stack([padded, jnp.zeros_like(padded)]), axis=0)[: len(flat)])
 
 
 def stored_on_cpu(tree: Tree) -> Tree:

@@ -21,8 +21,8 @@ from twint_jax.fitting.estimators.screen.tables import Table
 from twint_jax.fitting.execution import blocks, solving
 from twint_jax.fitting.execution.task import Task, no_rows, row_mask
 from twint_jax.mle.core.status import LAST_WITH_ESTIMATE, TOO_FEW
-from twint_jax.mle.models.common.abilities import HasDesigns
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.abilities import HasDesigns
+from twint_jax.mle.models.interface.solution import Solution
 
 DETAILS = ("set_aside", "disputed", "without_disputed")
 
@@ -125,7 +125,7 @@ def _one_pass(task: Task, solution: Solution[np.ndarray], positions: np.ndarray)
     strongest: dict[int, float] = {}
 
     cases = _cases(task, positions, before)
-    for places in solving.batches_to_copy(task, np.array([case.position for case in cases], int)):
+    for places in blocks.cut(task, np.array([case.position for case in cases], int), refits=1):
         batch = [cases[k] for k in places]
         refit, evidence, is_wrong, is_disputed = _tried(task, as_it_was, batch)
         for k in np.flatnonzero(is_wrong | is_disputed).tolist():

@@ -8,7 +8,7 @@ from twint_jax.fitting.estimators.screen import remote_rows
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.inputs import aliasing
 from twint_jax.mle.models.common.robust.line import DEVIATION_PER_MEDIAN
-from twint_jax.mle.models.common.rows import row_weights
+from twint_jax.mle.models.interface.rows import row_weights
 
 
 def median(values: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from twint_jax.fitting.execution.programs import FunctionKernel, Kernel, Program
 from twint_jax.fitting.execution.solver import Solver
 from twint_jax.fitting.execution.stepping import memory
 from twint_jax.fitting.execution.task import Task
-from twint_jax.mle.models.common.user_function import FunctionModel, Question, Shape
+from twint_jax.mle.models.interface.user_function import FunctionModel, Question, Shape
 
 if TYPE_CHECKING:
     from twint_jax.fitting.execution.stepping.pausing import Pausing

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twint_jax.mle.models.common.user_function import Shape
+from twint_jax.mle.models.interface.user_function import Shape
 
 Number = TypeVar("Number")
 

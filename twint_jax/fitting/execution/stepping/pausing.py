@@ -27,7 +27,7 @@ from twint_jax.fitting.execution.stepping.memory import (
     joined,
     split,
 )
-from twint_jax.mle.models.common.user_function import Shape
+from twint_jax.mle.models.interface.user_function import Shape
 from twint_jax.mle.tracing.row_by_row import equations
 
 _ASK = core.Primitive("ask")

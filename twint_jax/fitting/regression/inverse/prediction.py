@@ -36,7 +36,7 @@ class BandParts(NamedTuple):
 
 
 class _Result(Protocol):
-    """What is needed of `RegressionResult`."""
+    """What is needed of a regression's or a curve's result."""
 
     _task: Task
 

@@ -11,7 +11,7 @@ from twint_jax.fitting.execution import blocks
 from twint_jax.fitting.execution.task import Task
 from twint_jax.fitting.regression.inverse.prediction import Predictor
 from twint_jax.fitting.regression.inverse.search import INNER_POINTS
-from twint_jax.mle.models.common.rows import row_weights
+from twint_jax.mle.models.interface.rows import row_weights
 
 if TYPE_CHECKING:
     from twint_jax.fitting.regression.formulas.designs import FormulaDesign

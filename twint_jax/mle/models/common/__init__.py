@@ -1,1 +1,1 @@
-"""What the models share. `model` and `likelihood` are the interface."""
+"""The statistics that several models share: starts, standard units, designs and measured rows."""

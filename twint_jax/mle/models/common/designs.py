@@ -17,6 +17,7 @@ _ABSOLUTE_DEVIATION_ROUNDS = 4  # of reweighting towards least absolute deviatio
 _RESISTANT_ROUNDS = 9  # in all; the later ones use a Cauchy's weights
 _SETTLED = 0.01  # typical residuals; a round that moves the line less is the last
 _LEAST_PART = (1e-7, 1e-3)  # of one column in another, in float64 and float32; less is rounding
+LEAST_NEW_SHARE = (1e-13, 1e-5)  # of a column that is independent, in float64 and float32
 LEAST_ROOM = 1e-6  # a row whose leverage is this near 1 has a coefficient to itself
 
 # A row with half of a column's sum of squares gives it a kurtosis of n / 4, and a fifth of the rows
@@ -77,7 +78,7 @@ def orthonormalise(
 
     A column is dependent if less than the share `tolerance` of it is new; by default, rounding.
     """
-    least_share = by_precision(design, 1e-13, 1e-5) if tolerance is None else tolerance
+    least_share = by_precision(design, *LEAST_NEW_SHARE) if tolerance is None else tolerance
     share = weights / jnp.sum(weights)
     _, count = design.shape
     size = jnp.max(jnp.abs(design), axis=0)

@@ -16,10 +16,10 @@ from twint_jax.mle.core.status import BOUNDARY, GAUSSIAN_LIMIT, first_status
 from twint_jax.mle.families import FAMILIES, cusps
 from twint_jax.mle.families.base import BodyFrame, NestsTwin, Parametrisation
 from twint_jax.mle.models.common import starts
-from twint_jax.mle.models.common.likelihood import Effort, Likelihood
-from twint_jax.mle.models.common.model import Model, Workload
-from twint_jax.mle.models.common.rows import Series
 from twint_jax.mle.models.common.starts import Guess, PlacedShapes, Placement, Situation, StartList
+from twint_jax.mle.models.interface.likelihood import Effort, Likelihood
+from twint_jax.mle.models.interface.model import Model, Workload
+from twint_jax.mle.models.interface.rows import Series
 from twint_jax.mle.optimize.objective import (
     Box,
     Continuation,

@@ -14,8 +14,8 @@ from jax import Array
 from twint_jax.mle.core.jets import Jet
 from twint_jax.mle.models.common import probabilities
 from twint_jax.mle.models.common.probabilities import Interval, Law
-from twint_jax.mle.models.common.rows import Measurement, Rows
 from twint_jax.mle.models.common.standardise import Summary, typical_size
+from twint_jax.mle.models.interface.rows import Measurement, Rows
 from twint_jax.mle.optimize.objective import choose
 
 _MOSTLY_CENSORED = 0.3  # of the weight; with more, the data's summaries say little of the peak

@@ -13,9 +13,9 @@ from twint_jax.mle.families.base import BodyFrame, Parametrisation
 from twint_jax.mle.models.common.location_scale import LocationScaleLikelihood
 from twint_jax.mle.models.common.measured import Measured
 from twint_jax.mle.models.common.probabilities import Law
-from twint_jax.mle.models.common.rows import Rows
 from twint_jax.mle.models.common.standardise import Summary
 from twint_jax.mle.models.common.starts import Guess, PlacedShapes, Placement
+from twint_jax.mle.models.interface.rows import Rows
 from twint_jax.mle.optimize.covariance import inverse_curvature
 from twint_jax.mle.optimize.objective import Objective, Peak, flatten, unflatten
 from twint_jax.special._arrays import by_precision

@@ -24,11 +24,11 @@ from twint_jax.mle.models.common.designs import (
     gain_of,
     orthonormalise,
 )
-from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.common.starts import PlacedShapes, Placement, StartList
-from twint_jax.mle.models.common.units import Units
 from twint_jax.mle.models.curve.first_curves import FINAL_GAIN, MOST_STEPS, barely_differ
 from twint_jax.mle.models.curve.sample import Sample, Tangent
+from twint_jax.mle.models.interface.likelihood import Effort
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (
     Box,

@@ -18,22 +18,22 @@ from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import Parametrisation
 from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common import univariate
-from twint_jax.mle.models.common.abilities import HasRowLaws, RowLaw
 from twint_jax.mle.models.common.designs import (
     Basis,
     coordinates_under,
     orthonormalise,
 )
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
-from twint_jax.mle.models.common.model import Problem, Workload
-from twint_jax.mle.models.common.rows import Data, Rows, count_free, read_rows
 from twint_jax.mle.models.common.standardise import summarise, typical_size
 from twint_jax.mle.models.common.starts import Placement
-from twint_jax.mle.models.common.user_function import FunctionModel, Question
 from twint_jax.mle.models.curve.exact_curves import exact_curve, precision_of
 from twint_jax.mle.models.curve.first_curves import FirstCurves, first_curves
 from twint_jax.mle.models.curve.likelihood import FEW_ROWS, Axes, CurveLikelihood
 from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square, tangent_of
+from twint_jax.mle.models.interface.abilities import HasRowLaws, RowLaw
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.rows import Data, Rows, count_free, read_rows
+from twint_jax.mle.models.interface.user_function import FunctionModel, Question
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Box, Patience
 from twint_jax.stats._family import Values

@@ -16,10 +16,7 @@ from twint_jax.mle.core.status import BOUNDARY, CONVERGED, MAX_STEPS, first_stat
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common import univariate
-from twint_jax.mle.models.common.abilities import SolvesItself
 from twint_jax.mle.models.common.designs import entangled, orthonormalise
-from twint_jax.mle.models.common.likelihood import Effort
-from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.line import Fit, Line, change_in
 from twint_jax.mle.models.common.robust.linear import (
@@ -30,10 +27,13 @@ from twint_jax.mle.models.common.robust.linear import (
     within_range,
 )
 from twint_jax.mle.models.common.robust.ties import Ties
-from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.curve.first_curves import SHORT_PATIENCE
 from twint_jax.mle.models.curve.model import CurveModel, Groundwork
 from twint_jax.mle.models.curve.sample import Sample, Tangent, root_mean_square
+from twint_jax.mle.models.interface.abilities import SolvesItself
+from twint_jax.mle.models.interface.likelihood import Effort
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.solution import ErrorKind, Solution
 from twint_jax.mle.optimize.objective import choose
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import while_loop

@@ -20,8 +20,8 @@ from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle.core.parameters import Parameters
 from twint_jax.mle.core.status import CONVERGED
-from twint_jax.mle.models.common.likelihood import Effort
 from twint_jax.mle.models.custom.likelihood import CustomLikelihood
+from twint_jax.mle.models.interface.likelihood import Effort
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.jumps import jump_in_slope
 from twint_jax.mle.optimize.linalg import dot

@@ -11,8 +11,8 @@ from jax import Array
 from twint_jax.mle.core.parameters import Layout, Parameters
 from twint_jax.mle.core.sums import computed_once
 from twint_jax.mle.models.common.designs import entangled, orthonormalise
-from twint_jax.mle.models.common.likelihood import Effort, Likelihood
 from twint_jax.mle.models.custom.stretched import Stretch
+from twint_jax.mle.models.interface.likelihood import Effort, Likelihood
 from twint_jax.mle.optimize.linalg import solve_definite
 from twint_jax.mle.optimize.objective import (
     GAIN_LEFT,

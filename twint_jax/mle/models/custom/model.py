@@ -17,14 +17,14 @@ from jax import Array
 
 from twint_jax.mle.core.parameters import Bounded, Parameter
 from twint_jax.mle.core.triangles import module_of
-from twint_jax.mle.models.common.model import Problem, Workload
-from twint_jax.mle.models.common.rows import Data, Rows, count_free
-from twint_jax.mle.models.common.units import Units
-from twint_jax.mle.models.common.user_function import FunctionModel, Question
 from twint_jax.mle.models.custom import term_sums
 from twint_jax.mle.models.custom.kinks import KinkedLikelihood
 from twint_jax.mle.models.custom.likelihood import CustomLikelihood, SmoothLikelihood
 from twint_jax.mle.models.custom.stretched import Stretch
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.rows import Data, Rows, count_free
+from twint_jax.mle.models.interface.units import Units
+from twint_jax.mle.models.interface.user_function import FunctionModel, Question
 from twint_jax.mle.optimize.objective import Derivatives
 from twint_jax.stats._family import Values
 

@@ -16,9 +16,9 @@ from twint_jax.mle.core.status import BOUNDARY, DEGENERATE, GAUSSIAN_LIMIT, firs
 from twint_jax.mle.core.sums import computed_once
 from twint_jax.mle.families.tuned import ClippedZ, Innovation
 from twint_jax.mle.models.common.assembly import as_derivatives
-from twint_jax.mle.models.common.likelihood import Likelihood
 from twint_jax.mle.models.garch.variances import Dynamics, Returns, Variances, variances
 from twint_jax.mle.models.garch.weights import Weights, from_shares, to_shares
+from twint_jax.mle.models.interface.likelihood import Likelihood
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (
     GAIN_LEFT,

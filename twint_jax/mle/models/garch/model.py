@@ -15,13 +15,13 @@ from jax import Array
 from twint_jax.mle.core.parameters import Closed, Parameter
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.tuned import Innovation
-from twint_jax.mle.models.common.model import Model, Problem
-from twint_jax.mle.models.common.rows import count_free, read_rows
 from twint_jax.mle.models.common.standardise import summarise
-from twint_jax.mle.models.common.units import Units
 from twint_jax.mle.models.garch.likelihood import LEAST_DF, WEIGHT_NAMES, GarchLikelihood
 from twint_jax.mle.models.garch.variances import Dynamics, Returns, without_gaps
 from twint_jax.mle.models.garch.weights import are_allowed
+from twint_jax.mle.models.interface.model import Model, Problem
+from twint_jax.mle.models.interface.rows import count_free, read_rows
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.stats._family import POSITIVE, Domain
 
 _ROWS_A_PARAMETER = 2  # with no more, the status is too_few

@@ -20,11 +20,11 @@ from twint_jax.mle.families.base import BodyFrame, Spherical
 from twint_jax.mle.models.common import starts
 from twint_jax.mle.models.common.assembly import as_derivatives
 from twint_jax.mle.models.common.location_scale import LocationScaleLikelihood, LocationScaleModel
-from twint_jax.mle.models.common.model import Problem
-from twint_jax.mle.models.common.rows import read_rows
 from twint_jax.mle.models.common.starts import Guess, PlacedShapes, Placement, StartList
-from twint_jax.mle.models.common.units import Units
 from twint_jax.mle.models.common.univariate import HOPELESS_DEVIATION
+from twint_jax.mle.models.interface.model import Problem
+from twint_jax.mle.models.interface.rows import read_rows
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.mle.models.multivariate.scatter import (
     Scatter,
     invert,

@@ -15,10 +15,10 @@ from jax import Array
 
 from twint_jax.mle.core.parameters import Parameters
 from twint_jax.mle.core.status import CONVERGED
-from twint_jax.mle.models.common.abilities import DefersCovariance
-from twint_jax.mle.models.common.likelihood import Likelihood
-from twint_jax.mle.models.common.model import Model, Workload
 from twint_jax.mle.models.common.starts import PlacedShapes, Placement
+from twint_jax.mle.models.interface.abilities import DefersCovariance
+from twint_jax.mle.models.interface.likelihood import Likelihood
+from twint_jax.mle.models.interface.model import Model, Workload
 from twint_jax.mle.models.multivariate import expected_information
 from twint_jax.mle.models.multivariate.distances import Distances, Radius
 from twint_jax.mle.models.multivariate.elliptical import (

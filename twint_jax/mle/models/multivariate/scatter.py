@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from twint_jax.mle.core.triangles import lower_entries, lower_matrix
-from twint_jax.mle.models.common.rows import Rows
 from twint_jax.mle.models.common.standardise import summarise
 from twint_jax.mle.models.common.starts import Placement
 from twint_jax.mle.models.common.univariate import HARMLESS_DISTANCE
+from twint_jax.mle.models.interface.rows import Rows
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import log

@@ -12,13 +12,13 @@ from jax import Array, lax
 from twint_jax.mle.core.parameters import LOC, SCALE, Parameter
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common import measured, univariate
-from twint_jax.mle.models.common.abilities import HasRowLaws, RowLaw
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
-from twint_jax.mle.models.common.model import Problem, Workload
-from twint_jax.mle.models.common.rows import Rows, Series, count_free, read_rows
 from twint_jax.mle.models.common.standardise import Summary, summarise
 from twint_jax.mle.models.common.starts import Placement
-from twint_jax.mle.models.common.units import Units
+from twint_jax.mle.models.interface.abilities import HasRowLaws, RowLaw
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.rows import Rows, Series, count_free, read_rows
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.mle.models.plain.likelihood import PlainLikelihood
 
 

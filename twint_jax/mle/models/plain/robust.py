@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.models.common.abilities import SolvesItself
-from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust import report
 from twint_jax.mle.models.common.robust.linear import solve_line
-from twint_jax.mle.models.common.solution import ErrorKind, Solution
+from twint_jax.mle.models.interface.abilities import SolvesItself
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.solution import ErrorKind, Solution
 from twint_jax.mle.models.plain.model import PlainModel
 
 

@@ -16,7 +16,6 @@ from twint_jax.mle.core.parameters import SCALE, Parameter, Parameters
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LOCATION, LOG_SCALE, BodyFrame
 from twint_jax.mle.models.common import measured, starts, univariate
-from twint_jax.mle.models.common.abilities import HasDesigns, HasRowLaws, RowLaw
 from twint_jax.mle.models.common.assembly import summed_over_designs
 from twint_jax.mle.models.common.designs import (
     Basis,
@@ -29,11 +28,12 @@ from twint_jax.mle.models.common.designs import (
     resistant_fit,
 )
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
-from twint_jax.mle.models.common.model import Problem
-from twint_jax.mle.models.common.rows import Rows, Series, count_free, read_rows
 from twint_jax.mle.models.common.standardise import summarise
 from twint_jax.mle.models.common.starts import PlacedShapes, Placement, StartList
-from twint_jax.mle.models.common.units import Units
+from twint_jax.mle.models.interface.abilities import HasDesigns, HasRowLaws, RowLaw
+from twint_jax.mle.models.interface.model import Problem
+from twint_jax.mle.models.interface.rows import Rows, Series, count_free, read_rows
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import Derivatives
 

@@ -21,7 +21,6 @@ from twint_jax.mle.core.status import BOUNDARY, first_status
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.families.base import LEAST_DF
 from twint_jax.mle.families.skewing import ModalForm, Skewed
-from twint_jax.mle.models.common.abilities import HasRowLaws, RowLaw
 from twint_jax.mle.models.common.designs import (
     Basis,
     coordinates_under,
@@ -29,12 +28,13 @@ from twint_jax.mle.models.common.designs import (
     orthonormalise,
     resistant_line,
 )
-from twint_jax.mle.models.common.likelihood import Likelihood
-from twint_jax.mle.models.common.model import Problem, Workload
-from twint_jax.mle.models.common.rows import count_free, read_rows
 from twint_jax.mle.models.common.standardise import summarise
-from twint_jax.mle.models.common.units import Units
 from twint_jax.mle.models.common.univariate import least_log_scale
+from twint_jax.mle.models.interface.abilities import HasRowLaws, RowLaw
+from twint_jax.mle.models.interface.likelihood import Likelihood
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.rows import count_free, read_rows
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.mle.models.regression.linear import coefficients
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import (

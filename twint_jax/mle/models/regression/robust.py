@@ -6,18 +6,18 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from twint_jax.mle.models.common.abilities import SolvesItself
-from twint_jax.mle.models.common.model import NOT_STORED, Problem, Workload
 from twint_jax.mle.models.common.robust import remoteness, report
 from twint_jax.mle.models.common.robust.linear import solve_line
-from twint_jax.mle.models.common.rows import read_rows
-from twint_jax.mle.models.common.solution import ErrorKind, Solution
+from twint_jax.mle.models.interface.abilities import SolvesItself
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.rows import read_rows
+from twint_jax.mle.models.interface.solution import ErrorKind, Solution
 from twint_jax.mle.models.regression.linear import LinearModel
 
 
 @dataclass(frozen=True)
 class RobustLinearModel(LinearModel, SolvesItself, kind="robust_linear"):
-    has_triage: bool = field(default=False, kw_only=True, metadata=NOT_STORED)
+    has_triage: bool = field(default=False, kw_only=True)
 
     @property
     def reads_start_weights(self) -> bool:

@@ -7,16 +7,16 @@ from twint_jax.mle.families.tuned import Discounting
 from twint_jax.mle.models.common import univariate
 from twint_jax.mle.models.common.designs import ResistantFit, resistant_fit
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
-from twint_jax.mle.models.common.model import Problem
 from twint_jax.mle.models.common.robust.line import Fit, Line
 from twint_jax.mle.models.common.robust.moderated import Moderated
 from twint_jax.mle.models.common.robust.pooled import PooledLine
 from twint_jax.mle.models.common.robust.report import Outcome, solution_of
 from twint_jax.mle.models.common.robust.sandwich import Sandwich
 from twint_jax.mle.models.common.robust.ties import Ties, ties_in
-from twint_jax.mle.models.common.rows import read_rows
-from twint_jax.mle.models.common.solution import ErrorKind, Solution
 from twint_jax.mle.models.common.standardise import summarise, typical_size
+from twint_jax.mle.models.interface.model import Problem
+from twint_jax.mle.models.interface.rows import read_rows
+from twint_jax.mle.models.interface.solution import ErrorKind, Solution
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import choose
 from twint_jax.special._arrays import by_precision

@@ -11,10 +11,10 @@ from twint_jax.mle.core.status import BOUNDARY, CONVERGED, GAUSSIAN_LIMIT, first
 from twint_jax.mle.families import FAMILIES
 from twint_jax.mle.models.common.designs import gain_of
 from twint_jax.mle.models.common.location_scale import LocationScaleModel
-from twint_jax.mle.models.common.model import Problem, Workload
 from twint_jax.mle.models.common.robust.noise import Noise
 from twint_jax.mle.models.common.robust.sandwich import Sandwich
-from twint_jax.mle.models.common.solution import Solution
+from twint_jax.mle.models.interface.model import Problem, Workload
+from twint_jax.mle.models.interface.solution import Solution
 from twint_jax.mle.optimize.covariance import Covariance, delta_method
 from twint_jax.mle.optimize.linalg import dot
 from twint_jax.mle.optimize.objective import flatten, unflatten

@@ -19,7 +19,7 @@ from jax.scipy.linalg import block_diag
 from twint_jax.mle.models.common.robust import degrees_of_freedom, spread
 from twint_jax.mle.models.common.robust.line import Fit, Line, Weighted
 from twint_jax.mle.models.common.robust.noise import Noise
-from twint_jax.mle.models.common.solution import COV_TYPES, ErrorKind
+from twint_jax.mle.models.interface.solution import COV_TYPES, ErrorKind
 from twint_jax.mle.optimize import dependence
 from twint_jax.mle.optimize.covariance import inverse_curvature
 from twint_jax.mle.optimize.linalg import cross_products, dot, gram

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from twint_jax.mle.core.parameters import SCALE, Parameters
-from twint_jax.mle.models.common.likelihood import Likelihood
-from twint_jax.mle.models.common.model import Model, Problem
-from twint_jax.mle.models.common.solution import ErrorKind, Solution
+from twint_jax.mle.models.interface.likelihood import Likelihood
+from twint_jax.mle.models.interface.model import Model, Problem
+from twint_jax.mle.models.interface.solution import ErrorKind, Solution
 from twint_jax.mle.optimize.objective import Peak
 
 

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from twint_jax.mle.models.common.model import NOT_STORED, Model
-from twint_jax.mle.models.common.rows import Data
+from twint_jax.mle.models.interface.model import Model
+from twint_jax.mle.models.interface.rows import Data
 from twint_jax.mle.tracing.constants import converted_afresh
 from twint_jax.mle.tracing.lowering import Lowering, lowered
 from twint_jax.special._modes import tracing_context
@@ -72,14 +72,14 @@ class FunctionModel(Model):
     They rely on the user's start, and take the user's bounds.
     """
 
-    function: UserFunction = field(default=ABSENT, kw_only=True, repr=False, metadata=NOT_STORED)
+    function: UserFunction = field(default=ABSENT, kw_only=True, repr=False)
     # Of each element of the user's parameters. Programs take them as data, and so ignore these.
     bounds: tuple[tuple[float, float], ...] = field(compare=False, repr=False)
     # Of a group.
     is_spoilt_by_padding: bool = field(default=False, kw_only=True, compare=False, repr=False)
     # In a search that is compiled without the function, this takes its questions.
     relay: Callable[[str, Sequence[Array]], Sequence[Array]] | None = field(
-        default=None, kw_only=True, repr=False, metadata=NOT_STORED
+        default=None, kw_only=True, repr=False
     )
 
     holds_function = True

@@ -1,4 +1,4 @@
-"""What a fit of a user's function says, beyond what any fit does."""
+"""The review of a fit of a user's function: which estimates stand, and what the call says."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,21 +7,19 @@ import numpy as np
 from twint_jax.fitting.estimators.choice import estimator_of
 from twint_jax.fitting.execution import probes
 from twint_jax.fitting.execution.task import Task
+from twint_jax.fitting.inputs.complaints import first_few
 from twint_jax.fitting.inputs.observations import Observations
 from twint_jax.fitting.results.causes import Causes, FailedSeries
 from twint_jax.fitting.results.labelling import element_names, series_name
 from twint_jax.fitting.results.warnings import failures
 from twint_jax.mle.core.status import MAX_STEPS, TOO_FEW
-from twint_jax.mle.models.common.solution import Solution
-from twint_jax.mle.models.common.user_function import FunctionModel
-
-_NAMES_SHOWN = 8
+from twint_jax.mle.models.interface.solution import Solution
+from twint_jax.mle.models.interface.user_function import FunctionModel
 
 
 def names_of_flagged(task: Task, flags: np.ndarray) -> str:
     """The names of the elements that are flagged in any series."""
-    names = [name for name, column in zip(element_names(task), flags.T) if column.any()]
-    return ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
+    return first_few(name for name, column in zip(element_names(task), flags.T) if column.any())
 
 
 def unidentified(task: Task, solution: Solution[np.ndarray]) -> np.ndarray:

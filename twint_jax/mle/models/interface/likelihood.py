@@ -10,8 +10,8 @@ from jax import Array
 
 from twint_jax.mle.core.parameters import Parameters
 from twint_jax.mle.core.status import BOUNDARY, first_status
-from twint_jax.mle.models.common.rows import Rows
-from twint_jax.mle.models.common.units import Units
+from twint_jax.mle.models.interface.rows import Rows
+from twint_jax.mle.models.interface.units import Units
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.objective import (
     Box,

@@ -17,14 +17,13 @@ from jax import Array
 
 from twint_jax.mle.core.parameters import Layout, Parameter, Parameters
 from twint_jax.mle.families import FAMILIES
-from twint_jax.mle.models.common.likelihood import Likelihood
-from twint_jax.mle.models.common.rows import Data, Series
+from twint_jax.mle.models.interface.likelihood import Likelihood
+from twint_jax.mle.models.interface.rows import Data, Series
 from twint_jax.mle.optimize.linalg import LARGEST_ELIMINATION
 from twint_jax.mle.optimize.objective import Box
 from twint_jax.stats._family import Family
 
 MODELS: dict[str, type["Model"]] = {}  # by `kind`
-NOT_STORED = {"is_stored": False}  # the metadata of a field that pickles leave out
 
 
 class Problem(NamedTuple):
@@ -55,7 +54,7 @@ class Model(ABC):
     """A frozen dataclass whose fields are built-in values: programs are cached by it, and pickled.
 
     A subclass writes the two abstract methods, and gives its name in pickles as
-    `class Drift(Model, kind="drift")`.
+    `class Drift(Model, kind="drift")`. Pickles hold the fields that `stored_names.py` lists.
     """
 
     family: str  # the family of the noise; or, for a model that has none, a name for summaries

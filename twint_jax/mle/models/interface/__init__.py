@@ -1,0 +1,1 @@
+"""What a model is: the classes that it fills in, and what it is given and returns."""
