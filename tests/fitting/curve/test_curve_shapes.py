@@ -19,12 +19,17 @@ NOISE = RNG.standard_t(4, 80)
 del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 
+# Each function is compiled afresh with the whole search, so only the hardest go that way too.
+HARDEST = ("BoxBOD", "Eckerle4", "Lanczos1", "MGH09", "MGH10", "Thurber")
+
+
 @pytest.mark.parametrize("name", nist.CURVES)
 def test_nists_certified_values_by_both_routes(name, as_one_program):
     x, y, starts, coef, stderr = nist.read(shared_path(f"data/nist/{name}.dat"))
     arguments = nist.CURVES[name], x, [y, y], starts, "normal"
     rtol = 5e-3 if name == "Lanczos1" else 1e-6  # its residuals are some 300 roundings of its y
-    for result in (curve_fit(*arguments), as_one_program(curve_fit, *arguments)):
+    whole = [as_one_program(curve_fit, *arguments)] if name in HARDEST else []
+    for result in (curve_fit(*arguments), *whole):
         assert_allclose(result.coef, [coef] * 2, rtol=1e-6)
         assert_allclose(result.stderr["coef"], [stderr] * 2, rtol=rtol)
 
