@@ -19,7 +19,7 @@ from twint_jax.stats import twint
 @pytest.fixture(scope="module")
 def recipe():
     """As a module, so that a pickle can find its class and its density."""
-    ((code, _),) = blocks("CONTRIBUTING.md")
+    (code, _), _ = blocks("CONTRIBUTING.md")
     module = sys.modules["recipe"] = types.ModuleType("recipe")
     exec(code, vars(module))
     yield module

@@ -227,7 +227,7 @@ def test_bad_input_is_explained(options, error, message):
 
 
 def test_a_forecast_past_the_limit_is_refused():
-    for horizon, message in [(0, "at least 1"), (10**12, "over the limit")]:
+    for horizon, message in [(0, "at least 1"), (10**12, "the limit is")]:
         with pytest.raises(ValueError, match=message):
             gjr(DAX).forecast(horizon)
 

@@ -14,7 +14,7 @@ _ROWS_NAMED = 20  # so that each can be looked up
 def _rows_named(task: Task, position: int, rows: tuple[int, ...]) -> str:
     series = FailedSeries.at(task, position)
     names = first_few(map(series.row_name, rows), most=_ROWS_NAMED)
-    more = f" ({len(rows):,} in all)" if len(rows) > _ROWS_NAMED else ""
+    more = f" and {len(rows) - _ROWS_NAMED:,} more" if len(rows) > _ROWS_NAMED else ""
     where = f" of series {series_name(task, position)}" if task.batch else ""
     return f"{'row' if len(rows) == 1 else 'rows'} {names}{more}{where}"
 

@@ -26,6 +26,7 @@ _BEYOND_DOUBT = 12.0
 # An error may grow freely, but shrinks by at most this factor, so that a large effect is still
 # covered by its interval.
 _MOST_NARROWING = 1.2
+_NO_PART = 1e-3  # of a coefficient in the constant, which is then only rounding
 _ROUNDING = 1e-4  # relative, in a variance
 
 
@@ -60,24 +61,24 @@ class Moderated(Sandwich):
         agreed = jnp.clip(t, by_likelihood / beyond_doubt, by_likelihood * beyond_doubt)
         return jnp.clip(agreed, _WORTH_CHECKING, _MOST_NARROWING * t)
 
-    def _adjusted(self, covariance: Array) -> Array:
-        """Each coefficient's own variance changes, and the others' as far as they move with it.
-
-        An intercept that stands beside other coefficients is not tested, so it costs them nothing.
-        """
+    def _is_tested(self, directions: Array, gain: Array) -> Array:
+        """An intercept that stands beside other coefficients is not, so it costs them nothing."""
         line = self.line
-        gain = gain_of(line.basis.transform)
-        directions = line.basis.transform / gain[:, None]
-        estimates = self.origin / gain + dot(directions, self.weighted.coordinates)
         is_free = jnp.diagonal(directions) != 0
         of_constant = dot(directions, line.basis.constant()) * gain  # the coefficients that give 1
-        is_intercept = (jnp.abs(of_constant - 1) < 1e-3) & (
-            jnp.sum(jnp.abs(of_constant) > 1e-3) == 1
-        )
-        is_tested = is_free & ~(is_intercept & (jnp.sum(is_free) > 1))
-        is_tested &= (
+        is_alone_in_it = jnp.sum(jnp.abs(of_constant) > _NO_PART) == 1
+        is_intercept = (jnp.abs(of_constant - 1) < _NO_PART) & is_alone_in_it
+        needs_tests = (
             ~is_stranger(self.fit) & (line.prior.is_learning == 0) & jnp.any(line.tail != 0)
         )
+        return needs_tests & is_free & ~(is_intercept & (jnp.sum(is_free) > 1))
+
+    def _adjusted(self, covariance: Array) -> Array:
+        """Each coefficient's own variance changes, and the others' as far as they move with it."""
+        gain = gain_of(self.line.basis.transform)
+        directions = self.line.basis.transform / gain[:, None]
+        estimates = self.origin / gain + dot(directions, self.weighted.coordinates)
+        is_tested = self._is_tested(directions, gain)
 
         def adjust(k: Array, wider: Array) -> Array:
             variance = dot(directions[k], dot(covariance, directions[k]))
