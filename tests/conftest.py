@@ -22,18 +22,15 @@ jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the 
 gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and few of them are garbage
 
 ROOT = Path(__file__).resolve().parents[1]
+MOST_EXECUTABLES = 600  # that one file of tests leaves for the next to use again
 SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
 
-# Our own programs go in a temporary folder, which workers and child processes inherit.
+# Most of the time goes in compiling, so workers and child processes share one folder of programs.
+# JAX's own cache is left off, since writing to it costs more than its few hits save.
 if "TWINT_TEST_PROGRAMS" not in os.environ:
     os.environ["TWINT_TEST_PROGRAMS"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["TWINT_TEST_PROGRAMS"], ignore_errors=True)
 os.environ["TWINT_JAX_CACHE_DIR"] = os.environ["TWINT_TEST_PROGRAMS"]
-
-# Most of the time goes in compiling, so workers and later runs share what has been compiled.
-if not jax.config.jax_compilation_cache_dir:
-    jax.config.update("jax_compilation_cache_dir", str(ROOT / ".pytest_cache" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def optimise(is_on):
@@ -49,7 +46,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_addoption(parser):
-    text = "compile the tests of tests/fitting as a user's fits are compiled"
+    text = "compile the tests of our own models' fits as a user's fits are compiled"
     parser.addoption("--optimise-fits", action="store_true", help=text)
 
 
@@ -61,7 +58,7 @@ def pytest_collection_finish():
 def _optimised_if_marked(request):
     from twint_jax.fitting.execution import programs  # after the settings above
 
-    is_of_fits = request.path.is_relative_to(ROOT / "tests" / "fitting")
+    is_of_fits = request.path.parent.name in ("plain", "regression", "garch")
     is_wanted = bool(request.node.get_closest_marker("optimised"))
     is_wanted |= is_of_fits and request.config.getoption("optimise_fits")
     if is_wanted == jax.config.values["jax_disable_most_optimizations"]:
@@ -138,7 +135,8 @@ def strict():
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_code():
-    # Thousands of live executables exhaust a process's memory maps.
+    """Thousands of live executables would exhaust a process's memory maps."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    if len(jax.devices()[0].client.live_executables()) > MOST_EXECUTABLES:
+        jax.clear_caches()
+        gc.collect()

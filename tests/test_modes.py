@@ -166,12 +166,10 @@ def gradient(function):
 
 def assert_is_well_typed(function, rows):
     """A mode that objects does so while tracing, which is far cheaper than compiling."""
-    traced = [
-        mode(lambda rows: jax.eval_shape(function, rows), rows)
-        for mode in (with_checks, on_an_explicit_mesh)
-    ]
-    traced.append(jax.eval_shape(lambda: under_shard_map(function, rows)))
-    assert len({(answer.shape, answer.dtype) for answer in traced}) == 1
+    with every_check():
+        on_mesh = on_an_explicit_mesh(lambda rows: jax.eval_shape(function, rows), rows)
+    mapped = jax.eval_shape(lambda: under_shard_map(function, rows))
+    assert (on_mesh.shape, on_mesh.dtype) == (mapped.shape, mapped.dtype)
 
 
 def test_the_matrix_leaves_out_no_class():
@@ -324,10 +322,14 @@ def test_fit_reads_sharded_data_on_a_mesh():
 @pytest.mark.parametrize("dtype", [">f8", ">f4", ">i4", ">u2", np.longdouble])
 def test_any_byte_order_after_a_native_call(dtype):
     x = np.array([1, 2, 3])
+
+    def masked(x):
+        return twint.logpdf(np.ma.masked_array(x, [0, 1, 0]), 3.0)
+
     calls = [
         lambda x: twint.logpdf(x, 3.0),
         lambda x: twint.logpdf([x, x], x),
-        lambda x: twint.logpdf(np.ma.masked_array(x, [0, 1, 0]), 3.0),
+        masked,
         lambda x: special.generalized_exp(x, alpha=x),
         lambda x: TwinT(x).log_prob(x),
         lambda x: HalfTwinT(3.0, x).log_prob(x),
@@ -336,7 +338,7 @@ def test_any_byte_order_after_a_native_call(dtype):
     native = np.dtype(dtype).newbyteorder("=") if dtype != np.longdouble else np.float64
     for call in calls:
         want = call(x.astype(native))
-        assert_array_equal(call(x.astype(dtype)), want)
+        assert_array_equal(call(x.astype(dtype)), want, equal_nan=call is masked)
 
 
 @pytest.mark.core

@@ -107,7 +107,7 @@ def test_an_interval_may_cross_or_miss_the_end_of_a_support():
     for base in (HalfTwinT(np.inf, validate_args=True), Truncated(TwinT(np.inf), low=0.0)):
         assert_allclose(np.exp(Rounded(base, 0.5).log_prob(y)), expected, rtol=1e-12)
     edges = Rounded(TwinT(4.0), 0.5, validate_args=False).log_prob([np.inf, -np.inf, np.nan])
-    assert_array_equal(edges, [-np.inf, -np.inf, np.nan])
+    assert_array_equal(edges, [-np.inf, -np.inf, np.nan], equal_nan=True)
 
 
 def test_draws_are_rounded_and_have_its_probabilities():

@@ -23,8 +23,10 @@ INF = np.inf
 def test_a_probability_outside_0_and_1_has_no_quantile():
     q = np.array([-0.1, 0, 1, 1.1, np.nan])
     got = Truncated(TwinT(3.0, 0.0, 5.0), -10, 10).icdf(q)
-    assert_allclose(got, [np.nan, -10, 10, np.nan, np.nan])
-    assert_array_equal(Truncated(TwinT(3.0)).icdf(q), [np.nan, -INF, INF, np.nan, np.nan])
+    assert_allclose(got, [np.nan, -10, 10, np.nan, np.nan], equal_nan=True)
+    assert_array_equal(
+        Truncated(TwinT(3.0)).icdf(q), [np.nan, -INF, INF, np.nan, np.nan], equal_nan=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -95,8 +97,8 @@ def test_a_moment_that_barely_exists_or_does_not():
     df = np.array([0.5, 1.5, 2.01, 0.5, 0.5, 0.5])
     law = Truncated(TwinT(df), np.array([0, 0, 0, -INF, -INF, 0]), np.array([INF] * 4 + [0, 9]))
     half = HalfTwinT(df[:3])
-    assert_allclose(law.mean[:5], [*half.mean, np.nan, -INF], rtol=1e-10)
-    assert_allclose(law.variance[:5], [*half.variance, np.nan, np.nan], rtol=1e-10)
+    assert_allclose(law.mean[:5], [*half.mean, np.nan, -INF], rtol=1e-10, equal_nan=True)
+    assert_allclose(law.variance[:5], [*half.variance, np.nan, np.nan], rtol=1e-10, equal_nan=True)
     mass, first = (
         integrate.quad(lambda x, k=k: x**k * np.exp(oracle.log_twin(x, 0.5)), 0, 9)[0]
         for k in (0, 1)

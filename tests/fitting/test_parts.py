@@ -121,7 +121,7 @@ def test_grouped_and_rolling_regressions():
         assert_same(grouped[ticker], alone)
         for name in ("residuals", "robustness_weights"):
             own = getattr(grouped, name)[rows.index]
-            assert_allclose(own, getattr(alone, name), atol=1e-6)
+            assert_allclose(own, getattr(alone, name), atol=1e-6, equal_nan=True)
         new = {"x": [1.0, 2.0]}
         assert_allclose(grouped.predict(new)[ticker], alone.predict(new), rtol=1e-6)
         assert grouped[ticker].predict().index.equals(rows.index)
@@ -131,7 +131,7 @@ def test_grouped_and_rolling_regressions():
     rolling = regress("ret ~ x", data=LONG, window=200, step=100)
     alone = regress("ret ~ x", data=LONG.iloc[100:300])
     assert_same(rolling[LONG.index[299]], alone)
-    assert_allclose(rolling.residuals[1], alone.residuals, atol=1e-6)
+    assert_allclose(rolling.residuals[1], alone.residuals, atol=1e-6, equal_nan=True)
     assert rolling.dropped.tolist() == [1, 1, 1]
 
 

@@ -58,7 +58,7 @@ def test_any_multiple_gives_the_same_answers(call):
     assert np.sum(first.nobs) in (60, 80) and np.isfinite(flat(first.confint())).mean() > 0.6
     for multiple in (1 / whole.sum(), np.pi, 1e-200):
         other = call(weights=multiple * whole)
-        assert_allclose(flat(other.confint()), flat(first.confint()), rtol=1e-5)
+        assert_allclose(flat(other.confint()), flat(first.confint()), rtol=1e-5, equal_nan=True)
         assert_allclose(other.aic, first.aic, rtol=1e-7)
 
 

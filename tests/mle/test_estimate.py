@@ -28,7 +28,7 @@ def test_equals_fit_under_jit_and_vmap(strict):
     eager = fit(panel[:2])
     for name, value in eager.params.items():
         assert_allclose(result.params[name][:2], value, rtol=1e-9)
-        assert_allclose(result.stderr[name][:2], eager.stderr[name], rtol=2e-3)
+        assert_allclose(result.stderr[name][:2], eager.stderr[name], rtol=2e-3, equal_nan=True)
     assert np.isnan(result.loglik[2]) and list(result.converged) == [True, True, False]
 
 

@@ -51,7 +51,7 @@ def test_edges_bad_parameters_and_types(family, dtype, strict):
     for name, ends in (("pdf", [0, 0]), ("cdf", [0, 1])):
         values = getattr(f, name)(x, *shapes, 0.0, scale)
         assert values.dtype == dtype and values.shape == (4, 5)
-        assert_array_equal(values[:3, 0], [*ends, np.nan])
+        assert_array_equal(values[:3, 0], [*ends, np.nan], equal_nan=True)
         assert values[3, 0] > 0 and np.isnan(values[:, 1:]).all()
 
 
@@ -68,7 +68,7 @@ def test_every_function_keeps_its_type_and_isolates_bad_lanes(family, dtype, str
         values = jax.vmap(function, [0 if np.ndim(p) else None for p in parameters])(*parameters)
         assert values.dtype == dtype and np.isfinite(values[0]) and np.isnan(values[1:]).all(), name
     ends = f.ppf(np.array([0, 1, -0.1, 1.1, np.nan], dtype), *MEMBER[family])
-    assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan, np.nan])
+    assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan, np.nan], equal_nan=True)
 
 
 @each(CONFORMING, slow=SLOW_TO_COMPILE)
@@ -114,10 +114,12 @@ def test_expected_shortfall_against_quadrature(family):
 
 def test_divergent_moments_are_infinite_and_undefined_ones_nan():
     df = np.array([0.5, 1.5, 2.5, 3.5])
-    assert_array_equal(twint.mean(df), [np.nan, 0, 0, 0])
-    assert_array_equal(twint.var(df)[:2], [np.nan, np.inf])
-    assert_array_equal(twint.kurtosis(df), [np.nan, np.nan, np.inf, np.inf])
-    assert_array_equal(jones_faddy.mean([0.4, 3, 0.4], [3, 0.4, 0.4]), [-np.inf, np.inf, np.nan])
+    assert_array_equal(twint.mean(df), [np.nan, 0, 0, 0], equal_nan=True)
+    assert_array_equal(twint.var(df)[:2], [np.nan, np.inf], equal_nan=True)
+    assert_array_equal(twint.kurtosis(df), [np.nan, np.nan, np.inf, np.inf], equal_nan=True)
+    assert_array_equal(
+        jones_faddy.mean([0.4, 3, 0.4], [3, 0.4, 0.4]), [-np.inf, np.inf, np.nan], equal_nan=True
+    )
 
 
 @pytest.mark.parametrize("name", ["logpdf", "logcdf"])
@@ -308,7 +310,9 @@ def test_known_failures_of_student_t_libraries():
     assert twint.logpdf(np.float32(1), 1e8) == pytest.approx(-1.4189385, abs=1e-6)
     lanes = jax.vmap(twint.cdf, (None, 0))(1.0, np.array([3, np.nan, -1, 0, np.inf]))
     inside = integrate.quad(lambda x: float(twint.pdf(x, 3)), 0, 1)[0]
-    assert_allclose(lanes, [0.5 + inside, np.nan, np.nan, np.nan, stats.norm.cdf(1)])
+    assert_allclose(
+        lanes, [0.5 + inside, np.nan, np.nan, np.nan, stats.norm.cdf(1)], equal_nan=True
+    )
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,11 @@ def test_quantiles_invert_tails_across_the_whole_range(dim):
 
 def test_edges_and_limits():
     x = np.array([-np.inf, -30.0, 0.0, 1.5, np.inf, np.nan])
-    assert_allclose(multivariate.marginal_cdf(x, np.inf, 7), stats.norm.cdf(x), 1e-11)
+    assert_allclose(
+        multivariate.marginal_cdf(x, np.inf, 7), stats.norm.cdf(x), 1e-11, equal_nan=True
+    )
     assert np.isnan(multivariate.marginal_cdf(x, -1.0, 7)).all()
-    assert_allclose(multivariate.marginal_logpdf(x, 3.0, 1), twint.logpdf(x, 3.0))
+    assert_allclose(multivariate.marginal_logpdf(x, 3.0, 1), twint.logpdf(x, 3.0), equal_nan=True)
     with pytest.raises(ValueError, match="dim must be at least 1"):
         multivariate.marginal_cdf(0.0, 3.0, 0)
 

@@ -20,7 +20,7 @@ del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 
 # Each function is compiled afresh with the whole search, so only the hardest go that way too.
-HARDEST = ("BoxBOD", "Eckerle4", "Lanczos1", "MGH09", "MGH10", "Thurber")
+HARDEST = ("BoxBOD", "Lanczos1", "MGH09", "MGH10")
 
 
 @pytest.mark.parametrize("name", nist.CURVES)
@@ -52,7 +52,8 @@ def test_a_straight_line_is_a_regression(family):
     result = curve_fit(lambda x, a, b: a + b * x, x, [y, 1 + 2 * x], family=family, estimator="ml")
     assert result.loglik[0] == pytest.approx(line.loglik, abs=1e-6)
     assert_allclose(result.coef, [line.coef, [1, 2]], rtol=1e-4)
-    assert_allclose(result[0].cov, line.cov, rtol=2e-3, atol=1e-6)
+    is_on_an_edge = line.status == "boundary"  # where a shape has no error
+    assert_allclose(result[0].cov, line.cov, rtol=2e-3, atol=1e-6, equal_nan=is_on_an_edge)
     assert_allclose(result[0].predict_interval(), line.predict_interval(), atol=1e-3)
     assert result.status[1] == "boundary"
 

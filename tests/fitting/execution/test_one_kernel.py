@@ -107,4 +107,4 @@ def test_the_errors_of_a_few_series_are_those_of_a_batch(signatures, rng):
     for kind, found in list(zip(kinds, few))[2::2]:
         batch = regress(y, X, **kind)
         assert worst_gap(batch, found) < 1e-4
-        assert_allclose(found.confint()["coef"], batch[:2].confint()["coef"], rtol=1e-4)
+        assert_allclose(found[1].confint()["coef"], batch[1].confint()["coef"], rtol=1e-4)

@@ -109,7 +109,7 @@ def test_missing_rows_are_left_out():
     long = frame.stack().rename_axis(["day", "index"])
     grouped = gjr(long, by=long.index.get_level_values("index"))
     by_row = grouped.std_residuals.unstack()[frame.columns]
-    assert_allclose(by_row, result.std_residuals, rtol=1e-6, atol=1e-8)
+    assert_allclose(by_row, result.std_residuals, rtol=1e-6, atol=1e-8, equal_nan=True)
 
 
 def test_a_windows_forecast_uses_nothing_after_it():

@@ -131,7 +131,7 @@ def test_any_order_gives_what_oldest_first_gives(kind):
         if hasattr(result, "predict"):
             new = table.x if kind == "curve" else table
             pd.testing.assert_series_equal(restored.predict(new), result.predict())
-            assert_allclose(result.confidence_band(new), result.confidence_band())
+            assert_allclose(result.confidence_band(new), result.confidence_band(), equal_nan=True)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_a_column_dates_the_rows_of_a_frame_that_has_no_labels(options):
     result = ols("y ~ lag(x)", pl.DataFrame(frame[::-1].to_dict("list")), **options)
     assert_allclose(result.stderr["coef"], expected.stderr["coef"])
     if "window" not in options:
-        assert_allclose(result.residuals[::-1], expected.residuals)
+        assert_allclose(result.residuals[::-1], expected.residuals, equal_nan=True)
 
     born = frame.drop(columns="day").assign(born=DAYS[SHUFFLED])
     assert_allclose(ols("y ~ lag(x)", born, **options).coef, expected.coef)

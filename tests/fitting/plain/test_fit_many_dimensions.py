@@ -43,8 +43,9 @@ def by_newton(y, family, weights=None, **options):
 def assert_same_fit(result, newton):
     assert result.status == newton.status
     assert result.loglik == pytest.approx(newton.loglik, abs=1e-6)
+    is_at_limit = newton.status in ("gaussian_limit", "boundary")  # where a shape has no error
     for name, stderr in newton.stderr.items():
-        assert_allclose(result.stderr[name], stderr, rtol=1e-3)
+        assert_allclose(result.stderr[name], stderr, rtol=1e-3, equal_nan=is_at_limit)
         tolerance = 1e-3 * np.nanmax(np.append(stderr, 1e-4))
         assert_allclose(result.params[name], newton.params[name], atol=tolerance)
     size = np.sqrt(np.outer(*[np.diag(newton.cov)] * 2))

@@ -342,10 +342,13 @@ def test_a_stock_whose_returns_are_tied_by_rounding(shared):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_censored", [False, True])
-@pytest.mark.parametrize("family", SHAPES)
+@pytest.mark.parametrize(
+    ("family", "is_censored"),
+    [*((family, False) for family in SHAPES), ("twint", True), ("two_piece", True), ("t", True)],
+)
 @pytest.mark.optimised
 def test_intervals_cover(family, is_censored):
+    """Each family's censored information is checked above, against SciPy's."""
     count = 150 if is_censored else 600
     y = standard_draws(family, (count, 1000), seed=7)
     limit = np.quantile(y, 0.8) + np.random.default_rng(0).normal(0, 0.5, y.shape)

@@ -68,7 +68,7 @@ def test_a_held_coefficient_has_no_leverage_and_no_test():
     without = least_squares("I(y - 0.01 * z) ~ x", frame)
     assert_allclose(held.leverage, without.leverage)
     assert_allclose(held.wald_test("x = 100 * z"), without.wald_test("x = 1"))
-    assert_allclose(held.anova(), [without.anova().loc["x"], [0, np.nan, np.nan]])
+    assert_allclose(held.anova(), [without.anova().loc["x"], [0, np.nan, np.nan]], equal_nan=True)
     with pytest.raises(ValueError, match="a parameter that is free"):
         held.wald_test("x = 0, z = 0")
 

@@ -37,11 +37,11 @@ def test_a_minute_of_unix_time_gives_what_seconds_from_its_start_give(options):
         lambda result: result.confidence_band(FRAME),
         lambda result: result.prediction_band(FRAME),
     ):
-        assert_allclose(ask(far), ask(near), atol=2e-3, equal_nan=False)
+        assert_allclose(ask(far), ask(near), atol=2e-3)
     # This has the fewest degrees of freedom of any coefficient, so its peer's origin is far too.
     outside = regress("y ~ I(u + 1e4)", FRAME, **options)
     ends = [result.quantile_interval(0.9, new=FRAME) for result in (far, outside)]
-    assert_allclose(*ends, atol=2e-3, equal_nan=False)
+    assert_allclose(*ends, atol=2e-3)
     at_start = far.derive(lambda p: p["coef"]["Intercept"] + START * p["coef"]["t"])
     assert at_start.stderr == pytest.approx(near.stderr["coef"]["Intercept"], rel=1e-4)
     test = far.wald_test(f"Intercept + {START} * t = 1, t = 2")
@@ -55,7 +55,7 @@ def test_so_does_a_curve():
 
     far = curve_fit(line, FRAME.t, FRAME.y, [1 - 2 * START, 2], "normal")
     near = regress("y ~ u", FRAME, family="normal")
-    assert_allclose(far.confidence_band(), near.confidence_band(), atol=1e-3, equal_nan=False)
+    assert_allclose(far.confidence_band(), near.confidence_band(), atol=1e-3)
 
 
 def test_a_time_beside_its_own_stamp_is_collinear_and_alone_it_is_not(rng):

@@ -100,10 +100,10 @@ def test_later_rows_have_no_effect_on_a_window(by):
     changed = frame.assign(x=frame.x + 9 * (np.arange(120) >= 20))
     formula = "y ~ scale(lag(x)) + I(x - x.expanding().mean()) + poly(x, 2)"
     first, second = (ols(formula, each, by=by, window=20, step=20) for each in (frame, changed))
-    assert_allclose(first.coef.iloc[0], second.coef.iloc[0], equal_nan=False)
+    assert_allclose(first.coef.iloc[0], second.coef.iloc[0])
     assert_allclose(first.coef.iloc[0], ols(formula, frame[:20]).coef, rtol=1e-6)
     restored = pickle.loads(pickle.dumps(first))
-    assert_allclose(restored.predict(frame), first.predict(frame))
+    assert_allclose(restored.predict(frame), first.predict(frame), equal_nan=True)
 
 
 def test_new_rows_are_grouped_if_they_have_the_key():
@@ -111,8 +111,8 @@ def test_new_rows_are_grouped_if_they_have_the_key():
     fitted = ols("y ~ center(lag(x))", frame, by="firm")
     for result in (fitted, pickle.loads(pickle.dumps(fitted))):
         rows = frame.firm == "b"
-        assert_allclose(result.predict(frame)["b"][rows], result.predict()[rows])
-        assert_allclose(result.predict({"x": [4, 0]})["b"], [np.nan, 12], atol=0.02)
+        assert_allclose(result.predict(frame)["b"][rows], result.predict()[rows], equal_nan=True)
+        assert_allclose(result.predict({"x": [4, 0]})["b"], [np.nan, 12], atol=0.02, equal_nan=True)
 
 
 @pytest.mark.parametrize("keys", [["a", "b"], ["b", "a"], ["a", "c"], ["e", "b"], ["a", "e"]])
@@ -233,4 +233,4 @@ def test_a_response_with_no_value_in_some_level_has_no_line_there():
     with pytest.warns(FitWarning, match="series 1 has NaN"):
         result = regress(y, design, family="normal")
     means = frame.groupby("g").y.transform("mean")
-    assert_allclose(result.predict(), [means, means.where(frame.g != "u")])
+    assert_allclose(result.predict(), [means, means.where(frame.g != "u")], equal_nan=True)

@@ -209,7 +209,9 @@ def test_each_group_and_window_is_fitted_as_if_alone(frame):
         alone = robust("y ~ x", part)
         assert str(grouped[key].summary()) == str(alone.summary())
         weights = alone.robustness_weights
-        assert_allclose(grouped.robustness_weights[weights.index], weights, atol=1e-7)
+        assert_allclose(
+            grouped.robustness_weights[weights.index], weights, atol=1e-7, equal_nan=True
+        )
     rolling = robust("y ~ x", frame, window=30, step=3)
     second = robust("y ~ x", frame[3:33])
     assert_allclose(rolling.coef.iloc[1], second.coef, rtol=1e-7)
@@ -254,7 +256,9 @@ def test_units_and_the_order_of_rows_change_nothing(frame):
     result = robust("y ~ x", frame)
     other = robust("y ~ x", frame.assign(x=1e6 + 1e3 * frame["x"], y=-1e-8 * frame["y"])[::-1])
     assert other.coef["x"] == pytest.approx(-1e-11 * result.coef["x"], rel=1e-6)
-    assert_allclose(other.robustness_weights[::-1], result.robustness_weights, atol=1e-6)
+    assert_allclose(
+        other.robustness_weights[::-1], result.robustness_weights, atol=1e-6, equal_nan=True
+    )
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x * g", "y ~ x + I(x**2)"])

@@ -7,9 +7,16 @@ import simulations
 from scipy import stats
 from trials import covered, designs, groups, noise, regress
 
+from twint_jax.fitting.execution import shapes
+
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
-SAMPLES = 900  # so that the sizes up to 64 rows share a program; a coverage is good to 1.5 points
+SAMPLES = 900  # with which a coverage is good to 1.5 points
+
+
+@pytest.fixture(autouse=True)
+def _sizes_up_to_64_rows_share_a_program(monkeypatch):
+    monkeypatch.setattr(shapes, "_MANY_SERIES", np.inf)
 
 
 @pytest.mark.parametrize("rows", [15, 40, 200])

@@ -2,8 +2,8 @@
 
 On a CPU, XLA starts each operation from a scheduler, which takes longer than the arithmetic of a
 short series does. It can also compile a whole loop as one function of machine code, which is
-several times as quick. That loop may not sort, scatter or call a library; see
-`shapes.may_be_one_kernel`.
+several times as quick, but does so only if the loop is small or is marked. That loop may not sort,
+scatter or call a library; see `shapes.may_be_one_kernel`.
 """
 
 import math
@@ -13,9 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-# Later versions do so of their own accord. These do it only for a tiny loop, or one that is marked.
-_NEEDS_A_MARK = jax.__version_info__ < (0, 12)
 
 
 def _loop(
@@ -62,5 +59,5 @@ def answers(
 
     `answer_of` may read no traced value but its arguments, which are one series' arrays.
     """
-    needs_a_mark = as_one_kernel and _NEEDS_A_MARK and len(arrays[0]) > 1
+    needs_a_mark = as_one_kernel and len(arrays[0]) > 1
     return (_marked if needs_a_mark else _loop)(answer_of, count, arrays, size)
