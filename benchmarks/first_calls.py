@@ -54,6 +54,7 @@ for options in (
 
 def run(code: str, cache: str) -> str:
     variables = {"TWINT_JAX_CACHE_DIR": cache, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    variables["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has bytecode, as SciPy does
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, env=os.environ | variables, text=True)
 

@@ -4,6 +4,7 @@ Nothing is run on it. This needs the `a100` extra, and a process in which JAX ha
 """
 
 import argparse
+import dataclasses
 import json
 import os
 from unittest import mock
@@ -12,6 +13,7 @@ import jax
 from jax.experimental import topologies
 
 from benchmarks.workloads import WORKLOADS
+from twint_jax.fitting.estimators import priors
 from twint_jax.fitting.execution import hardware, plans
 
 MEMORY = 85_100_068_864
@@ -60,6 +62,12 @@ def absent_device():
 def plan_of(fit, device, memory):
     """The chunks that this fit would run on the device. Any other work runs on the CPU."""
     real_memory_of, within_memory = hardware.memory_of, plans.within_memory
+    with_learnt_prior = priors.with_learnt_prior
+
+    def learning_on_the_cpu(task):
+        """A pooled fit cannot be planned until its prior has been learnt."""
+        learnt = with_learnt_prior(dataclasses.replace(task, devices=None))
+        return dataclasses.replace(learnt, devices=task.devices)
 
     def memory_of(devices):
         return memory if devices == (device,) else real_memory_of(devices)
@@ -73,6 +81,7 @@ def plan_of(fit, device, memory):
     with (
         mock.patch.object(hardware, "memory_of", memory_of),
         mock.patch.object(plans, "within_memory", stopping),
+        mock.patch.object(priors, "with_learnt_prior", learning_on_the_cpu),
     ):
         try:
             fit(devices=[device])

@@ -97,7 +97,11 @@ def is_driven_from_python(task: Task, load: Load) -> bool:
     model = task.model
     if not (isinstance(model, FunctionModel) and model.can_part_with_function):
         return False
-    most_series = 1 if hardware.is_accelerator(task.devices) else _PLATE.series
+    if hardware.is_accelerator(task.devices):
+        most_series = 1
+    else:
+        # Each step is a trip through Python, and a likelihood's search may take thousands.
+        most_series = _PLATE.series if isinstance(model, SolvesItself) else FEW
     together = load.series if load.series > FEW else 1
     is_small = (
         load.series <= most_series and together * load.length * load.row_cost <= _PLATE.numbers
