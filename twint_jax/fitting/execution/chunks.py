@@ -1,7 +1,9 @@
 """A kernel's run over a batch: in chunks of a fixed shape, so that one program serves them all."""
 
 import contextlib
+import functools
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +20,15 @@ from twint_jax.fitting.execution.programs import Signature
 
 Item = TypeVar("Item")
 
+_POOL_NAME = "twint_jax_worker"
 _LEAST_FOR_PROGRESS = 5  # series
 _ALIGNMENT = 64  # bytes; JAX reads an array so aligned in place on a CPU
+
+
+@functools.cache  # starting threads afresh would add a tenth to a large batch of plain fits
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Each process has its own, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=_POOL_NAME)
 
 
 def side_by_side(
@@ -30,21 +39,15 @@ def side_by_side(
 ) -> None:
     """Do a job on each item, by default on all cores. It should spend its time in NumPy or XLA.
 
-    The caller's own thread calls `meanwhile`. Each call has a pool of its own, so that a job may
-    make another such call, and a forked process inherits no dead threads.
+    The caller's own thread calls `meanwhile`.
     """
-    threads = min(threads or cores(), len(items))
-    if threads <= 1:
-        meanwhile()
-        list(map(job, items))
-        return
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="twint_jax")
-    try:
-        done = pool.map(job, items)
-        meanwhile()
-        list(done)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    threads = threads or cores()
+    # A job that waited for others in its own pool might wait for ever.
+    is_in_a_job = threading.current_thread().name.startswith(_POOL_NAME)
+    is_alone = is_in_a_job or min(threads, len(items)) <= 1
+    done = map(job, items) if is_alone else _pool(os.getpid(), threads).map(job, items)
+    meanwhile()
+    list(done)
 
 
 @contextlib.contextmanager

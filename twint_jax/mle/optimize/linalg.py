@@ -29,17 +29,22 @@ class Solved(NamedTuple):
     least_pivot: Array  # of the matrix scaled to a unit diagonal; negative if it is indefinite
 
 
+def matmul(first: Array, second: Array) -> Array:
+    """XLA's own product at full precision, which GPUs do not give float32 by default."""
+    return jnp.matmul(first, second, precision="highest")
+
+
 def dot(first: Array, second: Array) -> Array:
-    """A matrix product at full precision, which GPUs do not give float32 by default."""
+    """A matrix product, in the form that is quickest for a few coefficients' worth of columns."""
     if not (first.ndim == second.ndim == 2 and len(first) * second.size <= FEW_PRODUCTS):
-        return jnp.matmul(first, second, precision="highest")
+        return matmul(first, second)
     if len(second) <= _SHORT_SUM:
         return jnp.sum(first[:, :, None] * second[None], axis=1)
     return cross_products(first, second.T, jnp.ones_like(second[:, 0]))
 
 
 def _at_once(first: Array, second: Array, weights: Array) -> Array:
-    return jnp.matmul(first * weights[None], second.T, precision="highest")
+    return matmul(first * weights[None], second.T)
 
 
 def _in_blocks(*arrays: Array) -> Array:

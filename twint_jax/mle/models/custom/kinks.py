@@ -24,7 +24,7 @@ from twint_jax.mle.models.custom.likelihood import CustomLikelihood
 from twint_jax.mle.models.interface.likelihood import Effort
 from twint_jax.mle.optimize import restarts
 from twint_jax.mle.optimize.jumps import jump_in_slope
-from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.linalg import matmul
 from twint_jax.mle.optimize.objective import Derivatives, Peak, Search, Starts, Tree, choose
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._loops import while_loop
@@ -83,7 +83,7 @@ class KinkedLikelihood(CustomLikelihood):
         return Derivatives(
             value=self._value_at(point),
             gradient=jnp.sum(weighted, axis=0),
-            hessian=-dot(weighted.T, scores),
+            hessian=-matmul(weighted.T, scores),
         )
 
     def _errors_alone(self, point: Array, information: Array) -> Array:
@@ -153,7 +153,7 @@ class KinkedLikelihood(CustomLikelihood):
             lambda offset: self._by_scores(point + offset).gradient, jnp.concatenate([ends, -ends])
         )
         ahead, behind = jnp.split(gradients, 2)
-        hessian = dot(root, ahead - behind) / (2 * reach)
+        hessian = matmul(root, ahead - behind) / (2 * reach)
         return jnp.where(both, (hessian + hessian.T) / 2, -information)
 
     def search(self, start: Parameters | None, effort: Effort) -> Search[Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.linalg import matmul
 
 _BLOCK = 16  # a longer one wastes more products on zeros, and a shorter one needs more levels
 
@@ -32,11 +32,11 @@ def _accumulated(drives: Array, log_decay: Array, backwards: bool) -> Array:
     ages = np.arange(size)[::-1] if backwards else np.arange(size)
     blocks = jnp.pad(drives, ((0, 0), (0, -length % size))).reshape(-1, size)
     if length > size:
-        own_ends = dot(blocks, _powers(log_decay, size - 1 - ages)).reshape(count, -1)
+        own_ends = matmul(blocks, _powers(log_decay, size - 1 - ages)).reshape(count, -1)
         ends = _accumulated(own_ends, size * log_decay, backwards)
         carried = jnp.exp(log_decay) * lagged(ends, backwards).reshape(-1, 1)
         blocks += jnp.where(ages[None] == 0, carried, 0)
-    solution = dot(blocks, _powers(log_decay, ages[None] - ages[:, None]))
+    solution = matmul(blocks, _powers(log_decay, ages[None] - ages[:, None]))
     return solution.reshape(count, -1)[:, :length]
 
 

@@ -32,7 +32,7 @@ from twint_jax.mle.models.multivariate.scatter import (
     resistant_scatter,
     standardise_coordinates,
 )
-from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.linalg import matmul
 from twint_jax.mle.optimize.objective import Derivatives
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import log
@@ -80,21 +80,21 @@ class EllipticalLikelihood(LocationScaleLikelihood):
         column = np.concatenate([np.full(dim, dim), tril_columns])
 
         def sums(y: Array, weights: Array, log_excess: Array) -> Derivatives:
-            z = dot(y, whitening.T) - point.location[None]
+            z = matmul(y, whitening.T) - point.location[None]
             square = jnp.sum(z * z, axis=1) + smoothing**2 + least_square(y)
             log_square = Jet.variable("square", square).log(log(square) + 2 * log_excess)
             rows = log_density(log_square) * weights
 
             extended = jnp.concatenate([y, -jnp.ones_like(y[:, :1])], axis=1)
             square_slopes = 2 * z[:, element] * extended[:, column]
-            gram = 2 * dot(extended.T * rows.slope("square")[None], extended)
+            gram = 2 * matmul(extended.T * rows.slope("square")[None], extended)
             placing = jnp.where(element[:, None] == element[None], gram[column][:, column], 0)
-            placing += dot(
+            placing += matmul(
                 square_slopes.T * rows.curvature("square", "square")[None], square_slopes
             )
-            mixed = dot(jnp.stack([rows.curvature("square", s) for s in shapes]), square_slopes)
+            mixed = matmul(jnp.stack([rows.curvature("square", s) for s in shapes]), square_slopes)
             of_shapes = as_derivatives(jax.tree.map(jnp.sum, rows), shapes)
-            placing_gradient = dot(rows.slope("square"), square_slopes)
+            placing_gradient = matmul(rows.slope("square"), square_slopes)
             return Derivatives(
                 value=of_shapes.value,
                 gradient=jnp.concatenate([placing_gradient, of_shapes.gradient]),
@@ -116,14 +116,15 @@ class EllipticalLikelihood(LocationScaleLikelihood):
         return 1.0 if self.family.holds_scale else jnp.exp(frame.log_width)
 
     def placing_parameters(self, placement: Placement, frame: BodyFrame) -> Parameters:
-        tril = dot(self.root, invert(lower_matrix(placement.scale, self.family.dim)))
-        return {"loc": dot(tril, placement.location), "scale_tril": tril / self._width(frame)}
+        tril = matmul(self.root, invert(lower_matrix(placement.scale, self.family.dim)))
+        return {"loc": matmul(tril, placement.location), "scale_tril": tril / self._width(frame)}
 
     def placement(self, parameters: Parameters, frame: BodyFrame) -> Placement:
         given = parameters["scale_tril"]
         tril = jnp.where(jnp.isnan(given[0, 0]), self.root, given * self._width(frame))
         inverse = invert(tril)
-        return Placement(dot(inverse, parameters["loc"]), lower_entries(dot(inverse, self.root)))
+        location = matmul(inverse, parameters["loc"])
+        return Placement(location, lower_entries(matmul(inverse, self.root)))
 
     def moved(self, placement: Placement, move: Array, stretch: Array) -> Placement:
         location = placement.location + move / self.family.dim**0.5
@@ -182,7 +183,7 @@ class EllipticalModel(LocationScaleModel, kind="elliptical"):
         root = lax.stop_gradient(held_tril) if self.holds_scale else resistant.root
         # Both of these are 0 or the identity, but carry the derivatives in the held values.
         loc_offset = jnp.where(jnp.isnan(held_loc), 0, (held_loc - centre) / spread)
-        held_whitening = dot(invert(held_tril), root) if self.holds_scale else held_tril
+        held_whitening = matmul(invert(held_tril), root) if self.holds_scale else held_tril
         y = Scatter(resistant.centre + loc_offset, root).whiten(y)
 
         least_squares = moments(lax.stop_gradient(y), weights, held_centre)

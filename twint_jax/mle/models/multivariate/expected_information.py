@@ -14,7 +14,7 @@ from jax import Array
 from twint_jax.mle.core.parameters import Parameters
 from twint_jax.mle.models.multivariate.distances import Distances, Radius
 from twint_jax.mle.optimize import covariance
-from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.linalg import matmul
 from twint_jax.mle.optimize.objective import flatten, unflatten
 from twint_jax.stats._quadrature import line_rule
 
@@ -77,7 +77,7 @@ def standard_errors(
     deviations = jnp.where(of_radius.is_definite, deviations, jnp.nan)
 
     squares = (body_root * jnp.exp(-log_width(shapes))) ** 2
-    further_right = dot(squares, jnp.tril(jnp.ones_like(squares), -1))  # sums within each row
+    further_right = matmul(squares, jnp.tril(jnp.ones_like(squares), -1))  # sums within each row
     shear_variance = 1 / (nobs * information.shear)
     diagonal_variance = deviations[0] ** 2 + shear_variance * (1 - 1 / family.dim) / 2
     return {

@@ -27,7 +27,7 @@ from twint_jax.mle.models.multivariate.elliptical import (
     least_square,
 )
 from twint_jax.mle.models.multivariate.scatter import Scatter, weighted_gram
-from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.linalg import matmul
 from twint_jax.mle.optimize.objective import Box, Peak, Search, Starts, choose
 from twint_jax.mle.optimize.restarts import UNLIMITED
 from twint_jax.mle.optimize.user_optimizer import UserOptimizer
@@ -73,7 +73,7 @@ def _moved(position: _Position, fraction: Array) -> Scatter:
     centre, root = position.scatter
     identity = jnp.eye(len(root), dtype=root.dtype)
     change = jnp.linalg.cholesky(identity + fraction * position.move.scatter)
-    return Scatter(centre + fraction * dot(root, position.move.centre), dot(root, change))
+    return Scatter(centre + fraction * matmul(root, position.move.centre), matmul(root, change))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +101,7 @@ class ReweightedLikelihood(EllipticalLikelihood):
         emphasis = weights * -2 * slope / squares  # that of reweighting
         steepening = weights * 4 * (slope - curvature)  # negative where the kernel is convex
 
-        pull = jnp.where(jnp.isnan(self.held_placement.location), dot(emphasis * shrink, z), 0)
+        pull = jnp.where(jnp.isnan(self.held_placement.location), matmul(emphasis * shrink, z), 0)
         stiffness = jnp.sum(emphasis) + jnp.maximum(jnp.sum(steepening / squares), 0) / dim
         centre = pull / stiffness
         centre_gain = jnp.sum(pull * centre) / 2
@@ -216,7 +216,7 @@ class ReweightedLikelihood(EllipticalLikelihood):
         return expected_information.standard_errors(
             self._distances(jnp.ones_like(self.log_excess)),
             shapes=point.shapes,
-            body_root=dot(self.root, scatter.root),
+            body_root=matmul(self.root, scatter.root),
             nobs=self.rows.nobs,
         )
 

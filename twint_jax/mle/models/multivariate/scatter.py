@@ -12,7 +12,7 @@ from twint_jax.mle.models.common.standardise import summarise
 from twint_jax.mle.models.common.starts import Placement
 from twint_jax.mle.models.common.univariate import HARMLESS_DISTANCE
 from twint_jax.mle.models.interface.rows import Rows
-from twint_jax.mle.optimize.linalg import dot
+from twint_jax.mle.optimize.linalg import matmul
 from twint_jax.special._arrays import by_precision
 from twint_jax.special._elementary import log
 from twint_jax.special._loops import fori_loop
@@ -31,11 +31,11 @@ class Scatter(NamedTuple):
     @staticmethod
     def of(placement: Placement) -> "Scatter":
         root = invert(lower_matrix(placement.scale, len(placement.location)))
-        return Scatter(centre=dot(root, placement.location), root=root)
+        return Scatter(centre=matmul(root, placement.location), root=root)
 
     def placement(self) -> Placement:
         whitening = invert(self.root)
-        return Placement(location=dot(whitening, self.centre), scale=lower_entries(whitening))
+        return Placement(location=matmul(whitening, self.centre), scale=lower_entries(whitening))
 
     def whiten(self, y: Array) -> Array:
         """The rows of y, in coordinates where this centre is 0 and this scatter is the identity."""
@@ -44,13 +44,13 @@ class Scatter(NamedTuple):
 
 def weighted_gram(y: Array, weights: Array) -> Array:
     """The sum of each row's outer product with itself, times its weight."""
-    return dot(y.T * weights[None], y)
+    return matmul(y.T * weights[None], y)
 
 
 def moments(y: Array, weights: Array, held_centre: Array) -> Scatter:
     """The weighted mean, unless it is held, and the scatter about it."""
     share = weights / jnp.sum(weights)
-    centre = jnp.where(jnp.isnan(held_centre), dot(share, y), held_centre)
+    centre = jnp.where(jnp.isnan(held_centre), matmul(share, y), held_centre)
     return Scatter(centre, root=jnp.linalg.cholesky(weighted_gram(y - centre[None], share)))
 
 
