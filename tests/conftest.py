@@ -13,10 +13,11 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For the workers, which start later. Idle BLAS threads spin, and treble the cost of SciPy's fits.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# These halve the time of compiling. CI repeats the accuracy table with XLA_FLAGS empty.
+QUICK_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 12):
-    # These halve the time of compiling. CI repeats the accuracy table with XLA_FLAGS empty.
-    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", quick)
+    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the first
 gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and few of them are garbage

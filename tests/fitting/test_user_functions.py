@@ -32,7 +32,6 @@ def fit_line(p0=None, x=WAVELENGTHS, y=SPECTRUM, **options):
     return curve_fit(line, x, y, p0, "normal", **options)
 
 
-@pytest.mark.core
 def test_a_curve_starts_from_its_defaults():
     expected, _ = optimize.curve_fit(line, WAVELENGTHS, SPECTRUM, [3, 503, 4, 0.5])
     for p0 in (None, {}, {"centre": 505}, {"amplitude": 2}):

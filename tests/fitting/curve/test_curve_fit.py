@@ -49,7 +49,6 @@ def least_squares(y=Y, x=X, **options):
     return optimize.curve_fit(numpy_peak, x, y, P0, **tight, **options)
 
 
-@pytest.mark.core
 def test_it_finds_scipys_maximum_and_names_the_coefficients():
     result = curve_fit(peak, X, Y, P0, estimator="ml")
     best = best_by_scipy(lambda p: loglik(p[:4], *p[4:]), [*TRUTH, 0.2, 2])

@@ -16,7 +16,6 @@ from twint_jax import fit, regress
 from twint_jax.fitting.execution import shapes
 
 
-@pytest.mark.core
 @pytest.mark.optimised
 def test_lengths_and_batch_sizes_share_a_few_programs(signatures, rng):
     for length in range(260, 513, 21):
@@ -25,7 +24,6 @@ def test_lengths_and_batch_sizes_share_a_few_programs(signatures, rng):
     assert len(signatures) == 3  # for a few series, a modest batch and a large one
 
 
-@pytest.mark.core
 def test_single_series_share_two_programs_weighted_or_not(signatures, rng):
     for length in np.geomspace(20, 16_000, 12).astype(int):
         y = rng.standard_t(4, length)

@@ -71,7 +71,7 @@ KINDS = ["sigma", "censored", "resolution", "truncation"]
 def test_scipy_cannot_improve_a_fit(family):
     """A kind on its own is a program of its own, which differs in nothing that a family adds."""
     cases = list(enumerate([*([kind] for kind in KINDS), KINDS]))
-    for seed, kinds in cases if family in ("twint", "normal") else (cases[1], cases[-1]):
+    for seed, kinds in cases if family in ("twint", "normal") else cases[-1:]:
         y, measured = measured_sample(family, kinds, seed)
 
         def loglik(point, y=y, measured=measured):

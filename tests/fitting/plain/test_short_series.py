@@ -14,7 +14,6 @@ from twint_jax.stats import azzalini
 EIGHT = [1.02, 0.99, 1.0, 1.6, 0.4, 1.01, 1.3, 0.7]
 
 
-@pytest.mark.core
 def test_eight_points_get_the_t_interval_and_one_bad_one_is_discounted():
     result = fit(EIGHT)
     assert (result.estimator, result.status) == ("robust", "gaussian_limit")

@@ -17,8 +17,6 @@ from twint_jax import fit, garch, regress
 from twint_jax.fitting.execution import programs
 from twint_jax.stats import twint
 
-pytestmark = pytest.mark.core
-
 
 def root(p):
     return -p["coef"]["Intercept"] / p["coef"]["x"]
@@ -167,6 +165,7 @@ def calibration():
     return regress(y, np.vander(x, 2, increasing=True), family="normal")
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
 def test_a_value_that_is_found_by_a_search_needs_the_bootstrap(search):
     line = calibration()
