@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import tracemalloc
 
 import numpy as np
@@ -13,7 +14,20 @@ import pytest
 from tests.conftest import ROOT
 from tests.strict import assert_allclose
 from twint_jax import fit, regress
-from twint_jax.fitting.execution import shapes
+from twint_jax.fitting.execution import chunks, shapes
+
+
+def test_threads_are_kept_between_calls_and_a_job_runs_its_own_jobs_itself():
+    outer, inner = set(), set()
+
+    def job(_):
+        own = threading.current_thread()
+        outer.add(own)
+        chunks.side_by_side(lambda _: inner.add(threading.current_thread() is own), range(2), 3)
+
+    for _ in range(3):
+        chunks.side_by_side(job, range(4), threads=2)
+    assert len(outer) <= 2 and threading.current_thread() not in outer and inner == {True}
 
 
 @pytest.mark.optimised

@@ -11,7 +11,7 @@ from jax import lax
 from tests.fitting.curve.test_curve_fit import CLEAN, P0, X, Y, peak
 from tests.strict import assert_allclose
 from twint_jax import curve_fit, maximize
-from twint_jax.fitting.execution import programs
+from twint_jax.fitting.execution import programs, shapes, solving
 from twint_jax.fitting.execution.stepping import driver, memory, pausing
 
 
@@ -111,6 +111,18 @@ def test_a_plate_is_driven_in_chunks_and_an_edit_compiles_none_of_the_search(mon
     doubled = curve_fit(lambda x, *coef: 2 * peak(x, *coef), X, np.tile(2 * plate[5:], (9, 1)), P0)
     assert [type(kernel) for kernel in kernels] == [driver._Reply]
     assert_allclose(doubled.coef[-30:], np.asarray(together.coef)[5:], atol=1e-4)
+
+
+def test_a_plate_is_compiled_whole_for_a_likelihood_whose_search_may_be_long(monkeypatch):
+    class Whole(Exception):
+        pass
+
+    def stop(*arguments):
+        raise Whole
+
+    monkeypatch.setattr(solving, "_in_rounds", stop)
+    with pytest.raises(Whole):
+        curve_fit(peak, X, np.tile(Y, (shapes.FEW + 1, 1)), P0, estimator="ml")
 
 
 def autoregression(params, y):
