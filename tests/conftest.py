@@ -27,7 +27,7 @@ MOST_EXECUTABLES = 600  # that one file of tests leaves for the next to use agai
 SHARED = Path(os.environ.get("TWINT_SHARED", ROOT.parent / "shared"))
 
 # Most of the time goes in compiling, so workers and child processes share one folder of programs.
-# JAX's own cache is left off, since writing to it costs more than its few hits save.
+# JAX's own cache is left off, since under a tenth of its entries would be read again.
 if "TWINT_TEST_PROGRAMS" not in os.environ:
     os.environ["TWINT_TEST_PROGRAMS"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["TWINT_TEST_PROGRAMS"], ignore_errors=True)
