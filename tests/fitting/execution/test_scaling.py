@@ -88,7 +88,7 @@ rng = np.random.default_rng(0)
 y, x = rng.standard_t(3, (1001, 64)), rng.normal(size=(64, 2))
 for call in (lambda **k: twint_jax.fit(y, **k), lambda **k: twint_jax.regress(y[:2], x, **k)):
     sharded, alone = call(devices=jax.devices()), call()
-    np.testing.assert_allclose(sharded.loglik, alone.loglik, rtol=1e-9)
+    np.testing.assert_allclose(sharded.loglik, alone.loglik, rtol=1e-9, equal_nan=False)
     np.testing.assert_allclose(sharded.cov, alone.cov, rtol=1e-6)  # NaN for a df on its bound
 assert twint_jax.fit(y[0], devices=jax.devices()[2:]).converged
 used = [sorted(d.id for d in program.output_shardings.device_set) for program in made]

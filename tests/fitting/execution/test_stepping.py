@@ -55,8 +55,8 @@ def test_a_question_that_cannot_be_paused_at_is_refused():
         pausing.Pausing(lambda starts: lax.map(asked, starts), [np.ones(3)], 3, 1)
 
 
-def assert_alike(driven, whole, tolerance=1e-5):
-    """To a share of a standard error."""
+def assert_alike(driven, whole):
+    tolerance = 1e-5  # as a share of a standard error
     assert list(driven.status) == list(whole.status)
     assert np.isfinite(whole.loglik[:3]).all()  # only the later series are meant to fail
     assert_allclose(driven.loglik, whole.loglik, atol=tolerance, equal_nan=True)
