@@ -19,6 +19,7 @@ DAYS = pd.bdate_range("2019-11-04", periods=120, name="day")
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), DAYS, ["x", "y"])
 SHUFFLED = np.random.default_rng(0).permutation(120)
 FORMATS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%b %d, %Y", "%d %B %Y", "%Y%m%d", "%d.%m.%Y %H:%M"]
+FORMATS += ["%H:%M %d/%m/%Y", "%I:%M:%S %p, %b %d %Y"]
 INDEXES = {
     **{form: DAYS.strftime(form) for form in FORMATS},
     "with offsets": DAYS.tz_localize("Europe/Oslo").astype(str),
@@ -55,12 +56,18 @@ def test_a_short_year_is_read_in_the_way_that_has_the_rows_sorted(form):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(
-    "form", ["s{}", "{}", "1{:03}", "A-{}", "{}.5", "may{}x", "{0}-{0}", "1:{:02}"]
-)
+@pytest.mark.parametrize("form", ["s{}", "{}", "1{:03}", "A-{}", "{}.5", "may{}x", "{0}-{0}"])
 def test_other_labels_are_not_taken_for_dates(form):
     assert order_of([form.format(k) for k in range(59, 0, -1)]) is None
     assert order_of(range(2100, 1900, -1)) is None
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("form", ["{}:{:02}", "{}:{:02}:30", "{}:{:02} PM", "{0}:{1:02} May {0}"])
+def test_a_time_with_no_year_is_not_a_date_whatever_today_is(form):
+    """pandas completes such a text from today's date, whose month is one of these hours."""
+    for hour in range(1, 13):
+        assert order_of([form.format(hour, minute) for minute in range(59, 0, -1)]) is None
 
 
 def test_rows_of_one_date_or_of_none_stay_beside_their_neighbours():

@@ -14,6 +14,7 @@ _MOSTLY_READ = 0.9  # of the labels; the rest may be a header, a footer or a gap
 _SAMPLE = 50  # labels that are read first, since pandas is slow to refuse one
 _ZONES = (-12, 0, 14)  # hours ahead of UTC, which span the offsets that a text may have
 _LEAST_WRITTEN_DATE = 10**7  # as a number; a smaller one is more likely a row's than a year
+_CLOCK = r"\b\d{1,2}:\d\S*"  # a time of day
 
 
 def _read(texts: pd.Index, first: str) -> pd.Index:
@@ -21,9 +22,12 @@ def _read(texts: pd.Index, first: str) -> pd.Index:
     import pandas as pd
 
     order = {"dayfirst": first == "day", "yearfirst": first == "year"}
-    dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True, **order)
+    # pandas would complete a text that starts with a time of day from today's date.
+    worded = texts.str.replace(f"^(?={_CLOCK})", "at ", regex=True)
+    dates = pd.to_datetime(worded, format="mixed", errors="coerce", utc=True, **order)
     # pandas takes that order as a mere preference, and gives the year 1 to a text that has none.
-    first_number = texts.str.extract(r"(\d{1,4})", expand=False).astype(float)
+    days = texts.str.replace(_CLOCK, "", regex=True)
+    first_number = days.str.extract(r"(\d{1,4})", expand=False).astype(float)
     in_some_zone = (dates + pd.Timedelta(hours=hours) for hours in _ZONES)
     is_as_told = np.any(
         [(getattr(d, first) - first_number) % 100 == 0 for d in in_some_zone], axis=0
