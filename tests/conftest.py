@@ -1,4 +1,5 @@
 import atexit
+import functools
 import gc
 import os
 import shutil
@@ -10,17 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests import quick
+
 os.environ.setdefault("MPLBACKEND", "Agg")
-# For the workers, which start later. Idle BLAS threads spin, and treble the cost of SciPy's fits.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# These halve the time of compiling. CI repeats the accuracy table with XLA_FLAGS empty.
-QUICK_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
-if jax.__version_info__ < (0, 12):
-    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)  # for meshes; all else runs on the first
-gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and few of them are garbage
 
 ROOT = Path(__file__).resolve().parents[1]
 MOST_EXECUTABLES = 600  # that one file of tests leaves for the next to use again
@@ -34,21 +29,13 @@ if "TWINT_TEST_PROGRAMS" not in os.environ:
 os.environ["TWINT_JAX_CACHE_DIR"] = os.environ["TWINT_TEST_PROGRAMS"]
 
 
-def optimise(is_on):
-    """Without LLVM's optimisation the same operations compile in a third of the time."""
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_on)  # for child processes
-    jax.config.update("jax_disable_most_optimizations", not is_on)
-
-
-optimise(False)
-# Noting the line of source behind each operation takes a tenth of the time of compiling.
-os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
-jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
 def pytest_addoption(parser):
     text = "compile the tests of our own models' fits as a user's fits are compiled"
     parser.addoption("--optimise-fits", action="store_true", help=text)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(quick.with_a_deep_stack, item.runtest)
 
 
 def pytest_collection_finish():
@@ -64,7 +51,7 @@ def _optimised_if_marked(request):
     is_wanted |= is_of_fits and request.config.getoption("optimise_fits")
     if is_wanted == jax.config.values["jax_disable_most_optimizations"]:
         programs._kept.cache_clear()  # which holds those of the other kind
-        optimise(is_wanted)
+        quick.optimise(is_wanted)
 
 
 def shared_path(name):
