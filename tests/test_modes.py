@@ -119,9 +119,7 @@ def all_cases():
         yield family, "betainc", function_case(family, tail, method="betainc")
         yield family, "sample-rejection", function_case(family, "sample", method="rejection")
         others = [*TAILS, "expected_shortfall"] if family in UNIVARIATE else ["covariance_matrix"]
-        # The classes share their methods, so those of one of each kind stand for the rest.
-        every_method = [*COMMON, "mode", "entropy", *others]
-        for name in every_method if family in ("twint", "two_piece", "multivariate") else COMMON:
+        for name in [*COMMON, "mode", "entropy", *others]:
             yield family, f"class-{name}", method_case(class_builder(family), name)
     for group, (build, names) in WRAPPERS.items():
         for name in names:

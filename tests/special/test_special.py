@@ -81,7 +81,7 @@ def test_generalized_exp_and_log(x, alpha):
     assert special.generalized_log(float(want), alpha) == pytest.approx(x, rel=1e-13, abs=1e-14)
 
 
-@each(["twint", "two_piece", "generalized"], slow=UNIVARIATE)  # one bridge serves them all
+@each(UNIVARIATE, slow=UNIVARIATE)
 def test_to_scipy(family):
     f, shapes = module(family), UNIVARIATE[family]
     placed, x = (*shapes, 1.0, 2.0), np.array([-1e4, 0.2, 3.0])

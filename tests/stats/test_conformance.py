@@ -56,9 +56,9 @@ def test_edges_bad_parameters_and_types(family, dtype, strict):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
 @each(CONFORMING)
-def test_every_function_keeps_its_type_and_isolates_bad_lanes(family, strict):
-    dtype = np.float32  # which is the one that a constant could promote
+def test_every_function_keeps_its_type_and_isolates_bad_lanes(family, dtype, strict):
     f, bad = module(family), [np.nan, outside(first_domain(family))[0]]
     parameters = with_first(family, lambda good: np.array([good, *bad], dtype), (0.0, 1.0))
     leading = {"moment": (3,), "sample": (jax.random.key(0),)}

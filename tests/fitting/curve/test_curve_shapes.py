@@ -20,7 +20,7 @@ del RNG  # tests draw from the `rng` fixture, so that their order cannot matter
 
 
 # Each function is compiled afresh with the whole search, so only the hardest go that way too.
-HARDEST = ("BoxBOD", "Lanczos1", "MGH09", "MGH10")
+HARDEST = ("BoxBOD", "Eckerle4", "Lanczos1", "MGH09", "MGH10", "Thurber")
 
 
 @pytest.mark.parametrize("name", nist.CURVES)
@@ -44,7 +44,7 @@ def test_a_long_curved_valley_from_far_away():
     assert_allclose(result.coef, best.x, rtol=1e-6)
 
 
-@pytest.mark.parametrize("family", ["two_piece", "jones_faddy", "azzalini", "generalized"])
+@pytest.mark.parametrize("family", ["t", "two_piece", "jones_faddy", "azzalini", "generalized"])
 def test_a_straight_line_is_a_regression(family):
     x = np.linspace(0, 3, 80)
     y = 1 + 2 * x + NOISE

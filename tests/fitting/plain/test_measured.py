@@ -71,7 +71,7 @@ KINDS = ["sigma", "censored", "resolution", "truncation"]
 def test_scipy_cannot_improve_a_fit(family):
     """A kind on its own is a program of its own, which differs in nothing that a family adds."""
     cases = list(enumerate([*([kind] for kind in KINDS), KINDS]))
-    for seed, kinds in cases if family in ("twint", "normal") else cases[-1:]:
+    for seed, kinds in cases if family in ("twint", "normal") else (cases[1], cases[-1]):
         y, measured = measured_sample(family, kinds, seed)
 
         def loglik(point, y=y, measured=measured):
@@ -342,13 +342,10 @@ def test_a_stock_whose_returns_are_tied_by_rounding(shared):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("family", "is_censored"),
-    [*((family, False) for family in SHAPES), ("twint", True), ("two_piece", True), ("t", True)],
-)
+@pytest.mark.parametrize("is_censored", [False, True])
+@pytest.mark.parametrize("family", SHAPES)
 @pytest.mark.optimised
 def test_intervals_cover(family, is_censored):
-    """Each family's censored information is checked above, against SciPy's."""
     count = 150 if is_censored else 600
     y = standard_draws(family, (count, 1000), seed=7)
     limit = np.quantile(y, 0.8) + np.random.default_rng(0).normal(0, 0.5, y.shape)
