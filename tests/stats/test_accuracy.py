@@ -17,6 +17,7 @@ from tests.cases import (
 )
 
 TABLE = accuracy.own_table()
+IN_SECOND_TABLE = ["twint", "two_piece", "jones_faddy", "azzalini", "generalized"]
 pytestmark = [pytest.mark.optimised, pytest.mark.parametrize("dtype", DTYPES)]
 
 
@@ -56,15 +57,19 @@ def test_betainc_route(family, dtype):
     assert accuracy.betainc_error(TABLE, family, dtype) < accuracy.BETAINC_RANGE[dtype][1]
 
 
-@pytest.mark.slow
-@each(["twint", "two_piece", "jones_faddy", "azzalini", "generalized"])  # all that it has
-def test_second_reference_table(family, dtype, shared):
+@each(IN_SECOND_TABLE)
+def test_the_second_tables_values(family, dtype, shared):
+    table = shared("reference/univariate.csv")
+    assert_within(accuracy.value_errors(table, family, dtype), dtype, "value")
+
+
+@each(IN_SECOND_TABLE, slow=IN_SECOND_TABLE)
+def test_the_second_tables_derivatives(family, dtype, shared):
     table = shared("reference/univariate.csv")
     for k in (1, 2):  # that table differentiates in the shapes, not their logs
         factor = table[f"shape{k}"].where(~((table.family == "azzalini") & (k == 2)), 1)
         for name in ("dlogpdf", "dlogtail"):
             table[f"{name}_{k}"] = (table[f"{name}_{k}"] * factor).where(np.isfinite(factor), 0)
-    assert_within(accuracy.value_errors(table, family, dtype), dtype, "value")
     assert_within(accuracy.derivative_errors(table, family, dtype), dtype, "derivative")
 
 

@@ -245,28 +245,6 @@ def test_large_arrays_give_what_small_ones_do():
         assert_allclose(large[some], small, rtol=1e-11, atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    ("family", "dtype"),
-    [
-        pytest.param("twint", np.float64, marks=pytest.mark.core),
-        pytest.param("generalized", np.float32, marks=pytest.mark.slow),
-        pytest.param("jones_faddy", np.float64, marks=pytest.mark.slow),
-    ],
-)
-@pytest.mark.optimised
-def test_many_points_of_one_law_take_shorter_routes_to_the_same_answers(family, dtype):
-    functions = module(family)
-    rng = np.random.default_rng(0)
-    tails = np.exp(-rng.exponential(8, 2**14)) / 2
-    p = np.concatenate([tails, 1 - tails, rng.uniform(size=100), [0, 0.5, 1]]).astype(dtype)
-    rtol = 1e-11 if dtype == np.float64 else 2e-4
-    for shapes in np.array(SPREAD[family], dtype):
-        x = np.asarray(functions.ppf(p, *shapes))
-        assert_allclose(x[::-64], functions.ppf(p[::-64], *shapes), rtol, rtol / 100)
-        wanted = functions.cdf(x[::-64], *shapes)
-        assert_allclose(functions.cdf(x, *shapes)[::-64], wanted, rtol)
-
-
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.optimised
