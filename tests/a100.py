@@ -105,14 +105,14 @@ def figures(name, device, memory=USABLE_MEMORY):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", choices=WORKLOADS, help="print this one's figures as JSON")
+    parser.add_argument("--json", nargs="+", choices=WORKLOADS, help="print these ones' figures")
     parser.add_argument("--memory", type=int, default=USABLE_MEMORY, help="with --json, in bytes")
     options = parser.parse_args()
     os.environ.update(XLA_FLAGS=_FLAGS, TWINT_JAX_CACHE_DIR="")
     jax.config.update("jax_platforms", "cpu")
     device = absent_device()
     if options.json:
-        print(json.dumps(figures(options.json, device, options.memory)))
+        print(json.dumps({name: figures(name, device, options.memory) for name in options.json}))
         return
     print("| Work | Series in a chunk | A chunk's memory, MB |\n|---|---|---|")
     for name, workload in WORKLOADS.items():

@@ -15,10 +15,10 @@ from tests.conftest import ROOT
 pytestmark = pytest.mark.a100
 
 
-def compiled(name, memory=USABLE_MEMORY):
+def compiled(names, memory=USABLE_MEMORY):
     """In a process with none of the settings by which the other tests save time."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    command = [sys.executable, "-m", "tests.a100", "--json", name, "--memory", str(memory)]
+    command = [sys.executable, "-m", "tests.a100", "--json", *names, "--memory", str(memory)]
     return json.loads(subprocess.check_output(command, cwd=ROOT, env=environment, timeout=900))
 
 
@@ -29,9 +29,14 @@ def in_the_manual(title):
     return series, 1e6 * megabytes
 
 
+@pytest.fixture(scope="module")
+def figures():
+    return compiled(WORKLOADS)
+
+
 @pytest.mark.parametrize("name", WORKLOADS)
-def test_a_large_batch_compiles_within_its_memory(name):
-    workload, found = WORKLOADS[name], compiled(name)
+def test_a_large_batch_compiles_within_its_memory(name, figures):
+    workload, found = WORKLOADS[name], figures[name]
     series, memory = in_the_manual(workload.title)
     assert found["platform"] == "gpu" and not found["calls_host"]
     assert found["series"] == series < 2 * workload.count
@@ -41,5 +46,5 @@ def test_a_large_batch_compiles_within_its_memory(name):
 
 def test_a_card_with_less_memory_gets_smaller_chunks():
     memory = 8 * 10**9
-    found = compiled("maximize", memory)
+    found = compiled(["maximize"], memory)["maximize"]
     assert memory / 16 < found["threads"] * found["memory"] <= memory / 4
