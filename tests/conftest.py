@@ -42,6 +42,10 @@ def pytest_collection_finish():
     gc.freeze()  # so that no later collection looks through all that has been imported
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # since pytest ends with five collections, each through all that JAX has kept
+
+
 @pytest.fixture(autouse=True)
 def _optimised_if_marked(request):
     from twint_jax.fitting.execution import programs  # after the settings above

@@ -155,7 +155,6 @@ def test_nuts_recovers_the_parameters(family):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_nuts_recovers_df_from_censored_data():
     y = TwinT(2.5).sample(KEY, (400,))
     censored = (y > 2.5).astype(int) - (y < -4)
@@ -171,7 +170,6 @@ def test_nuts_recovers_df_from_censored_data():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_nuts_recovers_df_from_truncated_data():
     y = Truncated(TwinT(2.5), low=-0.5).sample(KEY, (400,))
 

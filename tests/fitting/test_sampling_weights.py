@@ -63,6 +63,7 @@ def test_any_multiple_gives_the_same_answers(call):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", ["profile", "bootstrap"])
 def test_so_do_intervals_that_refit_and_they_are_as_wide_as_walds(method):
     weights = WEIGHTS**3

@@ -285,7 +285,6 @@ def test_bad_input_is_explained(changes, error, message):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_batch_gives_each_curves_own_fit_and_its_intervals_cover():
     rng = np.random.default_rng(0)
     data = CLEAN + 0.2 * rng.standard_t(3, (2000, 60))

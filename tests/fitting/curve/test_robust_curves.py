@@ -136,10 +136,10 @@ def dose_response(log_dose, bottom, top, log_ec50, hill):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @quietly
 @pytest.mark.parametrize(
-    ("family", "points"), [("twint", 8), ("twint", 12), ("twint", 24), ("t", 12)]
+    ("family", "points"),
+    [*(pytest.param("twint", n, marks=pytest.mark.optimised) for n in (8, 12, 24)), ("t", 12)],
 )
 def test_intervals_and_bands_cover_dose_response_curves(family, points, rng):
     truth = np.array([0.0, 100.0, 0.0, 1.0])
@@ -164,7 +164,6 @@ def test_intervals_and_bands_cover_dose_response_curves(family, points, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["counts", "counts with empty bins", "10% relative noise"])
 def test_noise_that_grows_with_the_curve_needs_no_option(kind, rng):
     coverage, error = simulations.growing_noise(kind, 100, rng, samples=900)

@@ -45,7 +45,6 @@ def test_clusters_count_only_where_they_have_rows(rng):
     "options",
     [{"cov_type": "cluster", "clusters": np.arange(1000) // 10}, {"cov_type": "hac", "lags": 40}],
 )
-@pytest.mark.optimised
 def test_intervals_cover_where_rows_share_shocks(options, rng):
     shocks = np.repeat(rng.normal(size=(250, 100)), 10, axis=1)
     y = shocks + rng.standard_t(3, (250, 1000))

@@ -77,7 +77,6 @@ def test_multivariate_fixed(fixed):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("family", MULTIVARIATE)
 def test_fifty_dimensions(family):
     shapes = MULTIVARIATE[family]

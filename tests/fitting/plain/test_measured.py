@@ -69,7 +69,7 @@ KINDS = ["sigma", "censored", "resolution", "truncation"]
 
 @each(SHAPES, slow=SHAPES)
 def test_scipy_cannot_improve_a_fit(family):
-    """A kind on its own is a program of its own, which differs in nothing that a family adds."""
+    """Each set of kinds is compiled apart, so most families get only censoring, and all kinds."""
     cases = list(enumerate([*([kind] for kind in KINDS), KINDS]))
     for seed, kinds in cases if family in ("twint", "normal") else (cases[1], cases[-1]):
         y, measured = measured_sample(family, kinds, seed)
