@@ -35,7 +35,10 @@ def matmul(first: Array, second: Array) -> Array:
 
 
 def dot(first: Array, second: Array) -> Array:
-    """A matrix product, in the form that is quickest for a few coefficients' worth of columns."""
+    """A matrix product, in the form that is quickest for a few coefficients' worth of columns.
+
+    Larger products go to `matmul`, so this is the one to use where the sizes can be small.
+    """
     if not (first.ndim == second.ndim == 2 and len(first) * second.size <= FEW_PRODUCTS):
         return matmul(first, second)
     if len(second) <= _SHORT_SUM:
