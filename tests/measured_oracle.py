@@ -58,6 +58,12 @@ CDF = {
 }
 
 
+def interpolated_quantiles(family, p, shapes):
+    """Good to five digits, which is enough for draws, and leaves nothing to compile."""
+    grid = np.linspace(-20, 20, 20_001)
+    return np.sinh(np.interp(p, CDF[family](np.sinh(grid), *shapes), grid))
+
+
 def row_logliks(family, y, shapes, loc, scale, **measured):
     if family == "azzalini" and abs(shapes[1]) > 1:
         return np.full(y.shape, np.nan)

@@ -12,7 +12,7 @@ from scipy import stats
 
 from tests.cases import each, module
 from tests.fitting.plain.test_fit import numerical_information
-from tests.measured_oracle import best_from, row_logliks
+from tests.measured_oracle import best_from, interpolated_quantiles, row_logliks
 from tests.strict import assert_allclose
 from twint_jax import FitWarning, compare, fit, plot, regress
 
@@ -26,16 +26,13 @@ SHAPES = {  # of the families that the oracle has
     "normal": (),
 }
 ROWS = 250
-BLOCK = 150_000  # draws; the large studies take multiples of it, and so share a compiled ppf
 
 
 def standard_draws(family, shape, seed=0):
     rng = np.random.default_rng(seed)
     if family in ("t", "normal"):
         return rng.standard_t(*SHAPES[family], shape) if family == "t" else rng.normal(size=shape)
-    p = rng.uniform(size=shape)
-    blocks = p.reshape(-1, BLOCK) if p.size % BLOCK == 0 else p[None]
-    return np.reshape([module(family).ppf(block, *SHAPES[family]) for block in blocks], shape)
+    return interpolated_quantiles(family, rng.uniform(size=shape), SHAPES[family])
 
 
 def measured_sample(family, kinds, seed, line=None):
