@@ -119,6 +119,7 @@ def test_numpys_bfloat16_is_read():
 
 
 @pytest.mark.core
+@pytest.mark.filterwarnings("error::FutureWarning")  # which narwhals gives if it is handed one
 def test_a_dask_frame_is_read_as_pandas():
     dask = pytest.importorskip("dask.dataframe")
     lazy = dask.from_pandas(table(), npartitions=3)
@@ -126,6 +127,7 @@ def test_a_dask_frame_is_read_as_pandas():
     assert_allclose(ols("y ~ x + g", lazy, by="firm").coef, expected)
     means = table()[["x", "y"]].mean()
     assert_allclose(fit(lazy[["x", "y"]], "normal").params["loc"], means)
+    assert_allclose(fit(lazy["y"], "normal").params["loc"], means["y"])
 
 
 def test_another_librarys_frame_is_told_from_pandas():

@@ -78,7 +78,8 @@ def _of_other_library(data: object) -> object:
 
 def computed(data: Any) -> Any:
     """Any lazy frame as its library computes it: dask's as pandas', and Polars' as an eager one."""
-    if is_instance(data, "dask.dataframe", "Series"):  # since narwhals has no lazy series
+    # narwhals has no lazy series, and is moving its reading of dask's frames to a plugin.
+    if any(is_instance(data, "dask.dataframe", kind) for kind in ("DataFrame", "Series")):
         return data.compute()
     known: Any = _of_other_library(data)
     return known.collect().to_native() if is_instance(known, "narwhals", "LazyFrame") else data
